@@ -1,0 +1,1 @@
+"""The Numba routines: arrays in, arrays out. Not a public interface."""

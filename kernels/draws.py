@@ -1,0 +1,103 @@
+"""Random numbers as a pure function of (key, replicate, time), so that no way of cutting up a run changes them.
+
+The generator is Philox4x32-10 (Salmon, Moraes, Dror & Shaw 2011).
+"""
+
+import math
+
+import numpy as np
+from numpy import uint64
+
+from .jit import inlined, kernel
+from .simd import from_bits, pointer, scalar_fma
+
+_LOW, _HALF = uint64(0xFFFFFFFF), uint64(32)
+
+
+@inlined
+def _unit(high: uint64, low: uint64) -> float:
+    """52 random bits as a number strictly between 0 and 1."""
+    return from_bits(uint64(0x3FF << 52) | (high << uint64(20)) | (low >> uint64(12))) - (1 - 2.0**-53)
+
+
+@kernel
+def uniform(key_low: int, key_high: int, replicate: int, pair: int, low: float, span: float, out: np.ndarray) -> None:
+    """Fill out[r] with replicate + r's draws from time 2 pair on; its length is even."""
+    for r in range(len(out)):
+        row = pointer(out[r])
+        for i in range(out.shape[1] // 2):
+            a, b, c, d = uint64(pair + i) & _LOW, uint64(pair + i) >> _HALF, uint64(replicate + r) & _LOW, uint64(0)
+            p, q = uint64(key_low), uint64(key_high)
+            for _ in range(10):
+                first, second = (a & _LOW) * uint64(0xD2511F53), (c & _LOW) * uint64(0xCD9E8D57)
+                a, b, c, d = (second >> _HALF) ^ b ^ p, second, (first >> _HALF) ^ d ^ q, first
+                p, q = p + uint64(0x9E3779B9), q + uint64(0xBB67AE85)
+            row[2 * i] = scalar_fma(_unit(a & _LOW, b & _LOW), span, low)
+            row[2 * i + 1] = scalar_fma(_unit(c & _LOW, d & _LOW), span, low)
+
+
+# Numerators and denominators, highest power first, of algorithm AS 241 (Wichura 1988)
+_CENTRE = (
+    (2509.0809287301227, 33430.57558358813, 67265.7709270087, 45921.95393154987,
+     13731.69376550946, 1971.5909503065513, 133.14166789178438, 3.3871328727963665),
+    (5226.495278852854, 28729.085735721943, 39307.89580009271, 21213.794301586597,
+     5394.196021424751, 687.1870074920579, 42.31333070160091, 1.0),
+)  # fmt: skip
+_TAIL = (
+    (0.0007745450142783414, 0.022723844989269184, 0.2417807251774506, 1.2704582524523684,
+     3.6478483247632045, 5.769497221460691, 4.630337846156546, 1.4234371107496835),
+    (1.0507500716444169e-09, 0.0005475938084995345, 0.015198666563616457, 0.14810397642748008,
+     0.6897673349851, 1.6763848301838038, 2.053191626637759, 1.0),
+)  # fmt: skip
+_FAR_TAIL = (
+    (2.0103343992922881e-07, 2.7115555687434876e-05, 0.0012426609473880784, 0.026532189526576124,
+     0.29656057182850487, 1.7848265399172913, 5.463784911164114, 6.657904643501103),
+    (2.0442631033899397e-15, 1.421511758316446e-07, 1.8463183175100548e-05, 0.0007868691311456133,
+     0.014875361290850615, 0.1369298809227358, 0.599832206555888, 1.0),
+)  # fmt: skip
+
+
+@inlined
+def _ratio(coefficients: tuple[tuple[float, ...], tuple[float, ...]], x: float) -> float:
+    above, below = coefficients[0][0], coefficients[1][0]
+    for n in range(1, 8):
+        above, below = scalar_fma(above, x, coefficients[0][n]), scalar_fma(below, x, coefficients[1][n])
+    return above / below
+
+
+@kernel
+def normal_quantile(shares: np.ndarray, out: np.ndarray) -> None:
+    """The standard normal's inverse distribution function, on flat arrays."""
+    for i in range(len(shares)):
+        centred = shares[i] - 0.5
+        out[i] = centred * _ratio(_CENTRE, 0.180625 - centred * centred)
+    for i in range(len(shares)):
+        if abs(shares[i] - 0.5) > 0.425:
+            depth = math.sqrt(-math.log(min(shares[i], 1 - shares[i])))
+            size = _ratio(_TAIL, depth - 1.6) if depth <= 5 else _ratio(_FAR_TAIL, depth - 5)
+            out[i] = math.copysign(size, shares[i] - 0.5)
+
+
+@kernel
+def autoregress(noise: np.ndarray, rho: float, last: np.ndarray, fresh: bool) -> None:
+    """Turn standard normal noise into a stationary AR(1) series of variance 1, going on from `last` unless fresh."""
+    share = math.sqrt(1 - rho * rho)
+    for r in range(len(noise)):
+        value = last[r]
+        for t in range(noise.shape[1]):
+            value = noise[r, t] if fresh and t == 0 else scalar_fma(rho, value, share * noise[r, t])
+            noise[r, t] = value
+        last[r] = value
+
+
+@kernel
+def walk_chain(shares: np.ndarray, cumulative: np.ndarray, last: np.ndarray, fresh: bool) -> None:
+    """Turn uniform draws into a Markov chain's states. The last row of `cumulative` is for the first draw."""
+    for r in range(len(shares)):
+        state = len(cumulative) - 1 if fresh else int(last[r])
+        for t in range(shares.shape[1]):
+            row, state = state, 0
+            for j in range(cumulative.shape[1] - 1):
+                state += shares[r, t] >= cumulative[row, j]
+            shares[r, t] = state
+        last[r] = state

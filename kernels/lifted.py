@@ -1,0 +1,179 @@
+"""The iteration of x' = Ax + b f + inputs for a fixed A, eight steps to a block.
+
+Each input has a stretch of the coordinates: its tail (what arrived long ago, in a small basis), then its recent
+values, oldest first, of which the last eight belong to the current block. The feedback, if any, is the first input,
+and the start the last. Everything but the feedback's own eight values is one matrix product per block. Blocks start at
+multiples of eight, and a half-done block is replayed, so no bit depends on where a call ends.
+"""
+
+import math
+
+import numpy as np
+
+from . import machine, vectors
+from .jit import inlined, kernel
+from .simd import (
+    FLUSH_SUBNORMALS,
+    Pointer,
+    Vector,
+    advance,
+    all_at_most,
+    fma,
+    if_less,
+    lane,
+    load,
+    magnitude,
+    pointer,
+    scalar_fma,
+    set_float_mode,
+    shift,
+    splat,
+    store,
+)
+from .stepped import CEILING, EXPONENT, EXTINCT, HEADER, rescaling, true_scale
+
+NONE, CONSTANT, BEVERTON_HOLT, RICKER, POWER, PROGRAM = range(6)
+# A carry is the header, the coordinates, their sum over whole blocks, and their value in the first block summed.
+START_GONE = 2
+
+
+@inlined
+def _next_block(coordinates: Pointer, stretches: np.ndarray, count: int, tails: Pointer, scratch: Pointer) -> None:
+    for i in range(count):
+        own, order, length = advance(coordinates, stretches[i, 0]), stretches[i, 1], stretches[i, 2]
+        weight = splat(0.0)
+        for panel in range(0, order, 8):
+            part = vectors.combine(advance(tails, stretches[i, 3] + panel * (order + 8)), 8, own, order + 8)
+            store(scratch, panel, part)
+            weight = weight + magnitude(part)
+        gone = all_at_most(weight, splat(EXTINCT))
+        for j in range(0, order, 8):
+            store(own, j, splat(0.0) if gone else load(scratch, j))
+        for j in range(order, length - 8, 8):
+            store(own, j, load(own, j + 8))
+        store(own, length - 8, splat(0.0))
+
+
+@inlined
+def _recruits(law: int, a: float, k: float, gain: float, crowding: float, y: float, s: float) -> float:
+    if law == BEVERTON_HOLT:
+        return a * gain * y / scalar_fma(crowding, s, k)
+    if law == RICKER:
+        return a * gain * y * math.exp(-k * crowding * s)
+    if law == POWER:
+        return a * gain * y * (crowding * s) ** -k if y else 0.0
+    return a * gain * y
+
+
+@inlined
+def _write(target: Pointer, at: int, values: Vector, first: int, last: int, scratch: Pointer) -> None:
+    if last - first == 8:
+        store(target, at, values)
+    else:
+        store(scratch, 0, values)
+        for k in range(first, last):
+            target[at + k] = scratch[k]
+
+
+@kernel
+def run_blocks(
+    stretches: np.ndarray, tails: np.ndarray, readout: np.ndarray, floors: np.ndarray, law: int, a: float, k: float,
+    u_scales: bool, u_crowds: bool, competes: bool, code: np.ndarray, memory: np.ndarray, callback: int,
+    slots: np.ndarray, linear: bool, carry: np.ndarray, time: int, forced: np.ndarray, u: np.ndarray,
+    inputs: np.ndarray, series: np.ndarray, sum_from: int, keep: np.ndarray, kept: np.ndarray, scratch: np.ndarray,
+) -> tuple[int, int, int]:  # fmt: skip
+    """Take every replicate through the rows of `series`, from `time`. Returns a status, its replicate and its row.
+
+    `stretches` holds each input's offset, order, length and place in `tails`; readout[output, coordinate] is the
+    effect on the block's eight rows. With a feedback, outputs 1 to 3 are y, z and the recruits; a PROGRAM finds
+    y, z, its result and the forced values at `slots`. `u` may have a single row, and is 1 if it has none.
+    """
+    mode = set_float_mode(FLUSH_SUBNORMALS)
+    size, rows, spare, base = readout.shape[1], series.shape[2], pointer(scratch), pointer(memory)
+    plane, weights, zero = series.shape[1] * rows, pointer(readout), splat(0.0)
+    current = stretches[0, 2] - 8
+    # Row 0 of the feedback's first value, moved up one lane, is the response at lags 1 to 7.
+    echo_y = echo_z = zero
+    if law != NONE:
+        echo_y, echo_z = shift(load(weights, (size + current) * 8)), shift(load(weights, (2 * size + current) * 8))
+    for r in range(len(carry)):
+        own, out = pointer(carry[r]), pointer(series[0, r])
+        x = advance(own, HEADER)
+        drive = pointer(u[min(r, len(u) - 1)]) if len(u) else spare
+        weight = true_scale(own[EXPONENT])
+        slot = 0
+        for at in range(-(time & 7), rows, 8):
+            first, last = max(0, -at), min(8, rows - at)
+            count = len(stretches) - int(own[START_GONE])
+            active = stretches[-1, 0] if own[START_GONE] else size
+            if first == 0:
+                if at - 8 > sum_from:
+                    vectors.add_scaled(x, weight, advance(x, size), active)
+                elif at > sum_from:
+                    vectors.add_scaled(x, weight, advance(x, 2 * size), active)
+                _next_block(x, stretches, count, pointer(tails), spare)
+                if active == size and vectors.size(advance(x, stretches[-1, 0]), stretches[-1, 2]) == 0:
+                    own[START_GONE] = 1
+                power = rescaling(vectors.size(x, active)) if linear else 0
+                if power:
+                    vectors.scale(x, math.ldexp(1.0, -power), active)
+                    own[EXPONENT] += power
+                    weight = true_scale(own[EXPONENT])
+            for i in range(len(inputs)):
+                stretch = i + (law != NONE)
+                place = advance(x, stretches[stretch, 0] + stretches[stretch, 2] - 8)
+                for j in range(first, last):
+                    place[j] = inputs[i, r, at + j]
+            if law != NONE:
+                replay = load(x, current)
+                store(x, current, zero)
+                ys = vectors.combine(advance(weights, size * 8), 8, x, active)
+                ys = if_less(ys, splat(floors[1]), zero, ys)
+                zs = vectors.combine(advance(weights, 2 * size * 8), 8, x, active) if competes else zero
+                zs = if_less(zs, splat(floors[2]), zero, zs)
+                y, z = lane(ys, 0), lane(zs, 0)
+                for j in range(last):
+                    row = at + j
+                    if j < first:
+                        f = lane(replay, j)
+                    else:
+                        if law == PROGRAM:
+                            store(base, slots[0], splat(y))
+                            store(base, slots[1], splat(z))
+                            for i in range(len(forced)):
+                                store(base, slots[3] + 8 * i, splat(forced[i, r, row]))
+                            if machine.elementwise(pointer(code), 0, len(code), base, 0, callback):
+                                set_float_mode(mode)
+                                return machine.CALL_FAILED, r, row
+                            f = base[slots[2]]
+                        else:
+                            gain, crowding = drive[row] if u_scales else 1.0, drive[row] if u_crowds else 1.0
+                            f = _recruits(law, a, k, gain, crowding, y, y + z if competes else y)
+                        out[plane + row], out[2 * plane + row], out[3 * plane + row] = y, z, f
+                        if not 0 <= f < CEILING:
+                            set_float_mode(mode)
+                            return machine.INVALID, r, row
+                    x[current + j] = f
+                    ys = shift(ys)
+                    y = scalar_fma(f, lane(echo_y, 0), lane(ys, 0))
+                    ys = fma(splat(f), echo_y, ys)
+                    if competes:
+                        zs = shift(zs)
+                        z = scalar_fma(f, lane(echo_z, 0), lane(zs, 0))
+                        zs = fma(splat(f), echo_z, zs)
+            for o in range(len(readout)):
+                if law == NONE or not 1 <= o <= 3:
+                    values = vectors.combine(advance(weights, o * size * 8), 8, x, active)
+                    if not all_at_most(values, splat(CEILING)):
+                        for j in range(first, last):
+                            if not lane(values, j) <= CEILING:
+                                set_float_mode(mode)
+                                return machine.OVERFLOW, r, at + j
+                    _write(out, o * plane + at, if_less(values, splat(floors[o]), zero, values), first, last, spare)
+            if linear:
+                _write(out, len(readout) * plane + at, splat(own[EXPONENT]), first, last, spare)
+            while slot < len(keep) and keep[slot] < at + 8:
+                vectors.copy(own, pointer(kept[slot, r]), kept.shape[2])
+                slot += 1
+    set_float_mode(mode)
+    return machine.OK, 0, 0

@@ -1,0 +1,122 @@
+"""The iteration one step at a time, each step being one program of the vector machine."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from . import machine, vectors
+from .jit import inlined, kernel
+from .simd import FLUSH_SUBNORMALS, advance, pointer, set_float_mode, splat, store
+
+CEILING = 1e300  # a total past it has overflowed
+EXTINCT = 1e-304  # below it a population is set to zero, where rounding would hold it up for ever
+RESCALE = 300  # a linear model's total is kept within 2^±RESCALE
+
+# A replicate's carry starts with these, then holds the last step's forcing, its state, the state now and the sum.
+LEVEL, EXPONENT, HEADER = 0, 1, 8
+
+
+class Places(NamedTuple):
+    """Where a program keeps things in its memory, and how a carry is laid out."""
+
+    state: int
+    state_size: int
+    next_state: int
+    next_size: int
+    forced: int
+    forced_size: int  # in the carry
+    width: int  # of each state in the carry
+    from_start: int  # the state is the start, already in the memory
+    linear: int
+
+
+@inlined
+def rescaling(size: float) -> int:
+    """The power of two to take out of a linear model's state, which changes no digit of it."""
+    if size == 0 or 2.0**-RESCALE < size < 2.0**RESCALE:
+        return 0
+    return max(-1000, min(1000, math.frexp(size)[1]))
+
+
+@inlined
+def true_scale(exponent: float) -> float:
+    return math.ldexp(1.0, int(max(-2000.0, min(2000.0, exponent))))
+
+
+@kernel
+def run_steps(
+    code: np.ndarray, memory: np.ndarray, callback: int, values: np.ndarray, columns: np.ndarray, peaks: np.ndarray,
+    panels: np.ndarray, places: Places, outputs: np.ndarray, carry: np.ndarray, chosen: np.ndarray,
+    cursor: np.ndarray, stop: int, forced: np.ndarray, series: np.ndarray, sum_from: int, keep: np.ndarray,
+    kept: np.ndarray,
+) -> tuple[int, int]:  # fmt: skip
+    """Take each chosen replicate from its cursor to row `stop`. Returns a status and the replicate it is about.
+
+    `series` gets the outputs and then the exponent. The carry is copied to `kept` after each row in `keep`.
+    """
+    mode = set_float_mode(FLUSH_SUBNORMALS)
+    base = pointer(memory)
+    state, next_state = advance(base, places.state), advance(base, places.next_state)
+    for r in chosen:
+        own = pointer(carry[r])
+        before = advance(own, HEADER + places.forced_size)
+        now, running = advance(before, places.width), advance(before, 2 * places.width)
+        weight = true_scale(own[EXPONENT])
+        slot = 0
+        while slot < len(keep) and keep[slot] < cursor[r]:
+            slot += 1
+        for row in range(cursor[r], stop):
+            if not places.from_start:
+                vectors.copy(now, state, places.state_size)
+            for k in range(len(forced)):
+                store(base, places.forced + 8 * k, splat(forced[k, r, row]))
+            status = machine.execute(
+                pointer(code), len(code), base, callback, pointer(values), pointer(columns), pointer(peaks),
+                pointer(panels), row & 1 == 1,
+            )  # fmt: skip
+            for k in range(len(outputs)):
+                series[k, r, row] = memory[outputs[k]]
+            series[len(outputs), r, row] = own[EXPONENT]
+            size = vectors.size(next_state, places.next_size)
+            if status == machine.OK and not size < CEILING:
+                status = machine.OVERFLOW
+            if status:
+                cursor[r] = row
+                set_float_mode(mode)
+                return status, r
+            for k in range(len(forced)):
+                own[HEADER + k] = forced[k, r, row]
+            if not places.from_start:
+                vectors.copy(state, before, places.state_size)
+            vectors.copy(next_state, now, places.next_size)
+            if row >= sum_from:
+                vectors.add_scaled(now, weight, running, places.next_size)
+            power = rescaling(size) if places.linear else 0
+            if power:
+                vectors.scale(before, math.ldexp(1.0, -power), 2 * places.width)
+                own[EXPONENT] += power
+                weight = true_scale(own[EXPONENT])
+            elif size < EXTINCT:
+                vectors.fill(now, 0.0, places.next_size)
+            if slot < len(keep) and keep[slot] == row:
+                vectors.copy(own, pointer(kept[slot, r]), kept.shape[2])
+                slot += 1
+        cursor[r] = stop
+    set_float_mode(mode)
+    return machine.OK, 0
+
+
+@kernel
+def unscale(series: np.ndarray) -> None:
+    """Multiply each output by two to the exponent in the last series."""
+    for r in range(series.shape[1]):
+        exponent, half, rest = 0.0, 1.0, 1.0
+        for row in range(series.shape[2]):
+            if series[-1, r, row] != exponent:
+                exponent = series[-1, r, row]
+                bounded = max(-2040.0, min(2040.0, exponent))
+                half, rest = true_scale(bounded // 2), true_scale(bounded - bounded // 2)
+            if exponent:
+                for k in range(len(series) - 1):
+                    series[k, r, row] = series[k, r, row] * half * rest
