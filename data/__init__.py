@@ -1,0 +1,1 @@
+"""The built-in model files, and the published figures that they are checked against."""

@@ -1,0 +1,1 @@
+"""The expression language: graphs, their parser, and their evaluation with NumPy."""

@@ -1,0 +1,122 @@
+"""A model's parts, as the plain data of a model file: their checks, and their TOML."""
+
+import json
+import numbers
+import re
+import tomllib
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, quoted, unknown
+from ..language.callables import label
+from ..language.parser import NAME
+
+FORMAT = 1
+LARGEST_FILE = 100_000_000
+MOST_PARTS = 20_000  # of each kind
+
+Parts = dict[str, Any]
+
+
+def table(what: str, value: object, keys: Collection[str] | None = None, needed: Collection[str] = ()) -> Parts:
+    """A table whose keys are among `keys`, or are names if none are given."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{what} must be a table of names and values, not {quoted(value)}.")
+    if len(value) > MOST_PARTS:
+        raise InputError(f"{what} has {len(value):,} entries; the limit is {MOST_PARTS:,}.")
+    for key in value:
+        if keys is not None and key not in keys:
+            raise unknown(f"entry in {what}:", key, keys)
+        if not (isinstance(key, str) and NAME.fullmatch(key) and len(key) <= 200):
+            raise InputError(f"{quoted(key)} in {what} is not a name; use letters, digits and _, with a letter first.")
+    for key in needed:
+        if key not in value:
+            raise InputError(f'{what} needs "{key}".')
+    return dict(value)
+
+
+def option(what: str, value: object, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise unknown(what, value, choices)
+    return value
+
+
+def finite(what: str, value: Any, dimensions: Collection[int] = (0, 1, 2)) -> Any:
+    """A finite number as a float, or a list of them as an array."""
+    try:
+        array = np.asarray(value)
+        numeric = array.dtype.kind in "biuf" and array.ndim in dimensions and array.size > 0
+    except (ValueError, OverflowError):
+        numeric = False
+    if not numeric:
+        wanted = " or ".join(
+            ("a number", "a list of numbers", "a list of equal lists of numbers")[n] for n in dimensions
+        )
+        raise InputError(f"{what} must be {wanted}, not {quoted(value)}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} must be finite, and holds {array[~np.isfinite(array)].flat[0]}.")
+    return array.astype(float) if array.ndim else float(array)
+
+
+def copied(value: Any, depth: int = 0) -> Any:
+    """A copy in plain lists and dictionaries, which shares only functions with the original."""
+    if depth > 8:
+        raise InputError("the model's tables and lists nest more than 8 levels deep.")
+    if isinstance(value, Mapping):
+        return {key: copied(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [copied(item, depth + 1) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def from_toml(text: str) -> Parts:
+    try:
+        parts = tomllib.loads(text.replace("\u00a0", " "))
+    except RecursionError:
+        raise InputError("the file's lists nest too deeply.") from None
+    except ValueError as error:
+        hint = " Replace the curly quotes by straight ones." if re.search("=\\s*[\u201c\u201e\u2018]", text) else ""
+        line = re.search(r"at line (\d+)", str(error))
+        shown = f": {quoted(text.split(chr(10))[int(line[1]) - 1].strip())}" if line else ""
+        raise InputError(f"not valid TOML: {error}{shown}.{hint}") from None
+    if "format" not in parts:
+        raise InputError(f"a model file starts with the line: format = {FORMAT}")
+    version = parts.pop("format")
+    if version != FORMAT or isinstance(version, bool):
+        newer = "; upgrade ipmfast" if isinstance(version, int) and version > FORMAT else ""
+        raise InputError(f"the model has format {quoted(version)}, and this ipmfast reads format = {FORMAT}{newer}.")
+    return parts
+
+
+def _key(key: str) -> str:
+    return key if key.isascii() else _value(key)
+
+
+def _value(value: Any) -> str:
+    if callable(value):
+        value = f"<Python function {label(value)}>"
+    if isinstance(value, str):
+        return json.dumps(value.encode(errors="replace").decode(), ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_key(key)} = {_value(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    return str(int(value)) if isinstance(value, numbers.Integral) else repr(float(value))
+
+
+def to_toml(parts: Parts) -> str:
+    def section(heading: str, entries: Parts) -> str:
+        return heading + "".join(f"\n{_key(key)} = {_value(value)}" for key, value in entries.items())
+
+    tables = {key: value for key, value in parts.items() if isinstance(value, dict) or key == "transitions"}
+    sections = [section(f"format = {FORMAT}", {key: value for key, value in parts.items() if key not in tables})]
+    for key, value in tables.items():
+        if key == "states":
+            sections += [section(f"[states.{_key(state)}]", entries) for state, entries in value.items()]
+        elif key == "transitions":
+            sections += [section("[[transitions]]", entries) for entries in value]
+        elif value:
+            sections.append(section(f"[{key}]", value))
+    return "\n\n".join(sections) + "\n"
