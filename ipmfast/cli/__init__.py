@@ -1,0 +1,42 @@
+"""The command line. Results go to stdout; progress, warnings and errors to stderr."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ..errors import InputError, Interrupted, ModelWarning, WorkersLost
+from .arguments import parser
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        options = parser().parse_args(arguments)
+        from . import commands
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ModelWarning)
+            warnings.showwarning = _show_warning
+            status = getattr(commands, options.command)(options) or 0
+        sys.stdout.flush()
+        return status
+    except (InputError, WorkersLost) as error:
+        print(f"ipmfast: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except MemoryError:
+        print("ipmfast: out of memory; use a coarser mesh or fewer replicates.", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as stop:
+        print(f"ipmfast: {str(stop) or 'stopped.'}", file=sys.stderr)
+        return 128 + (stop.signal if isinstance(stop, Interrupted) else 2)
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141

@@ -1,0 +1,130 @@
+"""What each command does: options to calls of the Python interface, and results to text."""
+
+from __future__ import annotations
+
+import sys
+import time
+import tomllib
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import ipmfast
+
+from ..errors import InputError, as_count, located, quoted, unknown
+from ..language.functions import ARITHMETIC, evaluate, finish
+from ..language.parser import parse
+from ..models.library import built_in
+
+
+def _pairs(option: str, given: Sequence[str], form: str) -> dict[str, str]:
+    found = {}
+    for item in given:
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not (key and equals and value):
+            raise InputError(f"{option} takes {form}, not {quoted(item)}.")
+        if key in found:
+            raise InputError(f"{option} gives {key} twice.")
+        found[key] = value
+    return found
+
+
+def _constant(option: str, text: str) -> Any:
+    with located(option):
+        expr = parse(text, ARITHMETIC)
+        if expr.op == "table":
+            return expr.value.values
+        if expr.names - {"pi"}:
+            raise InputError(f"{quoted(text)} is not a number.")
+        return float(evaluate(finish(expr, {}), {}))
+
+
+def _system(options: Namespace) -> ipmfast.System:
+    values = {key: _constant(f"--set {key}", text) for key, text in _pairs("--set", options.set, "NAME=VALUE").items()}
+    by_state = any("=" in item for item in options.mesh)
+    mesh = _pairs("--mesh", options.mesh, "STATE=N") if by_state else options.mesh[-1] if options.mesh else None
+    return ipmfast.load(options.model, **values).discretize(mesh, options.rule)  # type: ignore[arg-type]
+
+
+@contextmanager
+def _workers(options: Namespace) -> Iterator[dict[str, Any]]:
+    found = {"threads": options.threads, "progress": sys.stderr.isatty()}
+    if not options.scheduler:
+        yield found
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask; install ipmfast with its extra [dask].") from None
+    try:
+        client = Client(options.scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {quoted(options.scheduler)}: {error}") from None
+    with client:
+        yield found | {"executor": client}
+
+
+def _describe(run: ipmfast.Run) -> None:
+    print(run)
+    with suppress(InputError):  # a run that is still going has no summary
+        print(run.summary)
+    with suppress(InputError):
+        growth = run.stochastic_growth()
+        print(f"log growth rate {growth.log_growth_rate:.6g}, standard error {growth.standard_error:.2g}")
+
+
+def run(options: Namespace) -> None:
+    began = time.perf_counter()
+    single = len(options.start) == 1 and "=" not in options.start[0]
+    start = options.start[0] if single else _pairs("--start", options.start, "STATE=DENSITY") or None
+    passed = (
+        "replicates",
+        "seed",
+        "every",
+        "state_every",
+        "burn_in",
+        "threshold",
+        "short_series",
+        "output",
+        "overwrite",
+        "engine",
+    )
+    forcing, system = _pairs("--force", options.force, "NAME=SIGNAL"), _system(options)
+    with _workers(options) as workers:
+        result = system.simulate(
+            options.steps, forcing, start=start, **{key: getattr(options, key) for key in passed}, **workers
+        )
+    _describe(result)
+    print(f"took {time.perf_counter() - began:.1f} s")
+
+
+def resume(options: Namespace) -> None:
+    forcing = _pairs("--force", options.force, "NAME=FILE:COLUMN")
+    with _workers(options) as workers:
+        _describe(ipmfast.resume(options.file, steps=options.steps, forcing=forcing, **workers))
+
+
+def info(options: Namespace) -> None:
+    _describe(ipmfast.open(options.file))
+
+
+def models(options: Namespace) -> None:
+    texts = built_in()
+    if options.name is None:
+        for name, text in texts.items():
+            print(f"{name:16}{tomllib.loads(text)['description']}")
+    elif options.name in texts:
+        print(texts[options.name], end="")
+    else:
+        raise unknown("model", options.name, texts)
+
+
+def export(options: Namespace) -> None:
+    from ..runs.export import write_csv
+
+    found = ipmfast.open(options.file)
+    if options.output in (None, "-"):
+        write_csv(found, sys.stdout, as_count("every", options.every), options.state)
+    else:
+        found.export(options.output, every=options.every, state=options.state, overwrite=options.overwrite)

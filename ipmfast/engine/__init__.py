@@ -1,0 +1,1 @@
+"""The routes that iterate a discretised model, and the choice among them."""

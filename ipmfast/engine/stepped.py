@@ -1,0 +1,236 @@
+"""The routes that take one step at a time: on the full mesh, or on Gauss nodes.
+
+On nodes, each step first tests that its forced values and observables lie where the nodes have been checked. If not,
+the check is extended; and if that fails, the replicate moves to twice the nodes from that step on. The outcome
+depends on the step's own values alone, so it is the same however the work is cut up.
+"""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from ..discrete import reduction
+from ..discrete.mesh import Mesh, padded
+from ..errors import InputError
+from ..kernels import machine
+from ..kernels.stepped import EXPONENT, HEADER, LEVEL, Places, run_steps
+from .program import Step
+from .route import Problem, Route, StepError, bad_recruits, overflow
+
+_NO_ROWS, _NOTHING_KEPT = np.zeros(0, dtype=np.int64), np.zeros((0, 0, 0))
+NEVER = 2**62
+
+
+class Stepped:
+    def __init__(self, problem: Problem, route: Route) -> None:
+        self.problem, self.route, self.full = problem, route, problem.discrete.mesh
+        self._linear = problem.linear
+        self._levels = [self.full.reduced(route.nodes)]
+        while (
+            route.checked and self._levels[-1] is not self.full and 2 * max(self._levels[-1].counts) <= reduction.MOST
+        ):
+            self._levels.append(self.full.enlarged(route.nodes, 2 ** len(self._levels)))
+            if len(self._levels) > 3 and self.full.size > reduction.STORABLE:
+                break
+        self._width, self._forced_size = padded(self._levels[-1].size), padded(len(problem.forced))
+        self.kept_size = HEADER + self._forced_size + 2 * self._width
+        self.carry_size = self.kept_size + self._width
+        self._steps: dict[tuple[Any, ...], Step] = {}
+        self._errors: dict[tuple[int, str, float], float] = {}
+        self._lock = threading.RLock()
+        self._step(self._levels[0], self._levels[0], True)
+
+    def _step(self, source: Mesh, target: Mesh, guarded: bool = False) -> Step:
+        guards = self.route.checked if guarded and target is not self.full else {}
+        key = (tuple(source.counts), tuple(target.counts), bool(guards))
+        with self._lock:
+            if key not in self._steps:
+                self._steps[key] = Step(self.problem, self.route, source, target, guards)
+            return self._steps[key]
+
+    def _part(self, carry: np.ndarray, index: int, mesh: Mesh) -> np.ndarray:
+        """The state before the last step (0), the state now (1), or the sum (2)."""
+        start = HEADER + self._forced_size + index * self._width
+        return carry[..., start : start + mesh.size]
+
+    def begin(self) -> np.ndarray:
+        return np.zeros(self.carry_size)
+
+    def _run(self, step: Step, state: np.ndarray | None, width: int, linear: bool, *args: Any) -> tuple[int, int]:
+        """Call the kernel; with a `state`, every replicate steps from that and not from its carry."""
+        space, store = step.workspace(), step.tiles
+        if state is not None:
+            space.memory[step.state.offset : step.state.offset + len(state)] = state
+        places = Places(
+            step.state.offset, padded(step.source.size), step.next_state.offset, padded(step.target.size),
+            step.forced.offset, self._forced_size, width, int(state is not None), int(linear),
+        )  # fmt: skip
+        status, replicate = run_steps(
+            step.instructions, space.memory, space.callback, store.values, store.columns, store.peaks, store.panels,
+            places, step.outputs, *args,
+        )  # fmt: skip
+        space.reraise(status)
+        return status, replicate
+
+    def advance(
+        self, carry: np.ndarray, time: int, forced: np.ndarray, series: np.ndarray, sum_from: int, keep: np.ndarray,
+        kept: np.ndarray,
+    ) -> None:  # fmt: skip
+        cursor, rows = np.zeros(len(carry), dtype=np.int64), series.shape[2]
+
+        def run(step: Step, first: bool, chosen: np.ndarray, stop: int) -> tuple[int, int]:
+            start = self.problem.start if first else None
+            work = (carry, chosen, cursor, stop, forced, series, sum_from, keep, kept)
+            status, r = self._run(step, start, self._width, self._linear, *work)
+            if status not in (machine.OK, machine.UNCHECKED):
+                raise self._failure(status, step, series[:, r, cursor[r]], r, int(cursor[r]))
+            return status, r
+
+        while len(waiting := np.flatnonzero(cursor < rows)):
+            first = time == 0 and cursor.min() == 0
+            waiting = waiting[cursor[waiting] == 0] if first else waiting
+            level = int(carry[waiting[0], LEVEL])
+            step = self._step(self.full if first else self._levels[level], self._levels[level], True)
+            status, r = run(step, first, waiting[carry[waiting, LEVEL] == level], 1 if first else rows)
+            if status == machine.UNCHECKED:
+                values, memory, row = self._watched(step), step.workspace().memory, int(cursor[r])
+                better, ranges = self._audit(level, values, r, row)
+                if better != level:
+                    self._refine(carry[r], better, time + row)
+                    continue
+                for key, ends in ranges.items():
+                    memory[step.guards[key] : step.guards[key] + 2] = (
+                        min(ends[0], values[key]),
+                        max(ends[1], values[key]),
+                    )
+                run(step, first, np.array([r]), row + 1)
+                for key, ends in ranges.items():
+                    memory[step.guards[key] : step.guards[key] + 2] = ends
+
+    @staticmethod
+    def _watched(step: Step) -> dict[str, float]:
+        memory = step.workspace().memory
+        return {key: float(memory[offset]) for key, offset in step.watched.items()}
+
+    def _failure(self, status: int, step: Step, outputs: np.ndarray, replicate: int, row: int) -> StepError:
+        discrete, values = self.problem.discrete, self._watched(step)
+        try:
+            discrete.enforce({**discrete.values, **values}, values)
+        except InputError as error:
+            shown = ", ".join(f"{key} = {value:.4g}" for key, value in values.items())
+            return StepError(f"{error} ({shown})", replicate, row)
+        if discrete.definition.recruitment and not 0 <= outputs[3] < np.inf:
+            return bad_recruits(outputs, replicate, row)
+        memory = step.workspace().memory
+        if status == machine.OVERFLOW and outputs[0] > 1e200:
+            return overflow(replicate, row)
+        found = "negative" if status == machine.INVALID else "not finite"
+        memory[step.next_state.offset : step.next_state.offset + step.next_state.length] = 0
+        return StepError(f"a kernel is {found} at {values or 'this step'}.", replicate, row)
+
+    def _error(self, level: int, key: str, value: float) -> float:
+        """The nodes' error with one name at `value`, and the others at either end of their checked ranges."""
+        if (level, key, value) not in self._errors:
+            discrete = self.problem.discrete
+            ends = {tuple((k, pair[side]) for k, pair in self.route.checked.items() if k != key) for side in (0, 1)}
+            found = [
+                reduction.mesh_error(discrete, self._levels[level], {**discrete.values, **dict(end), key: value})
+                for end in ends
+            ]
+            self._errors[level, key, value] = max((error for error in found if error == error), default=np.nan)
+        return self._errors[level, key, value]
+
+    def _reach(self, level: int, key: str, value: float) -> tuple[float, float] | None:
+        """Widen a checked range by fixed steps toward `value`. None if the nodes fail on the way.
+
+        The range stops short of `value` where a step would leave the values for which the model is defined.
+        """
+        ends = list(self.route.checked[key])
+        side = int(value > ends[1])
+        stride = ((ends[1] - ends[0]) or abs(ends[0]) or 1.0) / 8 * (1 if side else -1)
+        while not ends[0] <= value <= ends[1]:
+            error = self._error(level, key, ends[side] + stride)
+            if error != error:
+                break
+            if error > 10 * reduction.TOLERANCE:
+                return None
+            ends[side], stride = ends[side] + stride, stride * 1.5
+        return ends[0], ends[1]
+
+    def _audit(
+        self, level: int, values: dict[str, float], replicate: int, row: int
+    ) -> tuple[int, dict[str, tuple[float, float]]]:
+        """The first level from this one whose nodes serve these values, and its checked ranges."""
+        discrete = self.problem.discrete
+        for better, mesh in enumerate(self._levels[level:], level):
+            if mesh is self.full:
+                return better, {}
+            found = {key: self._reach(better, key, values[key]) for key in self.route.checked}
+            ranges = {key: ends for key, ends in found.items() if ends}
+            if len(ranges) == len(found) and (
+                all(low <= values[key] <= high for key, (low, high) in ranges.items())
+                or not reduction.mesh_error(discrete, mesh, {**discrete.values, **values}) > 10 * reduction.TOLERANCE
+            ):
+                return better, ranges
+        try:
+            discrete.enforce({**discrete.values, **values}, values)
+            message = f"at {values} the kernel is too narrow or too steep to reduce; use a coarser mesh."
+        except InputError as error:
+            message = str(error)
+        raise StepError(message, replicate, row)
+
+    def _redo(self, carry: np.ndarray, row: int, target: Mesh) -> np.ndarray:
+        """The state after `row`, the carry's last step, computed on another mesh."""
+        source = self.full if row == 0 else self._levels[int(carry[LEVEL])]
+        step, width = self._step(source, target), padded(target.size)
+        scratch, series = np.zeros((1, HEADER + self._forced_size + 3 * width)), np.zeros((len(step.outputs) + 1, 1, 1))
+        forced = carry[HEADER : HEADER + len(self.problem.forced)].reshape(-1, 1, 1).copy()
+        state = np.ldexp(self.problem.start, -int(carry[EXPONENT])) if row == 0 else self._part(carry, 0, source)
+        work = (
+            scratch,
+            np.zeros(1, np.int64),
+            np.zeros(1, np.int64),
+            1,
+            forced,
+            series,
+            NEVER,
+            _NO_ROWS,
+            _NOTHING_KEPT,
+        )
+        if status := self._run(step, state, width, False, *work)[0]:
+            raise self._failure(status, step, series[:, 0, 0], 0, 0)
+        return scratch[0, HEADER + self._forced_size + width :][: target.size]
+
+    def _refine(self, carry: np.ndarray, level: int, time: int) -> None:
+        old, new = self._levels[int(carry[LEVEL])], self._levels[level]
+        if time:
+            self._part(carry, 1, new)[:] = self._redo(carry, time - 1, new)
+            self._part(carry, 2, new)[:] = old.interpolate(self._part(carry, 2, old), new)
+        carry[LEVEL] = level
+
+    def states(self, kept: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        out = np.empty((len(kept), self.full.size))
+        for i, (carry, row) in enumerate(zip(kept, rows, strict=True)):
+            mesh = self._levels[int(carry[LEVEL])]
+            if mesh is self.full:
+                out[i] = self._part(carry, 1, mesh)
+            elif row == 0:  # from the full mesh to itself would take N x N
+                finer = self.full.enlarged(mesh.counts, 3)
+                out[i] = finer.interpolate(self._redo(carry, 0, finer), self.full)
+            else:
+                out[i] = self._redo(carry, row, self.full)
+        return unscaled(out, kept)
+
+    def summed_state(self, carry: np.ndarray, sum_from: int, time: int) -> np.ndarray:
+        sums = [(mesh, self._part(carry[carry[:, LEVEL] == i], 2, mesh)) for i, mesh in enumerate(self._levels)]
+        return np.sum([mesh.interpolate(part.sum(axis=0), self.full) for mesh, part in sums if len(part)], axis=0)
+
+
+def unscaled(states: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    if kept[:, EXPONENT].any():
+        with np.errstate(over="ignore"):
+            return np.ldexp(states, kept[:, EXPONENT, None].clip(-4000, 4000).astype(np.int32))
+    return states

@@ -1,0 +1,1 @@
+"""Parameters that change with time: signals, and series from files."""

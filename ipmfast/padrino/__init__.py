@@ -1,0 +1,1 @@
+"""A translator from PADRINO's tables to ordinary model files."""

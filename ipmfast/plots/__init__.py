@@ -1,0 +1,1 @@
+"""Figures. Each takes an Axes or makes one, returns it, and reads well in grey."""

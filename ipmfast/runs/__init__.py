@@ -1,0 +1,1 @@
+"""Running a simulation to memory or a file, and reading the result."""

@@ -1,0 +1,225 @@
+"""Starting a run, and taking one up again from its file."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..discrete.discretisation import Discretisation
+from ..discrete.terms import spread
+from ..drafts import Draft, disk_errors, open_locked, unlock
+from ..engine.plan import plan
+from ..engine.route import Problem, Route
+from ..errors import InputError, as_count, located, require_memory
+from ..forcing.draws import Window
+from ..forcing.preview import preview
+from ..forcing.signals import Forcing, Source, read_sources
+from ..language.functions import evaluate
+from ..models.definition import Definition
+from ..models.laws import Y, Z
+from ..models.library import from_text
+from .driver import Driver
+from .job import Carry, Job
+from .recorder import Recorder, attributes_of, layout_of
+from .run import Run
+from .settings import Settings
+from .sources import FileSource, MemorySource
+from .store import CHECKPOINTS, FileStore, MemoryStore, latest_checkpoint
+
+
+@dataclass(frozen=True)
+class Crew:
+    """Who does the work. It changes no result."""
+
+    threads: int | None = None
+    executor: Any = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        if self.threads is not None:
+            object.__setattr__(self, "threads", as_count("threads", self.threads, most=10**4))
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise InputError("executor must be a concurrent.futures.Executor or a Dask client.")
+
+    def drive(self, driver: Driver) -> None:
+        driver.run(self.threads, self.executor, self.progress)
+
+
+def _fingerprint(discrete: Discretisation, forcing: Forcing, steps: int) -> np.ndarray:
+    """Some values of each Python function, by which the same model can be recognised."""
+    found = [np.zeros(1)]
+    if discrete.definition.scope.has_functions:
+        nudged = {
+            key: value * 1.01 + 0.001 if key in discrete.feedback.union(forcing.names) else value
+            for key, value in discrete.values.items()
+        }
+        recruitment = discrete.definition.recruitment
+        for values in (discrete.values, nudged):
+            for limit in discrete.limits:
+                x, x_next = (spread(discrete.mesh.axes[state or 0], 24).nodes for state in (limit.source, limit.target))
+                found.append(np.ravel(evaluate(limit.expr, {**values, "x": x[:, None], "x_next": x_next})))
+            if recruitment:
+                sizes = np.logspace(-2, 6, 9)
+                found.append(np.ravel(evaluate(recruitment.f, {**values, Y.value: sizes[:, None], Z.value: sizes})))
+    if any(map(callable, forcing.sources.values())):
+        for time in (0, steps // 2, max(0, steps - 16)):
+            found += forcing.sample(Window(time, min(16, steps - time))).values()
+    return np.concatenate(found)
+
+
+def _create(job: Job, draft: Draft, identity: str) -> FileStore:
+    inputs = {
+        "start": job.problem.start,
+        "fingerprint": _fingerprint(job.problem.discrete, job.forcing, job.settings.steps),
+    }
+    inputs |= {f"forcing_{key}": series for key, series in job.forcing.series.items()}
+    attributes = attributes_of(job) | {
+        "run_id": identity,
+        "python_functions": int(job.problem.discrete.definition.scope.has_functions),
+    }
+    store = FileStore.create(draft, layout_of(job, inputs), attributes)
+    for key, array in inputs.items():
+        store.write(f"inputs/{key}", 0, array)
+    Recorder(job, store).begin()
+    return store
+
+
+def _begin(job: Job) -> Carry:
+    size = 8 * 6 * job.settings.replicates * sum(job.widths)  # the carry, its next copy, and a round's records
+    require_memory(size, f"advancing {job.settings.replicates:,} replicates", "use fewer, or a coarser mesh.")
+    return job.begin()
+
+
+def simulate(
+    discrete: Discretisation, start: np.ndarray, forcing: Forcing, settings: Settings, output: Path | None,
+    overwrite: bool, crew: Crew,
+) -> Run:  # fmt: skip
+    with ExitStack() as stack:
+        draft = stack.enter_context(Draft(output, overwrite)) if output else None
+        forcing.require_length(settings.steps, settings.replicates)
+        problem = Problem(discrete, start, forcing.names)
+        route, engine = plan(
+            problem, forcing.pilot(settings.steps), settings.engine == "direct", settings.steps * settings.replicates
+        )
+        job = Job(problem, forcing, settings, route, engine)
+        carry = _begin(job)
+        store = (
+            _create(job, draft, uuid.uuid4().hex) if draft else MemoryStore(layout_of(job, None), attributes_of(job))
+        )
+        if isinstance(store, MemoryStore):
+            Recorder(job, store).begin()
+        preview(discrete, forcing, settings.steps, settings.replicates)
+        crew.drive(Driver(job, store, 0, carry))
+        return Run(MemorySource(store) if isinstance(store, MemoryStore) else FileSource(store.path))
+
+
+def _same_model(source: FileSource, model: Definition | None) -> Definition:
+    if model is None:
+        if source.attributes["python_functions"]:
+            raise InputError(
+                "its model has Python functions; pass the model again, as in ipmfast.resume(file, model=model)."
+            )
+        return from_text(source.attributes["model"], source.attributes["model_name"])
+    if model.text != source.attributes["model"]:
+        raise InputError("the model given differs from the one in the file.")
+    return model
+
+
+def _same_sources(source: FileSource, settings: Settings, given: Mapping[str, Any]) -> dict[str, Source]:
+    """The file's signals, with its functions passed again, and any series replaced by a longer one."""
+    again = read_sources(given)[0]
+    for key in again.keys() - settings.forcing.keys():
+        raise InputError(f"{key} is not forced in this run.")
+    sources: dict[str, Source] = {}
+    for key, note in settings.forcing.items():
+        new, stored = again.get(key), f"inputs/forcing_{key}"
+        if stored in source.dimensions:
+            sources[key] = old = source.read(stored)
+            same = isinstance(new, np.ndarray) and np.array_equal(
+                new[: len(old) if settings.short_series == "refuse" else None], old
+            )
+        elif note.startswith("<"):
+            if not (same := callable(new)):
+                raise InputError(
+                    f"{key} is forced by a Python function; pass it again, as in ipmfast.resume(file, forcing=...)."
+                )
+        else:
+            sources[key], same = note, isinstance(new, str) and new == note
+        if new is not None:
+            if not same:
+                raise InputError(f"the forcing of {key} differs from the one in the file.")
+            sources[key] = new
+    return sources
+
+
+def _restore(job: Job, source: FileSource) -> tuple[int, int, Carry]:
+    found = latest_checkpoint(source.read(CHECKPOINTS))
+    if found is None:
+        raise InputError("is damaged: neither of its checkpoints is whole.")
+    slot, time, words = found
+    carry = _begin(job)
+    if sum(array.size for array in carry.arrays) != len(words):
+        raise InputError(
+            f"its checkpoint does not fit this engine; resume it with ipmfast {source.attributes['ipmfast_version']}."
+        )
+    for array in carry.arrays:
+        array[:], words = words[: array.size].view(array.dtype).reshape(array.shape), words[array.size :]
+    return slot, time, carry
+
+
+def _copy_records(source: FileSource, store: FileStore, settings: Settings, time: int) -> None:
+    """All that a run with these settings has recorded by `time`."""
+    for name, dimensions in source.dimensions.items():
+        if dimensions[:1] in (("time",), ("snapshot",)):
+            count = settings.times.before(time) if dimensions[0] == "time" else settings.snapshots.before(time + 1)
+            for offset, _, block in source.blocks(name, count):
+                store.write(name, offset, block)
+    store.write("steps_done", 0, time - 1)
+
+
+def resume(path: Path, steps: Any, model: Definition | None, given: Mapping[str, Any], crew: Crew) -> Run:
+    source = FileSource(path)
+    before = Settings.from_attributes(source.attributes)
+    steps = before.steps if steps is None else as_count("steps", steps)
+    if steps < before.steps:
+        raise InputError(f"{path}: the run has {before.steps:,} steps; to extend it, give the new total.")
+    if steps == before.steps == source.read("steps_done"):
+        return Run(source)
+    with ExitStack() as stack:
+        with disk_errors(path):
+            file = open_locked(path, path)
+        stack.callback(unlock, file)
+        source = FileSource(path)
+        if CHECKPOINTS not in source.dimensions:
+            raise InputError(f"{path}: is an exported copy, which has no checkpoint; resume the original.")
+        with located(os.fspath(path)):
+            discrete = Discretisation(_same_model(source, model), before.mesh, before.rule)
+            forcing = Forcing(
+                discrete.definition, _same_sources(source, before, given), before.seed, before.short_series
+            )
+            old, new = source.read("inputs/fingerprint"), _fingerprint(discrete, forcing, before.steps)
+            if old.shape != new.shape or not np.allclose(old, new, rtol=1e-11, atol=0, equal_nan=True):
+                raise InputError("the Python functions given do not return what those of the run did.")
+            forcing.require_length(steps, before.replicates)
+            problem = Problem(discrete, source.read("inputs/start"), forcing.names)
+            job = Job(
+                problem, forcing, replace(before, steps=steps), Route.from_json(source.attributes["route_details"])
+            )
+            slot, time, carry = _restore(job, source)
+        offsets = source.offsets()
+        if steps == before.steps and None not in offsets.values():
+            store = FileStore(path, file, source.layout, offsets)
+            store.slot = 1 - slot
+        else:  # longer, or repacked by another tool: a new file replaces it
+            preview(discrete, forcing, steps, before.replicates)
+            store = _create(job, stack.enter_context(Draft(path, True, file)), source.attributes["run_id"])
+            _copy_records(source, store, job.settings, time)
+        crew.drive(Driver(job, store, time, carry))
+    return Run(FileSource(path))

@@ -1,0 +1,108 @@
+"""Who does a round's tasks: this thread, a pool of threads, or any executor. Workers need no shared files."""
+
+from __future__ import annotations
+
+import concurrent.futures as futures
+import hashlib
+import os
+import pickle
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from ..errors import InputError, WorkersLost
+from .job import Job, Piece, Task
+
+TRIES = 4
+_jobs: dict[bytes, Job] = {}  # on a worker: the last job, with its engine built
+_jobs_lock = threading.Lock()
+
+
+def _run_remotely(payload: bytes, task: Task) -> Piece:
+    digest = hashlib.sha256(payload).digest()
+    with _jobs_lock:
+        if digest not in _jobs:
+            _jobs.clear()
+            _jobs[digest] = pickle.loads(payload)
+        job = _jobs[digest]
+    return job.run(task)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Threads:
+    seconds = 0.25  # that a round should take
+
+    def __init__(self, job: Job, shares: int) -> None:
+        self.job, self.shares = job, shares
+        self._cancelled = threading.Event()
+        self._pool = futures.ThreadPoolExecutor(shares - 1) if shares > 1 else None
+
+    def run(self, tasks: Sequence[Task]) -> list[Piece]:
+        others = [self._pool.submit(self.job.run, task, self._cancelled) for task in tasks[1:] if self._pool]
+        return [self.job.run(tasks[0]), *(other.result() for other in others)]
+
+    def close(self) -> None:
+        self._cancelled.set()
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+
+
+class Remote:
+    seconds = 2.0
+
+    def __init__(self, job: Job, executor: Any, shares: int) -> None:
+        self.executor, self.shares = executor, shares
+        self._pending: list[futures.Future[Piece]] = []
+        try:
+            import cloudpickle as pickler  # comes with Dask, and can send lambdas
+        except ImportError:
+            pickler = pickle  # type: ignore[no-redef, unused-ignore]
+        try:
+            self._payload = pickler.dumps(job)
+        except (pickle.PicklingError, TypeError, AttributeError) as error:
+            raise InputError(f"the model or its forcing cannot be sent to workers: {error}") from None
+
+    def run(self, tasks: Sequence[Task]) -> list[Piece]:
+        pieces: dict[int, Piece] = {}
+        for _ in range(TRIES):
+            waiting = [i for i in range(len(tasks)) if i not in pieces]
+            try:
+                self._pending = [self.executor.submit(_run_remotely, self._payload, tasks[i]) for i in waiting]
+            except RuntimeError as error:
+                raise WorkersLost(f"the executor takes no more work: {error}") from error
+            for i, future in zip(waiting, self._pending, strict=True):
+                try:
+                    pieces[i] = future.result()
+                except InputError:
+                    raise
+                except Exception as error:
+                    failure = error
+            if len(pieces) == len(tasks):
+                return [pieces[i] for i in range(len(tasks))]
+        raise WorkersLost(
+            f"a share of the replicates failed {TRIES} times: {type(failure).__name__}: {failure}"
+        ) from failure
+
+    def close(self) -> None:
+        for future in self._pending:
+            future.cancel()
+
+
+@contextmanager
+def hire(job: Job, threads: int | None, executor: Any) -> Iterator[Threads | Remote]:
+    """With an executor, `threads` is the number of tasks in a round."""
+    replicates = job.settings.replicates
+    if executor is None:
+        workers: Threads | Remote = Threads(job, min(threads or cores(), replicates))
+    else:
+        if hasattr(executor, "get_executor"):  # a Dask client
+            threads, executor = threads or 2 * sum(executor.nthreads().values()), executor.get_executor(pure=False)
+        workers = Remote(job, executor, min(threads or 16, replicates))
+    try:
+        yield workers
+    finally:
+        workers.close()

@@ -1,0 +1,137 @@
+"""A model on a mesh: ready to simulate or analyse."""
+
+from __future__ import annotations
+
+import os
+import secrets
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .discrete.discretisation import Discretisation, weight_vector
+from .discrete.operators import Operator, arrival_vector
+from .errors import InputError, as_count, located
+from .forcing.signals import SHORT_SERIES, Forcing, read_sources
+from .models.parts import finite, option, table
+from .runs import launch
+from .runs.run import Run
+from .runs.settings import Settings
+from .starts import start_counts
+
+
+class System:
+    """Made by `Model.discretize`. Its arrays run over all states end to end, and act on counts: density x weight."""
+
+    def __init__(self, discrete: Discretisation) -> None:
+        self._discrete = discrete
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.concatenate([axis.nodes for axis in self._discrete.mesh.axes])
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.concatenate([axis.weights for axis in self._discrete.mesh.axes])
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """Where each state lies in the arrays."""
+        return {
+            state.name: cut
+            for state, cut in zip(self._discrete.definition.states, self._discrete.mesh.slices, strict=True)
+        }
+
+    @property
+    def A(self) -> np.ndarray:
+        """The dense matrix of all the transitions, built anew at each use."""
+        discrete = self._discrete
+        with located(discrete.definition.label):
+            return Operator(
+                discrete.equations().flows, discrete.mesh, discrete.mesh, discrete.values, discrete.signed
+            ).dense()
+
+    @property
+    def b(self) -> np.ndarray:
+        return arrival_vector(self._discrete.equations().recruits, self._discrete.mesh, self._discrete.values)
+
+    @property
+    def c(self) -> np.ndarray:
+        return self._recruitment_weights("y")
+
+    @property
+    def d(self) -> np.ndarray:
+        return self._recruitment_weights("z")
+
+    def _recruitment_weights(self, key: str) -> np.ndarray:
+        discrete = self._discrete
+        return weight_vector(
+            discrete.equations().weights[key] if discrete.definition.recruitment else {}, discrete.mesh, discrete.values
+        )
+
+    def simulate(
+        self,
+        steps: float,
+        forcing: Mapping[str, Any] | None = None,
+        *,
+        replicates: float = 1,
+        seed: int | None = None,
+        start: Any = None,
+        every: float = 1,
+        state_every: float | None = None,
+        burn_in: float = 0,
+        threshold: float | Sequence[float] = (),
+        short_series: str = "refuse",
+        output: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        engine: str = "auto",
+        threads: int | None = None,
+        executor: Any = None,
+        progress: bool = False,
+    ) -> Run:
+        """Iterate the model, into the HDF5 file `output` or into memory.
+
+        forcing: a signal for each forced parameter: an expression in t, "file.csv:column", an array or a function.
+        start: "equilibrium", a file, or densities as arrays, expressions or functions; for several states, by name.
+        every, state_every: how often the series and the whole state are recorded.
+        burn_in, threshold: the first step that the summary counts, and the totals whose first undershoot it times.
+        short_series: "cycle" or "resample" a series instead of refusing one that is too short.
+        engine: "auto" takes the cheapest checked route, and "direct" iterates the full operator.
+        threads, executor: who shares the replicates: threads (all cores by default), or an Executor or Dask client.
+        """
+        discrete = self._discrete
+        given = {**discrete.definition.forcing, **table("the forcing", {} if forcing is None else forcing)}
+        sources, notes = read_sources({key: signal for key, signal in given.items() if signal is not None})
+        settings = Settings(
+            steps=as_count("steps", steps),
+            replicates=as_count("replicates", replicates, most=10**9),
+            seed=secrets.randbits(63) if seed is None else as_count("the seed", seed, 0, 10**40),
+            every=as_count("every", every),
+            state_every=0 if state_every is None else as_count("state_every", state_every),
+            burn_in=as_count("the burn-in", burn_in, 0),
+            thresholds=np.ravel(finite("the threshold", threshold, (0, 1))).tolist() if np.size(threshold) else [],
+            engine=option("engine", engine, ("auto", "direct")),
+            rule=discrete.rule.kind,
+            mesh=discrete.cells,
+            forcing=notes,
+            short_series=option("short_series", short_series, SHORT_SERIES),
+            start="model" if start is None else os.fspath(start) if isinstance(start, str | os.PathLike) else "given",
+        )
+        signals = Forcing(discrete.definition, sources, settings.seed, short_series)
+        crew = launch.Crew(threads, executor, progress)
+        if output is not None and not (isinstance(output, str | os.PathLike) and os.fspath(output)):
+            raise InputError("output must be a file's name.")
+        path = None if output is None else Path(output).expanduser()
+        return launch.simulate(discrete, self._start(start), signals, settings, path, overwrite, crew)
+
+    def _start(self, start: Any) -> np.ndarray:
+        return self._discrete.start if start is None else start_counts(self._discrete, start)
+
+    def __repr__(self) -> str:
+        discrete = self._discrete
+        cells = ", ".join(
+            f"{state.name} {count:,}"
+            for state, count in zip(discrete.definition.states, discrete.mesh.counts, strict=True)
+        )
+        return f"<System {discrete.definition.name!r}: {discrete.rule.kind}; cells: {cells}>"

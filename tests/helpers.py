@@ -1,0 +1,61 @@
+"""Small models and shortcuts that several test files use."""
+
+import subprocess
+import sys
+
+import ipmfast
+from ipmfast.cli import main
+
+RULES = ("midpoint", "galerkin", "gauss")
+ENGINES = ("auto", "direct")
+
+
+def variant(name, edit=None, **parameters):
+    """A built-in model with parameters added or changed, and its parts edited in place by `edit`."""
+    parts = ipmfast.load(name).parts
+    parts["parameters"] |= parameters
+    if edit:
+        edit(parts)
+    return ipmfast.Model(**parts)
+
+
+def recruiting(name, **entries):
+    """A built-in model with entries of its recruitment replaced, or dropped if None."""
+
+    def edit(parts):
+        parts["recruitment"] = {
+            key: value for key, value in (parts["recruitment"] | entries).items() if value is not None
+        }
+
+    return variant(name, edit)
+
+
+def appendix_b(establishment="power(1, 0.33)"):
+    """Franco's Appendix B: plants above 1/2 neither reproduce nor shrink below it."""
+    return ipmfast.Model(
+        states={"plants": {"domain": [0, 1], "mesh": 200, "initial": "10 * (x > 0.5)"}},
+        transitions=[
+            {
+                "from": "plants",
+                "to": "plants",
+                "kind": "survival",
+                "kernel": "where(x > 0.5, 3.2 * max(x_next - 0.5, 0), 0.8)",
+            }
+        ],
+        recruitment={
+            "offspring": {"plants": "40 * max(0.5 - x, 0)"},
+            "recruits": {"plants": "1"},
+            "establishment": establishment,
+        },
+    )
+
+
+def command(capsys, *arguments):
+    """The status, stdout and stderr of the command line, run in this process."""
+    status = main([str(argument) for argument in arguments])
+    return status, *capsys.readouterr()
+
+
+def spawn(*arguments, **options):
+    line = [sys.executable, "-m", "ipmfast", *map(str, arguments)]
+    return subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)

@@ -1,0 +1,220 @@
+"""The slow, obvious NumPy twin. It reads a model's parts with Python's own eval and SciPy's distributions, builds the
+dense matrices at each step, and shares no code with ipmfast."""
+
+import numpy as np
+from scipy import special, stats
+
+DISTRIBUTIONS = {
+    "normal": stats.norm,
+    "lognormal": lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
+    "gamma": lambda shape, scale: stats.gamma(shape, scale=scale),
+    "beta": lambda a, b, low=0, high=1: stats.beta(a, b, low, high - low),
+    "student_t": lambda location, scale, df: stats.t(df, location, scale),
+    "skew_normal": lambda location, scale, shape: stats.skewnorm(shape, location, scale),
+    "exponential": lambda mean: stats.expon(scale=mean),
+    "uniform": lambda low, high: stats.uniform(low, high - low),
+}
+FUNCTIONS = {
+    **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "abs", "sin", "cos", "where", "floor", "pi")},
+    **{"logistic": special.expit, "min": np.minimum, "max": np.maximum, "pnorm": special.ndtr},
+    "constant": lambda a: lambda s: a,
+    "beverton_holt": lambda a, k: lambda s: a / (k + s),
+    "ricker": lambda a, k: lambda s: a * np.exp(-k * s),
+    "power": lambda a, k: lambda s: a * s**-k,
+}
+
+
+class Indexed:
+    def __init__(self, values):
+        self.values = np.array(values)
+
+    def __getitem__(self, index):
+        return self.values[tuple(np.asarray(i).astype(int) for i in (index if isinstance(index, tuple) else [index]))]
+
+
+class Names(dict):
+    """Parameters and sizes, with the rates evaluated when asked for."""
+
+    def __init__(self, rates, values, at):
+        super().__init__(
+            {key: Indexed(value) if np.ndim(value) and key[0] != "x" else value for key, value in values.items()}
+        )
+        self.rates, self.at = rates, at
+
+    def __missing__(self, key):
+        if key in self.rates:
+            return self(self.rates[key])
+        if key in DISTRIBUTIONS:
+            return lambda *args: self.at(DISTRIBUTIONS[key](*args))
+        return FUNCTIONS[key]
+
+    def __call__(self, text):
+        return eval(str(text).replace("^", "**"), {}, self)
+
+
+class Cells:
+    """`points` and `shares` [cell, k] average over each cell."""
+
+    def __init__(self, state, mesh, rule, order):
+        count = state.get("classes", 1)
+        self.nodes, self.weights, self.edges = np.arange(float(count)), np.ones(count), None
+        self.points, self.shares = self.nodes[:, None], np.ones(1)
+        if "domain" in state:
+            self.domain = low, high = state["domain"]
+            count = int(mesh or state.get("mesh", 100))
+            edges = np.linspace(low, high, count + 1)
+            self.nodes, self.weights = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+            if rule == "gauss":
+                points, weights = special.roots_legendre(count)
+                self.nodes, self.weights = low + (points + 1) * (high - low) / 2, weights * (high - low) / 2
+            self.points = self.nodes[:, None]
+            if rule == "galerkin":
+                points, weights = special.roots_legendre(order)
+                self.points, self.shares, self.edges = (
+                    self.nodes[:, None] + points * self.weights[0] / 2,
+                    weights / 2,
+                    edges,
+                )
+
+
+class Twin:
+    def __init__(self, model, mesh=None, rule="midpoint", order=6):
+        self.parts = model.parts
+        self.values = {"u": 1.0, "v": 0.0, **self.parts.get("parameters", {})}
+        meshes = mesh if isinstance(mesh, dict) else dict.fromkeys(self.parts["states"], mesh)
+        self.cells = {key: Cells(state, meshes.get(key), rule, order) for key, state in self.parts["states"].items()}
+        ends = np.cumsum([len(cells.nodes) for cells in self.cells.values()])
+        self.slices = {
+            key: slice(end - len(self.cells[key].nodes), end) for key, end in zip(self.cells, ends, strict=True)
+        }
+        self.size, self.weights = ends[-1], np.concatenate([cells.weights for cells in self.cells.values()])
+        self._matrices = {}
+
+    def names(self, values, at=None, **sizes):
+        return Names(self.parts.get("rates", {}), {**values, **sizes}, at or (lambda frozen: frozen.pdf(sizes["x"])))
+
+    def functional(self, weights, values):
+        out = np.zeros(self.size)
+        for key, text in weights.items():
+            cells = self.cells[key]
+            out[self.slices[key]] = (self.names(values, x=cells.points)(text) + 0 * cells.points) @ cells.shares
+        return out
+
+    def arrivals(self, densities, values):
+        return self.functional(densities, values) * self.weights
+
+    def landing(self, transition, x, values):
+        """The share of those of size x[j] that lands in each cell i, as [i, j]."""
+        cells, text = self.cells[transition["to"]], transition.get("size", transition.get("kernel", 1))
+        named = str(text).split("(")[0] in DISTRIBUTIONS
+        frozen = self.names(values, lambda frozen: frozen, x=x)(text) if named else None
+        if named and cells.edges is not None:
+            below, above = (f(cells.edges[:, None]) + 0 * x for f in (frozen.cdf, frozen.sf))
+            shares = np.where(below[1:] < 0.5, np.diff(below, axis=0), -np.diff(above, axis=0))
+        else:
+            shares = 0
+            for k, share in enumerate(cells.shares):
+                to = cells.points[:, k, None]
+                density = self.names(values, lambda frozen, to=to: frozen.pdf(to), x=x, x_next=to)(text)
+                shares = shares + (density + 0 * x) * cells.weights[:, None] * share
+        eviction = transition.get("eviction", "lost")
+        if eviction == "truncate":
+            shares /= frozen.cdf(cells.domain[1]) - frozen.cdf(cells.domain[0]) if named else shares.sum(axis=0)
+        elif eviction == "ends":
+            shares[0] += frozen.cdf(cells.domain[0])
+            shares[-1] += frozen.sf(cells.domain[1])
+        elif eviction == "nearest_end":
+            lost, low = np.maximum(1 - shares.sum(axis=0), 0), x <= sum(cells.domain) / 2
+            shares[0] += lost * low
+            shares[-1] += lost * ~low
+        return shares
+
+    def matrix(self, values=None, kinds=("survival", "reproduction")):
+        values = values or self.values
+        out = np.zeros((self.size, self.size))
+        for transition in self.parts.get("transitions", []):
+            cells = self.cells[transition["from"]]
+            for x, share in zip(cells.points.T, cells.shares, strict=True) if transition["kind"] in kinds else ():
+                entries = self.landing(transition, x, values) * self.names(values, x=x)(transition.get("rate", 1))
+                out[self.slices[transition["to"]], self.slices[transition["from"]]] += share * entries
+        return out
+
+    def recruits(self, values, y, z):
+        recruitment, u = self.parts["recruitment"], values["u"]
+        if "f" in recruitment:
+            return self.names({**values, "y": y, "z": z})(recruitment["f"])
+        if y == 0:
+            return 0.0
+        placement = recruitment.get("forcing", "crowding")
+        s = y + z if placement == "output" else u * (y + z)
+        g = self.names({**values, "s": s})(recruitment["establishment"])
+        g = g.item() if isinstance(g, np.ndarray) else g
+        return (1 if placement == "crowding" else u) * y * (g(s) if callable(g) else g)
+
+    def start(self):
+        return self.arrivals({key: state.get("initial", 0) for key, state in self.parts["states"].items()}, self.values)
+
+    def operators(self, values):
+        recruitment = self.parts.get("recruitment", {})
+        b = self.arrivals(recruitment.get("recruits", {}), values)
+        return (
+            self.matrix(values),
+            b,
+            *(self.functional(recruitment.get(key, {}), values) for key in ("offspring", "competition")),
+        )
+
+    def run(self, steps, forced=None, start=None):
+        """Each series, and the counts, at times 0 to `steps`."""
+        x, rows = self.start() if start is None else start, []
+        for t in range(steps + 1):
+            values = {**self.values, **{key: series[min(t, len(series) - 1)] for key, series in (forced or {}).items()}}
+            row = {
+                key: self.functional(weights, values) @ x for key, weights in self.parts.get("observables", {}).items()
+            }
+            values |= row
+            key = repr([value for name, value in values.items() if name not in ("u", "v") and not np.ndim(value)])
+            if key not in self._matrices:
+                self._matrices = {**(self._matrices if len(self._matrices) < 8 else {}), key: self.operators(values)}
+            A, b, c, d = self._matrices[key]
+            row |= {"total": x.sum(), "counts": x}
+            rows.append(row)
+            x = A @ x + (
+                self.arrivals(self.parts["immigration"], values) if "immigration" in self.parts else values["v"] * b
+            )
+            if "recruitment" in self.parts:
+                row |= {"y": c @ row["counts"], "z": d @ row["counts"]}
+                row["recruits"] = self.recruits(values, row["y"], row["z"])
+                x = x + b * row["recruits"]
+        return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+
+
+def counts(run, replicate=0):
+    """A run's stored states as counts, [snapshot, cell]."""
+    parts = [
+        run[key][:, replicate] * (run[f"{key}_weight"] if f"{key}_weight" in run.names else 1) for key in run.states
+    ]
+    return np.column_stack(parts)
+
+
+def assert_agrees(
+    model, mesh=None, rule="midpoint", steps=60, forcing=None, start=None, engine="auto", order=6, **options
+):
+    """Run both, and compare every series relative to each value, and every state in relative L1. Returns the run."""
+    run = model.discretize(mesh, rule).simulate(
+        steps, forcing, seed=1, start=start, engine=engine, **{"state_every": 1, **options}
+    )
+    twin = Twin(model, mesh, rule, order)
+    forced = {key: run[key][:, -1] for key in forcing or {} if key in run.names}
+    expected = twin.run(steps, forced, None if start is None else start * twin.weights)
+    for key in expected.keys() - {"counts"}:
+        np.testing.assert_allclose(
+            run[key][:, -1], expected[key], rtol=1e-9, atol=1e-295, err_msg=f"{key} on {run.route}"
+        )
+    states, wanted = counts(run, -1), expected["counts"][run.snapshot]
+    assert states.min() >= 0
+    assert (np.abs(states - wanted).sum(axis=1) <= 1e-9 * wanted.sum(axis=1) + 1e-290).all()
+    if run.settings.replicates == 1:
+        mean = np.concatenate([np.ravel(run.summary.mean_state(key)) for key in run.states]) * twin.weights
+        wanted = expected["counts"][run.settings.burn_in :].mean(axis=0)
+        assert np.abs(mean - wanted).sum() <= (1e-4 if run.route == "gauss" else 1e-9) * wanted.sum()
+    return run
