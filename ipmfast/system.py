@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
+import math
 import os
 import secrets
+import warnings
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .analysis.checks import Inspection
+from .analysis.convergence import Check, study
+from .analysis.equilibria import Balance
+from .analysis.matrices import Matrices
+from .analysis.pattern import Pattern
+from .analysis.report import Analysis
+from .analysis.sweep import Sweep, sweep, threshold
+from .bifurcation import Bifurcation
 from .discrete.discretisation import Discretisation, weight_vector
 from .discrete.operators import Operator, arrival_vector
-from .errors import InputError, as_count, located
+from .errors import InputError, as_count, located, warn
 from .forcing.signals import SHORT_SERIES, Forcing, read_sources
 from .models.parts import finite, option, table
 from .runs import launch
-from .runs.run import Run
+from .runs.run import Run, StochasticGrowth
 from .runs.settings import Settings
 from .starts import start_counts
 
@@ -25,7 +36,7 @@ class System:
     """Made by `Model.discretize`. Its arrays run over all states end to end, and act on counts: density x weight."""
 
     def __init__(self, discrete: Discretisation) -> None:
-        self._discrete = discrete
+        self._discrete, self._warned = discrete, False
 
     @property
     def sizes(self) -> np.ndarray:
@@ -123,10 +134,76 @@ class System:
         if output is not None and not (isinstance(output, str | os.PathLike) and os.fspath(output)):
             raise InputError("output must be a file's name.")
         path = None if output is None else Path(output).expanduser()
-        return launch.simulate(discrete, self._start(start), signals, settings, path, overwrite, crew)
+        counts = self._start(start)
+        self._warn_once()
+        return launch.simulate(discrete, counts, signals, settings, path, overwrite, crew)
 
     def _start(self, start: Any) -> np.ndarray:
-        return self._discrete.start if start is None else start_counts(self._discrete, start)
+        if not (isinstance(start, str) and start == "equilibrium"):
+            return self._discrete.start if start is None else start_counts(self._discrete, start)
+        balance = None if self._discrete.feedback else Balance.of(self._matrices)
+        if not (balance and balance.equilibria):
+            raise self._discrete.fault(
+                "has no positive equilibrium that can be computed, to start from; see its analysis."
+            )
+        return balance.equilibria[-1].counts
+
+    @cached_property
+    def _matrices(self) -> Matrices:
+        return Matrices.of(self._discrete)
+
+    def _warn_once(self) -> None:
+        if not self._warned:
+            self._warned = True
+            with located(self._discrete.definition.label):
+                problems = Inspection(self._discrete).problems(notes=False)
+            for problem in problems:
+                warn(f"{self._discrete.definition.label}: {problem.message}")
+
+    def analyze(self, **forcing: Any) -> Analysis:
+        """What the theory says. `u=(low, high)` and `v=(low, high)` ask about all forcing within those ranges."""
+        self._warn_once()
+        return Analysis(self._matrices, Pattern(self._matrices), forcing)
+
+    def check(self, tolerance: float = 1e-4) -> Check:
+        """Look for the classic mistakes, and find the mesh that gives the main result to a relative `tolerance`."""
+        if not 1e-12 <= finite("the tolerance", tolerance, [0]) < 1:
+            raise InputError(f"the tolerance must be from 1e-12 to 1, not {tolerance:g}.")
+        return Check(Inspection(self._discrete).problems(notes=True), study(self._discrete, tolerance))
+
+    def sweep(self, /, **parameters: Any) -> Sweep:
+        """The radii and the equilibrium for arrays of parameter values, which broadcast together."""
+        return sweep(self._discrete, parameters)
+
+    def threshold(self, parameter: str, between: Sequence[float], quantity: str, equals: str | float) -> float:
+        """The value of a parameter at which a quantity of the sweep equals another, or a number."""
+        return threshold(self._discrete, parameter, between, quantity, equals)
+
+    def bifurcation(
+        self, parameter: str, values: Any, *, burn_in: float = 500, keep: float = 100, start: Any = None
+    ) -> Bifurcation:
+        """The totals of `keep` steps after the burn-in, for each value of a parameter."""
+        values, first = finite(parameter, values, [1]), as_count("the burn-in", burn_in, 0)
+        run = self.simulate(
+            first + as_count("keep", keep),
+            {parameter: values[None]},
+            replicates=len(values),
+            start=start,
+            short_series="cycle",
+            seed=0,
+        )
+        return Bifurcation(parameter, values, run.read("total", slice(first + 1, None)))
+
+    def stochastic_growth(
+        self, forcing: Mapping[str, Any] | None = None, *, steps: float = 100_000, burn_in: float = 500, **options: Any
+    ) -> StochasticGrowth:
+        """The log of a linear model's long-run growth rate, with its standard error. `options` go to `simulate`."""
+        first, steps = as_count("the burn-in", burn_in, 0), as_count("steps", steps)
+        every = math.gcd(first, steps) if 100 * math.gcd(first, steps) <= steps <= 10**6 else max(1, steps // 10**4)
+        self._warn_once()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the total passed")
+            return self.simulate(first + steps, forcing, burn_in=first, every=every, **options).stochastic_growth()
 
     def __repr__(self) -> str:
         discrete = self._discrete

@@ -3,9 +3,12 @@
 import subprocess
 import sys
 
+import pytest
+
 import ipmfast
 from ipmfast.cli import main
 
+quiet = pytest.mark.filterwarnings("ignore::ipmfast.ModelWarning")
 RULES = ("midpoint", "galerkin", "gauss")
 ENGINES = ("auto", "direct")
 
@@ -47,6 +50,18 @@ def appendix_b(establishment="power(1, 0.33)"):
             "recruits": {"plants": "1"},
             "establishment": establishment,
         },
+    )
+
+
+def matrix_model(survival, births):
+    """A linear model from its two matrices."""
+    return ipmfast.Model(
+        parameters={"P": survival, "F": births},
+        states={"n": {"classes": len(survival), "initial": "x == 0"}},
+        transitions=[
+            {"from": "n", "to": "n", "kind": kind, "kernel": f"{key}[x_next, x]"}
+            for kind, key in (("survival", "P"), ("reproduction", "F"))
+        ],
     )
 
 

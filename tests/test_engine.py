@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import ENGINES, RULES, appendix_b, recruiting, variant
+from helpers import ENGINES, RULES, appendix_b, quiet, recruiting, variant
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from twin import Twin, assert_agrees, counts
@@ -149,7 +149,8 @@ def test_a_start_of_one_plant(name, cell, rule):
     ],
     ids=["r near 1", "r above 1", "long lived", "steep weights", "wild forcing", "negative competition"],
 )
-def test_hard_cases(model, forcing, recwarn):
+@quiet
+def test_hard_cases(model, forcing):
     assert assert_agrees(model, 250, steps=1500, forcing=forcing, state_every=50).route == "gauss+krylov"
 
 
@@ -169,6 +170,7 @@ def test_no_reduction_where_none_passes(rate):
     assert "gauss" not in assert_agrees(model, 1500, steps=10, forcing=RANDOM).route
 
 
+@quiet
 @settings(max_examples=60)
 @given(st.integers(0, 2**32), st.integers(1, 40), st.floats(0.02, 1), st.floats(0.05, 1.2), st.integers(0, 20))
 def test_random_sparse_matrix_models(seed, size, fill, radius, burn_in):
@@ -178,12 +180,8 @@ def test_random_sparse_matrix_models(seed, size, fill, radius, burn_in):
     )
     A *= radius / max(A.sum(axis=0).max(), 1e-9)
     model = ipmfast.lure(A, b, c, "beverton_holt(3, 2)", d)
-    with np.errstate(all="ignore"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("warnings.warn", lambda *_, **__: None)
-        for engine in ENGINES:
-            assert_agrees(
-                model, steps=150, forcing={"u": "uniform(0.5, 2)"}, start=start, engine=engine, burn_in=burn_in
-            )
+    for engine in ENGINES:
+        assert_agrees(model, steps=150, forcing={"u": "uniform(0.5, 2)"}, start=start, engine=engine, burn_in=burn_in)
 
 
 @pytest.mark.parametrize("rule", RULES)

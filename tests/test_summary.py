@@ -78,7 +78,7 @@ def test_the_extinction_curve_of_a_known_hazard():
 def run():
     return (
         ipmfast.veratrum()
-        .discretize(5)
+        .discretize(5, "galerkin")
         .simulate(25, WILD, replicates=2, every=2, state_every=10, seed=1, output="run.h5")
     )
 

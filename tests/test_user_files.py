@@ -117,7 +117,7 @@ def test_model_files_in_other_encodings(encoding, ending):
 
 
 def test_starting_states_from_files():
-    system = ipmfast.veratrum().discretize(7)
+    system = ipmfast.veratrum().discretize(7, "galerkin")
 
     def start(given):
         run = system.simulate(1, start=given)

@@ -108,7 +108,7 @@ class Twin:
         cells, text = self.cells[transition["to"]], transition.get("size", transition.get("kernel", 1))
         named = str(text).split("(")[0] in DISTRIBUTIONS
         frozen = self.names(values, lambda frozen: frozen, x=x)(text) if named else None
-        if named and cells.edges is not None:
+        if named and cells.edges is not None and "skew" not in text:  # whose cdf SciPy integrates slowly
             below, above = (f(cells.edges[:, None]) + 0 * x for f in (frozen.cdf, frozen.sf))
             shares = np.where(below[1:] < 0.5, np.diff(below, axis=0), -np.diff(above, axis=0))
         else:

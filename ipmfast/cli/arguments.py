@@ -19,8 +19,12 @@ class _Parser(argparse.ArgumentParser):
             raise unknown(action.dest.replace("_", " "), value, action.choices)
 
 
-def _model_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("model", metavar="MODEL", help="a built-in name (see 'ipmfast models') or a model file")
+def _model_options(
+    command: argparse.ArgumentParser,
+    shown: str = "MODEL",
+    what: str = "a built-in name (see 'ipmfast models') or a model file",
+) -> None:
+    command.add_argument("model", metavar=shown, help=what)
     command.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
     command.add_argument(
         "--mesh", action="append", default=[], metavar="N", help="cells for each continuous state, or STATE=N"
@@ -92,6 +96,20 @@ def parser() -> argparse.ArgumentParser:
 
     _run_options(command("run", "simulate a model into an HDF5 file"))
 
+    analyze = command("analyze", "say what the population will do, before running it")
+    _model_options(analyze)
+    analyze.add_argument(
+        "--range", action="append", default=[], metavar="NAME=LOW,HIGH", help="cover all forcing of u or v in a range"
+    )
+    analyze.add_argument(
+        "--sensitivity", action="store_true", help="add sensitivities and elasticities to every parameter"
+    )
+    analyze.add_argument("--json", action="store_true", help="print strict JSON")
+
+    check = command("check", "look for eviction, too coarse a mesh and other classic mistakes")
+    _model_options(check)
+    check.add_argument("--tolerance", default=1e-4, type=float, help="for the suggested mesh (default: 1e-4)")
+
     models = command("models", "list the built-in models, or print one's file")
     models.add_argument("name", nargs="?", metavar="NAME")
 
@@ -104,8 +122,20 @@ def parser() -> argparse.ArgumentParser:
 
     command("info", "describe a run file, finished or not", True)
 
+    plot = command("plot", "draw a run, or a model's kernel, distribution or recruitment")
+    _model_options(plot, "FILE", "a run file, or a model")
+    _output_options(plot, "a .png, .pdf or .svg file (default: the run's name, as .png)")
+    kinds = ("trajectory", "sizes", "stationary", "extinction", "distribution", "kernel", "recruitment")
+    plot.add_argument("--kind", choices=kinds, help="the first four are for a run, the others for a model")
+    plot.add_argument("--name", help="the series, state or threshold to draw")
+    plot.add_argument("--log", action="store_true", help="use a logarithmic vertical axis")
+
     export = command("export", "write a run as tidy CSV, or as a compressed HDF5 copy", True)
     _output_options(export, "a .csv or .h5 file (default: CSV on stdout)")
     export.add_argument("--every", default=1, metavar="K", help="keep every K-th recorded row")
     export.add_argument("--state", metavar="NAME", help="write this state's stored densities, not the totals")
+
+    reproduce = command("reproduce", "recompute the papers' published numbers")
+    reproduce.add_argument("-o", "--output", metavar="FOLDER", help="also draw the papers' figures into this folder")
+    reproduce.add_argument("--overwrite", action="store_true", help="replace figures that exist")
     return root

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import sys
 import time
 import tomllib
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import ipmfast
@@ -128,3 +130,49 @@ def export(options: Namespace) -> None:
         write_csv(found, sys.stdout, as_count("every", options.every), options.state)
     else:
         found.export(options.output, every=options.every, state=options.state, overwrite=options.overwrite)
+
+
+def analyze(options: Namespace) -> None:
+    given = _pairs("--range", options.range, "NAME=LOW,HIGH")
+    ranges = {
+        key: _constant(f"--range {key}", f"[{text.strip('[]()').replace(':', ',')}]") for key, text in given.items()
+    }
+    analysis = _system(options).analyze(**ranges)
+    if options.json:
+        print(json.dumps(analysis.to_dict(options.sensitivity), indent=2, allow_nan=False))
+    else:
+        print(analysis, *[f"\n{analysis.sensitivity()}"] if options.sensitivity else [], sep="\n")
+
+
+def check(options: Namespace) -> None:
+    print(_system(options).check(options.tolerance))
+
+
+def _is_run(name: str) -> bool:
+    with suppress(OSError), open(name, "rb") as file:
+        if file.read(4) == b"\x89HDF":
+            return True
+    return name.lower().endswith((".h5", ".hdf5"))
+
+
+def plot(options: Namespace) -> None:
+    from ..plots.canvas import saved_figure
+
+    output = Path(options.output or Path(options.model).stem + f"-{options.kind}" * bool(options.kind) + ".png")
+    with saved_figure(output, options.overwrite) as figure:
+        subject: Any = ipmfast.open(options.model) if _is_run(options.model) else _system(options).analyze()
+        ax = subject.plot(*[options.kind] * bool(options.kind), name=options.name, ax=figure.subplots())
+        if options.log:
+            ax.set_yscale("log")
+    print(output)
+
+
+def reproduce(options: Namespace) -> None:
+    from ..published.numbers import comparisons, table
+
+    if options.output:
+        from ..published.figures import draw_all
+
+        for path in draw_all(Path(options.output), options.overwrite):
+            print(f"drew {path}", file=sys.stderr)
+    print(table(comparisons()))

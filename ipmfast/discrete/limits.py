@@ -127,6 +127,10 @@ def breach(limit: Limit, rule: Rule, values: Values) -> str | None:
     return explain(limit, rule, {**values, **{size: point[worst] for size, point in grid.items()}})
 
 
+def _shown(value: float) -> str:
+    return f"{value:.{10 if abs(value - 1) < 0.01 else 3}g}"
+
+
 def explain(limit: Limit, rule: Rule, point: Values) -> str:
     """Name the limit, the place, and the named rate that is to blame."""
     known: dict[Expr, Any] = {}
@@ -136,7 +140,9 @@ def explain(limit: Limit, rule: Rule, point: Values) -> str:
     rates = {expr: key for key, expr in rule.definition.scope.rates.items() if expr.op not in ("name", "number")}
     if np.isfinite(value):
         reason = limit.reason
-        suspects = [part for part in factors(limit.expr) if part in rates and not limit.holds(known[part])]
+        suspects = [
+            part for part in (limit.expr, *factors(limit.expr)) if part in rates and not limit.holds(known[part])
+        ]
     else:
         broken = [part for part in limit.expr.order if not np.ndim(known[part]) and not np.isfinite(known[part])]
         reason = "look for the log or root of a negative number, a division by 0, or an overflow"
@@ -146,10 +152,12 @@ def explain(limit: Limit, rule: Rule, point: Values) -> str:
             label = table.value if table.op == "name" else "the list"
             reason = f"{label} has no entry [{shown}], since its {len(known[table])} entries count from 0"
         suspects = [part for part in broken if part in rates]
+    if suspects and suspects[0] is limit.expr:
+        return f'rate "{rates[limit.expr]}" is {_shown(value)}{place}; {reason}.'
     if suspects:
         shown = f"{float(known[suspects[0]]):.3g}"
         return f'rate "{rates[suspects[0]]}" is {shown}{place}, so {limit.what} is {value:.3g}; {reason}.'
-    return f"{limit.what} is {value:.{3 if abs(value - 1) > 0.01 else 10}g}{place}; {reason}."
+    return f"{limit.what} is {_shown(value)}{place}; {reason}."
 
 
 def enforce(limits: list[Limit], rule: Rule, values: Values) -> None:

@@ -32,7 +32,7 @@ class Axis:
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def part(self, cut: slice) -> Axis:
+    def part(self, cut: slice | np.ndarray) -> Axis:
         return Axis(self.nodes[cut], self.weights[cut])
 
     def pieces(self, length: int) -> Iterator[tuple[slice, Axis]]:

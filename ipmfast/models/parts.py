@@ -73,7 +73,10 @@ def copied(value: Any, depth: int = 0) -> Any:
 
 def from_toml(text: str) -> Parts:
     try:
-        parts = tomllib.loads(text.replace("\u00a0", " "))
+        try:
+            parts = tomllib.loads(text)
+        except tomllib.TOMLDecodeError:  # text pasted from a web page may have no-break spaces
+            parts = tomllib.loads(text.replace("\u00a0", " "))
     except RecursionError:
         raise InputError("the file's lists nest too deeply.") from None
     except ValueError as error:

@@ -1,0 +1,233 @@
+"""The classic mistakes in an IPM, which give a wrong answer without a word."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..discrete.discretisation import Discretisation
+from ..discrete.limits import breach, survival_limits
+from ..discrete.mesh import Axis, axis_for
+from ..discrete.terms import spread
+from ..errors import InputError
+from ..language.functions import evaluate_along
+from ..language.graph import Expr
+from ..models.definition import Transition
+from .demography import births_of, establishment_at_low_density
+from .equilibria import Balance
+from .eviction import immortal_nodes, mass_within, summed_density
+from .matrices import Matrices
+from .pattern import Pattern
+from .spectra import below, perron, reached
+
+SERIOUS_LOSS, NOTABLE_LOSS = 1e-3, 0.05  # of the population's flow; of the flow from one size
+SERIOUS_MISCOUNT = 0.02  # of a distribution's mass, by the mesh
+PROXY = 160  # cells on which the population is estimated
+
+
+@dataclass(frozen=True)
+class Problem:
+    serious: bool
+    topic: str  # eviction, mesh, survival, negative, growth or life cycle
+    message: str
+
+
+class Inspection:
+    """At the parameters' fixed values, and quick at any mesh."""
+
+    def __init__(self, discrete: Discretisation) -> None:
+        self.discrete, self.definition, self.values = discrete, discrete.definition, discrete.values
+
+    def problems(self, notes: bool) -> list[Problem]:
+        with np.errstate(all="ignore"):
+            found = [*self._narrow(), *self._evicted(notes), *self._rates(), *self._growth(), *self._life_cycle()]
+        return [problem for problem in found if notes or problem.serious]
+
+    def _sized(self) -> list[Transition]:
+        states = self.definition.states
+        return [t for t in self.definition.transitions if states[t.target].kind == "continuous" and t.label != "v"]
+
+    def _sources(self, transition: Transition, discrete: Discretisation) -> Axis:
+        return (
+            Axis(np.zeros(1), np.ones(1))
+            if transition.source is None
+            else spread(discrete.mesh.axes[transition.source], PROXY)
+        )
+
+    def _along(self, expr: Expr, transition: Transition, sources: Axis) -> np.ndarray:
+        return evaluate_along(self.discrete.rule.pointwise(expr, transition.source), self.values, "x", sources.nodes)
+
+    def _miscount(self, transition: Transition, cells: int, rule: str) -> tuple[float, float, float]:
+        """The worst error of a mesh's sum of the density: its size, that sum over the true mass, and where."""
+        discrete, state = self.discrete, self.definition.states[transition.target]
+        sources, exact = self._sources(transition, discrete), mass_within(discrete, transition)
+        counted = summed_density(discrete, transition, sources, axis_for(state, cells, rule, False), self.values)
+        if exact is None:
+            true = summed_density(
+                discrete, transition, sources, axis_for(state, 5 * cells, "midpoint", False), self.values
+            )
+        else:
+            true = self._along(exact, transition, sources)
+        errors = np.nan_to_num(np.abs(counted - true) / true.max()) * (
+            self._along(transition.rate, transition, sources) != 0
+        )
+        worst = int(errors.argmax())
+        return float(errors[worst]), float(counted[worst] / true[worst]), float(sources.nodes[worst])
+
+    def _narrow(self) -> Iterator[Problem]:
+        rule = self.discrete.rule.kind
+        for transition in self._sized() if rule != "galerkin" else ():
+            cells = self.discrete.mesh.counts[transition.target]
+            if cells > 2000 and self._miscount(transition, 2000, "midpoint")[0] <= SERIOUS_MISCOUNT:
+                continue
+            error, ratio, x = self._miscount(transition, cells, rule)
+            if error > SERIOUS_MISCOUNT:
+                tries = (cells * 2**k for k in range(1, 12) if cells * 2**k < 50_000)
+                enough = next(
+                    (f"a mesh of {n:,}" for n in tries if self._miscount(transition, n, rule)[0] < 1e-3),
+                    "a much finer mesh",
+                )
+                place = f" from x = {x:.3g}" * (transition.source is not None)
+                yield Problem(
+                    True, "mesh",
+                    f"the distribution of {transition.label} is too narrow or too abrupt for {cells:,} cells, which "
+                    f'count {ratio:.0%} of its mass{place}; use {enough}, or the rule "galerkin".',
+                )  # fmt: skip
+
+    @cached_property
+    def _matrices(self) -> Matrices:
+        """On a small mesh: the model's own, or a stand-in that resolves or integrates its distributions."""
+        discrete = self.discrete
+        if max(discrete.cells.values(), default=0) > PROXY:
+            cells = {key: min(count, PROXY) for key, count in discrete.cells.items()}
+            smooth = all(self._miscount(t, PROXY, "midpoint")[0] < 1e-3 for t in self._sized())
+            with suppress(InputError):
+                discrete = Discretisation(self.definition, cells, "midpoint" if smooth else "galerkin")
+        return Matrices.of(discrete)
+
+    @cached_property
+    def _population(self) -> np.ndarray:
+        """The equilibrium or the stable distribution, as counts on the stand-in's mesh."""
+        matrices = self._matrices
+        balance = Balance.of(matrices) if self.definition.recruitment else None
+        if balance and (balance.equilibria or establishment_at_low_density(matrices) == np.inf):
+            nodes = balance.per_recruit
+        else:
+            nodes = perron(
+                matrices.flows
+                if establishment_at_low_density(matrices) == np.inf
+                else matrices.survival + births_of(matrices)
+            )[1]
+        return matrices.mesh.interpolate(nodes, matrices.discrete.mesh)
+
+    def _evicted(self, notes: bool) -> Iterator[Problem]:
+        intended = "eviction" in self.definition.allow
+        for t in self._sized() if notes or not intended else ():
+            inside, whole = (mass_within(self.discrete, t, line) for line in (False, True))
+            if t.eviction != "lost" or (inside is None and (t.source is None or not t.is_distribution)):
+                continue
+            proxy, state = self._matrices.discrete, self.definition.states[t.target]
+            sources = self._sources(t, proxy) if t.source is None else proxy.mesh.axes[t.source]
+            if inside is None or whole is None:
+                kept, offered = (
+                    summed_density(self.discrete, t, sources, axis_for(state, 8000, "midpoint", False), self.values),
+                    1.0,
+                )
+            else:
+                kept, offered = self._along(inside, t, sources), self._along(whole, t, sources)  # type: ignore[assignment]
+            flow = self._along(t.rate, t, sources) * offered
+            lost = np.nan_to_num(1 - kept / offered) * (flow > 0)
+            if lost.max() < SERIOUS_LOSS:
+                continue
+            flow = flow * (1 if t.source is None else self._population[proxy.mesh.slices[t.source]])
+            share = float(np.nan_to_num(flow @ lost / flow.sum()))
+            if share >= SERIOUS_LOSS or lost.max() >= NOTABLE_LOSS:
+                worst = f", and {_percent(lost.max())} of those from x = {sources.nodes[lost.argmax()]:.3g}" * (
+                    t.source is not None
+                )
+                advice = (
+                    'widen the domain or set eviction = "truncate"' if share >= SERIOUS_LOSS else "few are that size"
+                )
+                yield Problem(
+                    share >= SERIOUS_LOSS and not intended, "eviction",
+                    f"{_percent(share)} of {t.label} falls outside [{state.domain[0]:g}, {state.domain[1]:g}] and is "
+                    f"lost{worst}; {'the model declares this as intended' if intended else advice}.",
+                )  # fmt: skip
+
+    def _rates(self) -> Iterator[Problem]:
+        discrete, allow = self.discrete, self.definition.allow
+        relaxed = [("survival", limit) for limit in survival_limits(discrete.rule) if "survival_above_one" in allow]
+        relaxed += [
+            ("negative", replace(limit, low=0.0))
+            for limit in discrete.limits
+            if discrete.signed and "negative" in limit.reason and not limit.what.startswith("competition")
+        ]
+        for topic, limit in relaxed:
+            if message := breach(limit, discrete.rule, self.values):
+                yield Problem(True, topic, f"{message} The model allows it.")
+        for t in self._sized():
+            if t.kind == "survival" and not t.is_distribution and t.eviction == "lost":
+                sources = self._sources(t, discrete)
+                targets = axis_for(
+                    self.definition.states[t.target], min(discrete.mesh.counts[t.target], 20_000), "midpoint", False
+                )
+                sums = summed_density(discrete, t, sources, targets, self.values) * self._along(t.rate, t, sources)
+                if sums.max() > 1.001:
+                    where = f"{sums.max():.4g} at x = {sources.nodes[sums.argmax()]:.3g}"
+                    yield Problem(
+                        True, "survival", f"{t.label} sums to {where}; a survival probability cannot exceed 1."
+                    )
+
+    def _growth(self) -> Iterator[Problem]:
+        matrices = self._matrices
+        linear = matrices.flows if self.definition.recruitment else matrices.survival
+        lasting = not below(linear.sum(axis=0).max(), 1) and not below(matrices.spectral_radius, 1)
+        if lasting or immortal_nodes(matrices).any():
+            what = "recruitment" if self.definition.recruitment else "reproduction"
+            yield Problem(
+                True,
+                "growth",
+                f"r(A) is {matrices.spectral_radius:.6g}, so the population lasts for ever with no {what}; is "
+                "survival 1 somewhere?",
+            )
+        if (
+            not self.definition.recruitment
+            and matrices.flows.sum(axis=0).max() > 100
+            and (rate := perron(matrices.flows)[0]) > 100
+        ):
+            yield Problem(
+                True, "growth", f"the population grows {rate:,.0f}-fold at each step; check the units of the rates."
+            )
+
+    def _life_cycle(self) -> Iterator[Problem]:
+        pattern = Pattern(self._matrices)
+        fed = {t.target for t in self.definition.transitions if t.kind == "immigration" and t.label != "v"}
+        entries = pattern.start | pattern.arrivals | pattern.births.any(axis=1)
+        entries |= np.repeat([i in fed for i in range(len(pattern.mesh.axes))], pattern.mesh.counts)
+        unreached, states = ~reached(pattern.edges, entries), self.definition.states
+        if unreached.any():
+            whole = any(unreached[cut].all() for cut in pattern.mesh.slices)
+            yield Problem(
+                whole, "life cycle", f"nothing leads to {pattern.describe(unreached)}; is a transition missing?"
+            )
+        if pattern.barren.all():
+            attempted = any(t.kind in ("reproduction", "recruits") for t in self.definition.transitions)
+            yield Problem(
+                attempted or (not fed and any(s.kind == "continuous" for s in states)),
+                "life cycle",
+                "nobody ever reproduces.",
+            )
+        elif pattern.barren.any():
+            yield Problem(
+                False,
+                "life cycle",
+                f"{pattern.describe(pattern.barren)} can never reproduce, so the life cycle is reducible.",
+            )
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f}%" if share >= 0.0995 else f"{100 * share:.2g}%"

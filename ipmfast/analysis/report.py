@@ -1,0 +1,304 @@
+"""The analysis of a system: its numbers, its verdict, and both in words."""
+
+from __future__ import annotations
+
+import itertools
+import textwrap
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import InputError, quoted
+from ..models.parts import finite
+from .demography import Demography, establishment_at_low_density
+from .equilibria import Balance, Equilibrium, reciprocal
+from .matrices import Matrices
+from .pattern import Pattern
+from .sensitivity import Sensitivities, sensitivities
+from .shapes import Range, shape_of
+from .spectra import below
+from .verdict import Finding, compared, judge
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ..runs.run import Run
+
+
+def _read_ranges(matrices: Matrices, given: Mapping[str, Any]) -> dict[str, Range]:
+    discrete, equations = matrices.discrete, matrices.equations
+    discrete.definition.require_parameters(given)
+    fixed = {key for term in (*equations.flows, *equations.recruits) for key in term.names}
+    fixed |= {key for weights in equations.weights.values() for weight in weights.values() for key in weight.names}
+    fixed |= discrete.definition.recruitment.f.names - {"u"} if discrete.definition.recruitment else set()
+    ranges = {}
+    for key, value in given.items():
+        ends = np.ravel(finite(key, value, (0, 1)))
+        if len(ends) > 2 or ends[0] > ends[-1] or len(given) > 10:
+            raise InputError(
+                f"{key} must be a number or a range (low, high), for at most 10 names; not {quoted(value)}."
+            )
+        if key in fixed or np.ndim(matrices.values[key]):
+            raise InputError(
+                f"the theorems take ranges of u and of immigration, not of {key}; set or sweep it instead."
+            )
+        for end in ends:
+            discrete.enforce({**matrices.values, key: end}, [key])
+        ranges[key] = float(ends[0]), float(ends[-1])
+    return ranges
+
+
+class Analysis:
+    """What the theory says of a system. A quantity that does not apply is None; print the analysis for the words."""
+
+    def __init__(self, matrices: Matrices, pattern: Pattern, ranges: Mapping[str, Any]) -> None:
+        discrete = matrices.discrete
+        self.ranges = _read_ranges(matrices, ranges)
+        outside = {
+            key: sum(ends) / 2 for key, ends in self.ranges.items() if not ends[0] <= matrices.values[key] <= ends[1]
+        }
+        self._matrices = matrices = (
+            Matrices(discrete, matrices.mesh, {**matrices.values, **outside}) if outside else matrices
+        )
+        self._pattern, self._lure = pattern, bool(discrete.definition.recruitment and not discrete.feedback)
+        self._balance = balance = None if discrete.feedback else Balance.of(matrices)
+        self.spectral_radius = matrices.spectral_radius
+        self.gain = self.stability_radius = self.competition_radius = self.g_zero = self.g_infinity = None
+        self.tau = pattern.tau if self._lure else None
+        self.equilibria = balance.equilibria if balance else []
+        self.equilibrium = self.equilibria[-1] if self.equilibria else None
+        self.jacobian_radius = balance.jacobian_radius(self.equilibrium) if balance and self.equilibrium else None
+        self.sampled = False
+        if self._lure:
+            competes = bool(matrices.weights("z", discrete.mesh).any())
+            self._shape = shape = shape_of(discrete, matrices.values, self.ranges.get("u"), competes)
+            self.g_zero, self.g_infinity = shape.g_zero(matrices.values["u"]), shape.g_infinity(matrices.values["u"])
+            self.sampled = not shape.exact
+            if balance:
+                self.gain = 0.0 if pattern.gain_is_zero else float(balance.gains[0])
+                self.stability_radius, self.competition_radius = (
+                    reciprocal(self.gain),
+                    reciprocal(float(balance.gains[1])),
+                )
+            found = judge(matrices, balance, pattern, shape, self._inflow())
+        else:
+            found = self._judge_linear()
+        self.verdict, self.reason, self.theorem = found.verdict, found.reason, found.theorem
+        self.conditions, self.bounds, self._stable = found.conditions, found.bounds, found.input_to_state_stable
+
+    def _inflow(self) -> np.ndarray:
+        if self._balance is None:
+            return np.zeros((2, 3))
+        corners = [
+            dict(zip(self.ranges, corner, strict=True)) for corner in itertools.product(*map(set, self.ranges.values()))
+        ]
+        arrivals = np.array([self._matrices.changed(corner).immigrants() for corner in corners])
+        return np.array(
+            [self._balance.readout @ self._matrices.accumulated(side) for side in (arrivals.min(0), arrivals.max(0))]
+        )
+
+    def _judge_linear(self) -> Finding:
+        found, feedback = Finding(), self._matrices.discrete.feedback
+        if feedback:
+            return found.conclude(
+                "undecided", f"The rates depend on {', '.join(sorted(feedback))}, which no theorem here covers."
+            )
+        assert self.growth_rate is not None
+        found.test("growth rate < 1", self._balance, compared("growth rate", self.growth_rate, "", 1))
+        least, most = self._inflow()[:, 2]
+        if self._balance and most:
+            if least < most:
+                return found.conclude(
+                    "persistence" if least else "undecided",
+                    f"Immigration keeps the total from {least:.6g} to {most:.6g}.",
+                )
+            return found.conclude(
+                "equilibrium", "Every start tends to the equilibrium that immigration keeps up.", "linear theory"
+            )
+        if self._balance:
+            return found.conclude("extinction", "The population dies out from every start.", "linear theory")
+        if below(1, self.growth_rate) and self._matrices.flows.min() >= 0:
+            starts = (
+                "every start" if self._pattern.irreducible else "any start that leads to its fastest-growing stages"
+            )
+            return found.conclude(
+                "divergence", f"The population grows without bound from {starts}.", "Perron-Frobenius"
+            )
+        return found.conclude("undecided", "The growth rate ties with 1, or some rates are negative.")
+
+    @cached_property
+    def demography(self) -> Demography | None:
+        """At low density; None where g is infinite there."""
+        finite_start = establishment_at_low_density(self._matrices) < np.inf
+        return Demography(self._matrices, self._pattern) if finite_start else None
+
+    @property
+    def growth_rate(self) -> float | None:
+        return self.demography.growth_rate if self.demography else None
+
+    @property
+    def net_reproductive_rate(self) -> float | None:
+        return self.demography.net_reproductive_rate if self.demography else None
+
+    @property
+    def generation_time(self) -> float | None:
+        return self.demography.generation_time if self.demography else None
+
+    def transfer(self, s: Any) -> Any:
+        """G(s) = c (sI - A)^-1 b, for real or complex s with |s| above r(A)."""
+        matrices = self._matrices
+        if not self._lure or not (np.abs(s) > self.spectral_radius).all():
+            raise InputError(
+                f"G(s) needs a [recruitment] with fixed rates, and |s| above r(A) = {self.spectral_radius:.6g}."
+            )
+        b, c, unit = matrices.b(), matrices.weights("y"), np.eye(matrices.mesh.size)
+        return np.reshape(
+            [c @ np.linalg.solve(point * unit - matrices.flows, b) for point in np.ravel(s)], np.shape(s)
+        )[()]
+
+    def limit(self, u: float) -> Equilibrium:
+        """Where the state tends from any start, if the forcing tends to this u and the immigration to 0."""
+        keys = {key for term in self._matrices.equations.immigration for key in term.scalar.names}
+        there = Analysis(self._matrices, self._pattern, {"u": u, **dict.fromkeys(keys, 0.0)})
+        if there._balance and there.verdict == "extinction":
+            return there._balance.state(0.0)
+        if not (there._stable and there.equilibrium):
+            raise InputError(f"no theorem gives the limit as u tends to {u:g}; it needs N3 and P1. {there.reason}")
+        return there.equilibrium
+
+    def distance(self, run: Run) -> np.ndarray:
+        """The L1 distance of each stored state from the equilibrium (or from 0), by snapshot and replicate."""
+        discrete = self._matrices.discrete
+        if (run.settings.mesh, run.settings.rule, run.states) != (
+            discrete.cells,
+            discrete.rule.kind,
+            [s.name for s in discrete.definition.states],
+        ):
+            raise InputError("the run has other states, another mesh or another rule than the system analysed.")
+        target = self.equilibrium.counts if self.equilibrium else np.zeros(discrete.mesh.size)
+        out, step = (
+            np.zeros((len(run.snapshot), run.settings.replicates)),
+            2**20 // (discrete.mesh.size * run.settings.replicates) + 1,
+        )
+        for key, axis, cut in zip(run.states, discrete.mesh.axes, discrete.mesh.slices, strict=True):
+            for rows in (slice(start, min(start + step, len(out))) for start in range(0, len(out), step)):
+                out[rows] += np.abs(np.atleast_3d(run.read(key, rows)) * axis.weights - target[cut]).sum(axis=2)
+        return out
+
+    def sensitivity(self) -> Sensitivities:
+        """Of p, the equilibrium and the growth rate, to every parameter."""
+        return sensitivities(self._matrices, self.demography)
+
+    def plot(self, kind: str = "distribution", name: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """Draw the equilibrium or stable "distribution" of a state, its "kernel", or the "recruitment" f with its
+        sector."""
+        from ..plots.analyses import plot_analysis
+
+        return plot_analysis(self, kind, name, ax)
+
+    def to_dict(self, sensitivity: bool = False) -> dict[str, Any]:
+        """The numbers that apply, ready for strict JSON: infinity is "inf"."""
+
+        def strict(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: strict(item) for key, item in value.items() if item is not None and item == item}
+            return (
+                [*map(strict, value)]
+                if isinstance(value, tuple)
+                else str(value)
+                if value in (np.inf, -np.inf)
+                else value
+            )
+
+        found = {key: getattr(self, key) for key in _LABELS} | {
+            key: getattr(self, key) for key in ("verdict", "reason", "theorem", "sampled")
+        }
+        if at := self.equilibrium:
+            found["equilibrium"] = {"y": at.y, "z": at.z, "total": at.total} if self._lure else {"total": at.total}
+        found["conditions"] = {key: vars(condition) for key, condition in self.conditions.items()}
+        found |= vars(self.sensitivity()) if sensitivity else {}
+        return strict(found | {"bounds": vars(self.bounds) if self.bounds else None})
+
+    def __repr__(self) -> str:
+        discrete, values = self._matrices.discrete, self._matrices.values
+        cells = ", ".join(f"{count:,}" for count in discrete.cells.values())
+        shown = {key: self.ranges.get(key, (values[key],) * 2) for key in (*["u", "v"] * self._lure, *self.ranges)}
+        setting = [f"{cells} cells, {discrete.rule.kind}"] * bool(cells)
+        setting += [
+            f"{key} = {values[key]:g}" + f" within {low:g} to {high:g}" * (low < high)
+            for key, (low, high) in shown.items()
+        ]
+        lines = [quoted(discrete.definition.name)[1:-1] + f" ({'; '.join(setting)})" * bool(setting), ""]
+        verdict = f"Verdict: {self.verdict}. {self.reason}" + f" ({self.theorem})" * bool(self.theorem)
+        verdict += " The conditions on f were sampled, not proved, and f is taken to be continuous." * self.sampled
+        verdict += " The model's [forcing] is left out: each parameter has its fixed value." * bool(
+            discrete.definition.forcing
+        )
+        lines += [textwrap.fill(verdict, 100), ""]
+        lines += [f"  {'holds' if c.holds else 'fails'}  {key}: {c.evidence}" for key, c in self.conditions.items()]
+        return "\n".join(
+            [*lines, *[""] * bool(self.conditions), *(f"  {label:38}{text}" for label, text in self._table())]
+        )
+
+    def _table(self) -> list[tuple[str, str]]:
+        def numbers(*pairs: tuple[str, Any]) -> list[tuple[str, str]]:
+            return [(label, f"{value:.9g}") for label, value in pairs if value is not None]
+
+        labelled = [(label, getattr(self, key)) for key, label in _LABELS.items()]
+        rows, discrete = numbers(*labelled[:7]), self._matrices.discrete
+        if at := self.equilibrium:
+            rows += numbers(
+                *[("equilibrium y", at.y), ("equilibrium z", at.z)] * self._lure, ("equilibrium total", at.total)
+            )
+            assert self.jacobian_radius is not None
+            local = (
+                "locally stable"
+                if below(self.jacobian_radius, 1)
+                else "unstable"
+                if below(1, self.jacobian_radius)
+                else "a tie"
+            )
+            rows.append((_LABELS["jacobian_radius"], f"{self.jacobian_radius:.9g} ({local})"))
+            rows += [("a smaller equilibrium's total", f"{other.total:.9g}") for other in self.equilibria[:-1]]
+        if self.bounds and self.bounds.total[1]:
+            rows += [(f"long-run {key}", f"{low:.6g} to {high:.6g}") for key, (low, high) in vars(self.bounds).items()]
+        if life := self.demography:
+            law = discrete.law()
+            if discrete.feedback or (self._lure and not (law and law.kind == "constant")):
+                empty = not any(self._matrices.values[key] for key in discrete.feedback)
+                rows.append(("at low density:" if empty else "at the start's density:", ""))
+            rows += numbers(*labelled[8:], ("life expectancy at birth", life.life_expectancy_at_birth))
+            if life.growth_rate:
+                rows += numbers(("damping ratio", life.damping_ratio), ("reactivity", life.reactivity))
+                with suppress(InputError):
+                    rows.append(("inertia", "{:.6g} to {:.6g}".format(*life.inertia)))
+            cycle = (
+                "reducible"
+                if life.period is None
+                else "primitive"
+                if life.period == 1
+                else f"periodic, with period {life.period}"
+            )
+            barren = f"; {self._pattern.describe(self._pattern.barren)} can never reproduce" * bool(
+                self._pattern.barren.any()
+            )
+            rows.append(("life cycle", cycle + barren))
+        return rows
+
+
+_LABELS = {
+    "spectral_radius": "spectral radius r(A)",
+    "gain": "gain G(1)",
+    "stability_radius": "stability radius p",
+    "competition_radius": "competition radius p_d",
+    "g_zero": "g at 0",
+    "g_infinity": "g at infinity",
+    "tau": "tau",
+    "jacobian_radius": "Jacobian's spectral radius",
+    "growth_rate": "growth rate lambda",
+    "net_reproductive_rate": "net reproductive rate R0",
+    "generation_time": "generation time, log R0 / log lambda",
+}

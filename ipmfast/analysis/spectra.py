@@ -1,0 +1,103 @@
+"""Leading eigenvalues, without the faults of plain iteration on periodic or reducible life cycles."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+DENSE = 160  # up to this size, all the eigenvalues are computed
+TIE = 1e-9  # closer than this, relatively, two numbers are not told apart
+
+
+def _leading(values: np.ndarray) -> int:
+    """Of the eigenvalues of largest modulus, the one that is real and positive."""
+    return int(np.argmax(np.abs(values) + values.real))
+
+
+def _solver(matrix: np.ndarray) -> Callable[[float, np.ndarray], np.ndarray]:
+    if np.mean(matrix != 0) > 0.2:
+        return lambda shift, x: np.linalg.solve(shift * np.eye(len(x)) - matrix, x)
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    band, unit = sparse.csc_array(matrix), sparse.eye_array(len(matrix), format="csc")
+    return lambda shift, x: splu(shift * unit - band, permc_spec="NATURAL", diag_pivot_thresh=0).solve(x)
+
+
+def perron(matrix: np.ndarray) -> tuple[float, np.ndarray]:
+    """The spectral radius of a non-negative matrix, and its eigenvector with sum 1."""
+    positive = matrix.min() >= 0
+    if positive and len(matrix) > DENSE and (found := _iterated(matrix)):
+        return found
+    values, vectors = np.linalg.eig(matrix)
+    best = _leading(values)
+    rate, vector = float(abs(values[best])), np.abs(vectors[:, best]) if positive else vectors[:, best].real
+    # LAPACK is thrown by a long cycle whose entries differ by many orders of magnitude.
+    doubtful = positive and len(matrix) <= DENSE and not np.allclose(matrix @ vector, rate * vector, 1e-9, 1e-300)
+    return (doubtful and _iterated(matrix)) or (rate, vector / vector.sum())  # type: ignore[return-value]
+
+
+def _iterated(matrix: np.ndarray) -> tuple[float, np.ndarray] | None:
+    """Plain steps, then inverse iteration (Noda 1971), with bisection while that is far off.
+
+    The largest ratio (Kx)/x bounds the radius from above, so meeting the mean ratio proves convergence. A shift is
+    above the radius exactly if solving with it keeps x positive.
+    """
+    x, solve, lower = np.full(len(matrix), 1 / len(matrix)), None, 0.0
+    plain = min(200, len(matrix) // 2)
+    for step in range(plain + 150):
+        image = matrix @ x
+        mean, seen = image.sum(), x > 1e-200
+        if mean == 0:
+            return 0.0, x
+        ratios = image[seen] / x[seen]
+        upper, lower = ratios.max(), max(lower, ratios.min())
+        if upper <= mean * (1 + 1e-13):
+            return float(mean), image / mean
+        if step >= plain:
+            solve, bold = solve or _solver(matrix), step % 2 and upper > lower * 1.001
+            shift = np.sqrt(upper * max(lower, upper * 1e-12)) if bold else upper * (1 + 1e-14)
+            try:
+                image = solve(shift, x)
+            except (np.linalg.LinAlgError, RuntimeError):
+                return None
+            if bold and not image.min() >= 0:
+                lower = shift
+                continue
+        if not np.isfinite(image).all():
+            return None
+        x = np.abs(image) / np.abs(image).sum()
+    return None
+
+
+def moduli(matrix: np.ndarray) -> np.ndarray:
+    """The largest few moduli of the eigenvalues of any matrix, in falling order."""
+    values: Any = None
+    if len(matrix) > 1500:
+        from scipy.sparse.linalg import ArpackError, eigs
+
+        try:
+            values = eigs(matrix, 4, v0=np.ones(len(matrix)), ncv=60, maxiter=60, return_eigenvectors=False)
+        except ArpackError:
+            values = None
+    return np.sort(np.abs(np.linalg.eigvals(matrix) if values is None else values))[::-1]
+
+
+def radius(matrix: np.ndarray) -> float:
+    return perron(matrix)[0] if matrix.min() >= 0 else float(moduli(matrix)[0])
+
+
+def below(a: float, b: float) -> bool:
+    """a < b by more than the error of computing them."""
+    return bool(a < b and (np.isinf(b) or b - a > TIE * abs(b)))
+
+
+def reached(edges: np.ndarray, sources: Any) -> np.ndarray:
+    """The sources and all that they lead to, where edges[i, j] leads from j to i."""
+    found, new = sources.copy(), sources
+    while new.any():
+        new = edges[:, new].any(axis=1) & ~found
+        found |= new
+    return found

@@ -1,0 +1,62 @@
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import command
+from matplotlib.figure import Figure
+
+import ipmfast
+from ipmfast.published.figures import FIGURES
+
+
+def drawn(plot, *args):
+    ax = Figure().subplots()
+    assert plot(*args, ax=ax) is ax and ax.get_xlabel() and ax.get_ylabel() and ax.has_data()
+    ax.figure.savefig("figure.png", dpi=30)
+    return ax
+
+
+def test_every_kind_draws_on_the_given_axes_and_names_stay_text():
+    system = ipmfast.Model(**ipmfast.thistle().parts | {"name": r"$\costs{ 5$"}).discretize(30)
+    run = system.simulate(50, {"u": "lognormal(0, 1)"}, replicates=6, state_every=5, threshold=100)
+    for kind in ("trajectory", "sizes", "stationary", "extinction"):
+        assert drawn(run.plot, kind).get_title() == r"$\costs{ 5$"
+    for model in (system, ipmfast.load("refuge").discretize()):
+        for kind in ("distribution", "kernel", "recruitment"):
+            drawn(model.analyze(u=(0.9, 1.1)).plot, kind)
+    drawn(system.sweep(delta=[0, 1, 2]).plot, "y")
+    drawn(system.bifurcation("delta", [0, 1], burn_in=5).plot)
+    assert run.plot().get_ylabel() == "total"
+
+
+def test_a_long_run_is_read_in_pieces_and_keeps_its_extremes(monkeypatch):
+    monkeypatch.setattr("ipmfast.plots.runs.BLOCK", 50_000)
+    run = ipmfast.thistle().discretize(30).simulate(3e6, {"v": "1e5 * (t == 1234567)"}, output="run.h5")
+    drawn(run.plot)
+    tracemalloc.start()
+    heights = drawn(run.plot).collections[0].get_paths()[0].vertices[:, 1]
+    assert tracemalloc.get_traced_memory()[1] < 6e6  # the series is 24e6
+    tracemalloc.stop()
+    assert (heights.min(), heights.max()) == (np.min(run.total), np.max(run.total))
+
+
+def test_the_plot_command(capsys):
+    ipmfast.veratrum().discretize().simulate(30, output="run.h5")
+    assert command(capsys, "plot", "run.h5", "--name", "y", "--log")[:2] == (0, "run.png\n")
+    assert command(capsys, "plot", "thistle", "--kind", "kernel", "-o", "k.svg")[0] == 0
+    assert Path("run.png").read_bytes()[1:4] == b"PNG" and "<svg" in Path("k.svg").read_text()
+    for arguments, message in (
+        (["run.h5"], "already exists"),
+        (["run.h5", "--kind", "kernel"], "unknown plot of a run"),
+        (["soay", "--kind", "recruitment"], "needs a [recruitment]"),
+    ):
+        status, _, error = command(capsys, "plot", *arguments)
+        assert status == 2 and message in error
+
+
+@pytest.mark.filterwarnings("error")
+def test_reproduce_draws_the_papers_figures(capsys):
+    status, out, err = command(capsys, "reproduce", "-o", "figures")
+    assert status == 0 and "agrees" in out and "differs" in out and "warning" not in err
+    assert {path.stem for path in Path("figures").iterdir()} == set(FIGURES) and len(FIGURES) == 15
