@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
+        if name == "padrino":
+            return importlib.import_module(".padrino", __name__)
         for module, names in _HOMES.items():
             if name in names:
                 return getattr(importlib.import_module(f".{module}", __name__), name)

@@ -46,7 +46,7 @@ def located(where: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        error.args = (f"{where}: {error}",)
+        error.args = (f"{where}: {str(error).removeprefix(f'{where}: ')}",)
         raise
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from ..discrete.discretisation import Discretisation
 from ..discrete.limits import breach, survival_limits
 from ..discrete.mesh import Axis, axis_for
-from ..discrete.terms import spread
+from ..discrete.operators import block
+from ..discrete.terms import of_kind, spread
 from ..errors import InputError
 from ..language.functions import evaluate_along
 from ..language.graph import Expr
@@ -26,6 +27,7 @@ from .spectra import below, perron, reached
 
 SERIOUS_LOSS, NOTABLE_LOSS = 1e-3, 0.05  # of the population's flow; of the flow from one size
 SERIOUS_MISCOUNT = 0.02  # of a distribution's mass, by the mesh
+SERIOUS_EXCESS = 1.001  # of the survival, as the mesh sums it
 PROXY = 160  # cells on which the population is estimated
 
 
@@ -44,7 +46,11 @@ class Inspection:
 
     def problems(self, notes: bool) -> list[Problem]:
         with np.errstate(all="ignore"):
-            found = [*self._narrow(), *self._evicted(notes), *self._rates(), *self._growth(), *self._life_cycle()]
+            found = [*self._narrow(), *self._rates()]
+            try:
+                found += [*self._evicted(notes), *self._growth(), *self._life_cycle()]
+            except InputError as error:
+                found.append(Problem(False, "life cycle", f"eviction and the life cycle could not be checked: {error}"))
         return [problem for problem in found if notes or problem.serious]
 
     def _sized(self) -> list[Transition]:
@@ -105,8 +111,10 @@ class Inspection:
         if max(discrete.cells.values(), default=0) > PROXY:
             cells = {key: min(count, PROXY) for key, count in discrete.cells.items()}
             smooth = all(self._miscount(t, PROXY, "midpoint")[0] < 1e-3 for t in self._sized())
-            with suppress(InputError):
-                discrete = Discretisation(self.definition, cells, "midpoint" if smooth else "galerkin")
+            with suppress(InputError):  # the rates need only be valid on the model's own mesh
+                found = Matrices.of(Discretisation(self.definition, cells, "midpoint" if smooth else "galerkin"))
+                if np.isfinite(found.flows).all():
+                    return found
         return Matrices.of(discrete)
 
     @cached_property
@@ -158,29 +166,38 @@ class Inspection:
                     f"lost{worst}; {'the model declares this as intended' if intended else advice}.",
                 )  # fmt: skip
 
-    def _rates(self) -> Iterator[Problem]:
+    def _rates(self) -> list[Problem]:
         discrete, allow = self.discrete, self.definition.allow
         relaxed = [("survival", limit) for limit in survival_limits(discrete.rule) if "survival_above_one" in allow]
-        relaxed += [
-            ("negative", replace(limit, low=0.0))
-            for limit in discrete.limits
-            if discrete.signed and "negative" in limit.reason and not limit.what.startswith("competition")
-        ]
-        for topic, limit in relaxed:
-            if message := breach(limit, discrete.rule, self.values):
-                yield Problem(True, topic, f"{message} The model allows it.")
-        for t in self._sized():
-            if t.kind == "survival" and not t.is_distribution and t.eviction == "lost":
-                sources = self._sources(t, discrete)
-                targets = axis_for(
-                    self.definition.states[t.target], min(discrete.mesh.counts[t.target], 20_000), "midpoint", False
+        relaxed += [("negative", limit) for limit in discrete.sign_limits] if discrete.signed else []
+        breaches = [(topic, breach(limit, discrete.rule, self.values)) for topic, limit in relaxed]
+        found = [Problem(True, topic, f"{message} The model allows it.") for topic, message in breaches if message]
+        flows = of_kind(discrete.equations().flows, "survival")
+        for source, state in enumerate(self.definition.states):
+            terms = [term for term in flows if term.transition.source == source]
+            if state.kind == "continuous" and terms and not any(problem.topic == "survival" for problem in found):
+                sources = spread(discrete.mesh.axes[source], 2**17 // min(discrete.mesh.size, 1024))
+                targets = [discrete.mesh.axes[term.transition.target] for term in terms]
+                if any(len(axis) > 4096 for axis in targets):  # a mesh this fine adds no error of its own
+                    terms = [term for term in terms if not term.transition.is_distribution]
+                    targets = [spread(discrete.mesh.axes[term.transition.target], 4096) for term in terms]
+                sums = sum(
+                    (
+                        block(t.expr, sources, axis, self.values).sum(axis=1)
+                        for t, axis in zip(terms, targets, strict=True)
+                    ),
+                    np.zeros(len(sources)),
                 )
-                sums = summed_density(discrete, t, sources, targets, self.values) * self._along(t.rate, t, sources)
-                if sums.max() > 1.001:
+                if sums.max() > SERIOUS_EXCESS:
                     where = f"{sums.max():.4g} at x = {sources.nodes[sums.argmax()]:.3g}"
-                    yield Problem(
-                        True, "survival", f"{t.label} sums to {where}; a survival probability cannot exceed 1."
+                    found.append(
+                        Problem(
+                            True,
+                            "survival",
+                            f"on this mesh the survival of {state.name} sums to {where}; it cannot exceed 1.",
+                        )
                     )
+        return found
 
     def _growth(self) -> Iterator[Problem]:
         matrices = self._matrices

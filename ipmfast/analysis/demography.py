@@ -58,7 +58,8 @@ class Demography:
     @cached_property
     def _left(self) -> np.ndarray:
         left = perron(self._kernel.T)[1]
-        if not (self.growth_rate > 0 and left @ self._right > 1e-13 * left.max() * self._right.max()):
+        apart = abs(left @ self._right) <= 1e-13 * left.max() * self._right.max()
+        if not self.growth_rate > 0 or (apart and not self.irreducible):
             raise self._matrices.discrete.fault(
                 "has no single reproductive value: its growth rate is 0, or is shared by stages that feed one another."
             )

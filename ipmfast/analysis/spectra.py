@@ -42,8 +42,8 @@ def perron(matrix: np.ndarray) -> tuple[float, np.ndarray]:
 def _iterated(matrix: np.ndarray) -> tuple[float, np.ndarray] | None:
     """Plain steps, then inverse iteration (Noda 1971), with bisection while that is far off.
 
-    The largest ratio (Kx)/x bounds the radius from above, so meeting the mean ratio proves convergence. A shift is
-    above the radius exactly if solving with it keeps x positive.
+    The largest ratio (Kx)/x bounds the radius from above, and a set of cells that keeps up that ratio by itself
+    bounds it from below. A shift is above the radius exactly if solving with it keeps x positive.
     """
     x, solve, lower = np.full(len(matrix), 1 / len(matrix)), None, 0.0
     plain = min(200, len(matrix) // 2)
@@ -55,7 +55,9 @@ def _iterated(matrix: np.ndarray) -> tuple[float, np.ndarray] | None:
         ratios = image[seen] / x[seen]
         upper, lower = ratios.max(), max(lower, ratios.min())
         if upper <= mean * (1 + 1e-13):
-            return float(mean), image / mean
+            leading = np.where(seen & (image >= x * upper * (1 - 1e-12)), x, 0)
+            if (matrix @ leading >= leading * upper * (1 - 2e-12)).all():
+                return float(mean), image / mean
         if step >= plain:
             solve, bold = solve or _solver(matrix), step % 2 and upper > lower * 1.001
             shift = np.sqrt(upper * max(lower, upper * 1e-12)) if bold else upper * (1 + 1e-14)

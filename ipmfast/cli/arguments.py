@@ -138,4 +138,12 @@ def parser() -> argparse.ArgumentParser:
     reproduce = command("reproduce", "recompute the papers' published numbers")
     reproduce.add_argument("-o", "--output", metavar="FOLDER", help="also draw the papers' figures into this folder")
     reproduce.add_argument("--overwrite", action="store_true", help="replace figures that exist")
+
+    padrino = command("padrino", "list the models of the PADRINO database, or write one as a model file")
+    padrino.add_argument("folder", metavar="FOLDER", help="your copy of PADRINO's tables")
+    padrino.add_argument("id", nargs="?", metavar="ID", help="the model to translate")
+    padrino.add_argument(
+        "--search", default="", metavar="WORDS", help="list only models whose species or citation has these"
+    )
+    _output_options(padrino, "the model file to write (default: stdout)")
     return root

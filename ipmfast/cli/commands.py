@@ -176,3 +176,20 @@ def reproduce(options: Namespace) -> None:
         for path in draw_all(Path(options.output), options.overwrite):
             print(f"drew {path}", file=sys.stderr)
     print(table(comparisons()))
+
+
+def padrino(options: Namespace) -> None:
+    from ..padrino import Database
+
+    database = Database(options.folder)
+    if options.id and options.output:
+        database.model(options.id).save(options.output, overwrite=options.overwrite)
+    elif options.id:
+        print(database.model(options.id).text, end="")
+    elif options.output:
+        raise InputError("give the ID of the model to write; without -o, the models are listed.")
+    else:
+        entries = database.search(options.search)
+        for entry in entries:
+            print(f"{entry.id:8}{entry.species:34}{entry.authors.partition(';')[0]} {entry.year}")
+        print(f"{len(entries)} model{'s' * (len(entries) != 1)}", file=sys.stderr)

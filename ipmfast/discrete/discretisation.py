@@ -54,7 +54,7 @@ class Discretisation:
             ends = {t.target for t in definition.transitions if t.eviction in ("ends", "nearest_end")}
             self.mesh = Mesh([axis_for(s, counts[i], rule, i in ends) for i, s in enumerate(definition.states)])
             self.rule = Rule(definition, self.mesh, rule)
-            self.limits = limits_of(self.rule)
+            self.limits = limits_of(self.rule, self.signed)
             self._equations: dict[frozenset[str], Equations] = {}
             used = {key for limit in self.limits for key in limit.expr.names}
             used |= definition.recruitment.f.names if definition.recruitment else set()
@@ -75,6 +75,11 @@ class Discretisation:
         return {
             s.name: n for s, n in zip(self.definition.states, self.mesh.counts, strict=True) if s.kind == "continuous"
         }
+
+    @cached_property
+    def sign_limits(self) -> list[Limit]:
+        """Those that allowing negative rates has lifted."""
+        return [limit for limit in limits_of(self.rule, False) if limit not in self.limits]
 
     def _counts(self, cells: Cells) -> list[int]:
         states = self.definition.states

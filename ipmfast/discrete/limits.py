@@ -53,9 +53,9 @@ def _text(value: Any) -> str:
     return getattr(value, "__name__", "a function") if callable(value) else str(value)
 
 
-def limits_of(rule: Rule) -> list[Limit]:
+def limits_of(rule: Rule, signed: bool) -> list[Limit]:
     definition, found = rule.definition, []
-    low = -LARGEST if "negative_rates" in definition.allow else 0.0
+    low = -LARGEST if signed else 0.0
     if recruitment := definition.recruitment:
         if recruitment.establishment is not None:
             law = named_law(recruitment.establishment, recruitment.placement, definition.parameters)

@@ -86,7 +86,8 @@ class Rule:
         self._integrals: dict[tuple[Expr, int], Expr] = {}
 
     def pointwise(self, expr: Expr, source: int | None, at: Expr = X) -> Expr:
-        """With each distribution as its density at `at`, and each integral() as a sum over the source's mesh."""
+        """With each distribution as its density at `at`, and each integral() and highest() taken over the source's
+        mesh."""
         return densities_at(self._with_integrals(expr, source), at)
 
     def weight(self, expr: Expr, state: int, values: Values, varying: Collection[str] = ()) -> Expr:
@@ -114,22 +115,26 @@ class Rule:
 
     def _with_integrals(self, expr: Expr, source: int | None) -> Expr:
         def change(part: Expr) -> Expr:
-            if part.op != "integrated":
+            if part.op != "over_mesh":
                 return part
             if source is None:
-                raise InputError("integral() runs over the state that individuals come from, and here there is none.")
+                raise InputError(
+                    f"{part.value[0]}() runs over the state that individuals come from, and here there is none."
+                )
             if (part, source) not in self._integrals:
-                self._integrals[part, source] = self._integral(part.value, source)
+                self._integrals[part, source] = self._over_mesh(part.value[0], part.value[1], source)
             return self._integrals[part, source]
 
-        return rewrite(expr, change) if any(part.op == "integrated" for part in expr.order) else expr
+        return rewrite(expr, change) if any(part.op == "over_mesh" for part in expr.order) else expr
 
-    def _integral(self, inner: Expr, state: int) -> Expr:
+    def _over_mesh(self, function: str, inner: Expr, state: int) -> Expr:
         parameters, axis = self.definition.parameters, self.mesh.axes[state]
         keys = sorted(key for key in inner.names - SIZES if not np.ndim(parameters.get(key, 0)))
 
         def integrate(*numbers: float) -> float:
             values = {**parameters, **dict(zip(keys, numbers, strict=True))}
+            if function == "highest":
+                return float(evaluate_along(self.pointwise(inner, state), values, "x", axis.nodes).max())
             return float(evaluate_along(self.weight(inner, state, values), values, "x", axis.nodes) @ axis.weights)
 
         return call(_per_value(integrate), *map(name, keys))
@@ -249,9 +254,9 @@ class Rule:
 
 
 def spread(axis: Axis, count: int) -> Axis:
-    """At most `count` of the cells, evenly picked, with both ends."""
+    """At most `count` of the cells, evenly picked, with both ends; each weighs for those left out."""
     picks = np.linspace(0, len(axis) - 1, min(count, len(axis))).round().astype(int)
-    return Axis(axis.nodes[picks], axis.weights[picks])
+    return Axis(axis.nodes[picks], axis.weights[picks] * (len(axis) / len(picks)))
 
 
 def of_kind(terms: Sequence[Term], *kinds: str) -> list[Term]:

@@ -15,7 +15,7 @@ from ..language.graph import X_NEXT, Expr, lift, name, node, rewrite, substitute
 from ..language.parser import Arities, parse
 from .parts import finite
 
-FUNCTIONS = {**ARITHMETIC, **distributions.ARITIES, "integral": (1,)}
+FUNCTIONS = {**ARITHMETIC, **distributions.ARITIES, "integral": (1,), "highest": (1,)}
 MOST_OPERATIONS = 20_000  # in one expression, with its rates written out
 
 
@@ -103,9 +103,9 @@ class Scope:
                 raise InputError(f"write {part.op}(value, distribution), as in {part.op}(x_next - x, normal(0, 1)).")
             forms = distributions.forms(distribution, at)
             return forms.density if part.op == "density" else forms.below
-        if part.op == "integral":
+        if part.op in ("integral", "highest"):
             inner = part.args[0]
             if X_NEXT in inner.order or any(p.op in distributions.FAMILIES for p in inner.order):
-                raise InputError("integral() takes a function of x alone.")
-            return node("integrated", *map(name, sorted(inner.names - {"x"})), value=inner)
+                raise InputError(f"{part.op}() takes a function of x alone.")
+            return node("over_mesh", *map(name, sorted(inner.names - {"x"})), value=(part.op, inner))
         return part
