@@ -19,7 +19,13 @@ def duration(seconds):
 
 
 @pytest.fixture
-def compare(benchmark):
+def report():
+    """Adds a row to the table; its last cell says whether the target was met."""
+    return lambda *cells: ROWS.append((*cells[:-1], "met" if cells[-1] else "missed"))
+
+
+@pytest.fixture
+def compare(benchmark, report):
     """`ours` and `baseline` each do some work and return how many steps it was. The best round of each counts.
 
     The target is a speed-up of `at_least`, or a time `within` so many times the baseline's. A function may return
@@ -41,17 +47,7 @@ def compare(benchmark):
         shown = f"{ratio:,.0f}x" if ratio >= 20 else f"{ratio:.2f}x"
         met = ratio >= at_least if at_least else ratio <= within
         target = f"{at_least:,}x" if at_least else f"within {within}x"
-        ROWS.append(
-            (
-                work,
-                against,
-                duration(mine),
-                duration(theirs),
-                shown + " the time" * (not at_least),
-                target,
-                "met" if met else "missed",
-            )
-        )
+        report(work, against, duration(mine), duration(theirs), shown + " the time" * (not at_least), target, met)
         benchmark.extra_info.update(ratio=ratio, target=target)
 
     return measure

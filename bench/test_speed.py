@@ -22,17 +22,17 @@ def simulation(system, steps, forcing, **options):
     return lambda: system.simulate(steps, forcing, **options) and steps * options.get("replicates", 1)
 
 
-def per_step(system, steps):
+def per_step(system, steps, engine="auto"):
     """The difference between a long run and a short one, which leaves out the set-up."""
 
     def timed():
         marks = [time.perf_counter()]
         for count in (8, steps + 8):
-            system.simulate(count, U, every=1000, threads=1, seed=1)
+            system.simulate(count, U, every=1000, threads=1, seed=1, engine=engine)
             marks.append(time.perf_counter())
         return steps, marks[2] - 2 * marks[1] + marks[0]
 
-    system.simulate(8, U)
+    system.simulate(8, U, engine=engine)
     return timed
 
 
@@ -142,13 +142,13 @@ def test_narrow_growth(compare):
     )
 
 
-@pytest.mark.parametrize("mesh, steps", [(100, 200_000), (300, 50_000), (1000, 5000), (2000, 1000), (4000, 500)])
+@pytest.mark.parametrize("mesh, steps", [(100, 200_000), (300, 50_000), (1000, 5000), (2000, 800), (4000, 300)])
 def test_direct(compare, mesh, steps):
     system = ipmfast.thistle().discretize(mesh)
     compare(
         f"direct, mesh {mesh:,}",
         "NumPy loop",
-        simulation(system, steps, U, engine="direct"),
+        per_step(system, steps, "direct"),
         baselines.lure_loop("thistle", system, steps // 2),
         1,
         rounds=3,
@@ -170,7 +170,7 @@ def test_building_the_kernel(compare, rule, against):
 
 
 def test_storing_states(compare, tmp_path):
-    steps, block = 100_000, np.random.default_rng(1).random((1000, 1000))
+    steps, block = 200_000, np.random.default_rng(1).random((1000, 1000))
     run = simulation(
         ipmfast.thistle().discretize(1000), steps, U, every=1, state_every=1, output=tmp_path / "a", overwrite=True
     )

@@ -84,7 +84,8 @@ class Draft:
         with disk_errors(path):
             self.file = open_locked(self.temporary, path, create=True)
             try:
-                self.file.truncate(0)
+                if os.fstat(self.file.fileno()).st_size:  # left by a run that was killed
+                    self.file.truncate(0)
                 if held is None and path.exists():
                     self._old = open_locked(path, path)
             except BaseException:

@@ -44,7 +44,7 @@ class System:
 
     @property
     def weights(self) -> np.ndarray:
-        return np.concatenate([axis.weights for axis in self._discrete.mesh.axes])
+        return self._discrete.mesh.weights.copy()
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -141,7 +141,7 @@ class System:
     def _start(self, start: Any) -> np.ndarray:
         if not (isinstance(start, str) and start == "equilibrium"):
             return self._discrete.start if start is None else start_counts(self._discrete, start)
-        balance = None if self._discrete.feedback else Balance.of(self._matrices)
+        balance = Balance.of(self._matrices)
         if not (balance and balance.equilibria):
             raise self._discrete.fault(
                 "has no positive equilibrium that can be computed, to start from; see its analysis."

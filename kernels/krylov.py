@@ -9,13 +9,13 @@ import numpy as np
 
 from . import vectors
 from .jit import inlined, kernel
-from .simd import FLUSH_SUBNORMALS, Pointer, pointer, set_float_mode, store
+from .simd import FLUSH_SUBNORMALS, Pointer, pointer, set_float_mode, splat, store
 
 
 @inlined
 def _times(matrix: np.ndarray, x: Pointer, out: Pointer) -> None:
     for panel in range(len(matrix)):
-        store(out, panel * 8, vectors.combine(pointer(matrix[panel]), 8, x, matrix.shape[1]))
+        store(out, panel * 8, vectors.combine(pointer(matrix[panel]), x, 0, matrix.shape[1], splat(0.0)))
 
 
 @kernel

@@ -43,7 +43,7 @@ def _next_block(coordinates: Pointer, stretches: np.ndarray, count: int, tails: 
         own, order, length = advance(coordinates, stretches[i, 0]), stretches[i, 1], stretches[i, 2]
         weight = splat(0.0)
         for panel in range(0, order, 8):
-            part = vectors.combine(advance(tails, stretches[i, 3] + panel * (order + 8)), 8, own, order + 8)
+            part = vectors.combine(advance(tails, stretches[i, 3] + panel * (order + 8)), own, 0, order + 8, splat(0.0))
             store(scratch, panel, part)
             weight = weight + magnitude(part)
         gone = all_at_most(weight, splat(EXTINCT))
@@ -63,6 +63,40 @@ def _recruits(law: int, a: float, k: float, gain: float, crowding: float, y: flo
     if law == POWER:
         return a * gain * y * (crowding * s) ** -k if y else 0.0
     return a * gain * y
+
+
+@inlined
+def _before_feedback(weights: Pointer, x: Pointer, current: int, active: int, floor: float) -> Vector:
+    """An output's eight rows, but for the effect of this block's own recruits."""
+    found = vectors.combine(weights, x, 0, current, vectors.combine(weights, x, current + 8, active, splat(0.0)))
+    return if_less(found, splat(floor), splat(0.0), found)
+
+
+@inlined
+def _echo(ahead: Vector, f: float, response: Vector) -> tuple[Vector, float]:
+    """Move on one row, adding the response to f. The next value is also found by itself, which is sooner."""
+    ahead = shift(ahead)
+    return fma(splat(f), response, ahead), scalar_fma(f, lane(response, 0), lane(ahead, 0))
+
+
+@inlined
+def _whole_block(
+    a: float, k: float, gains: Pointer, crowding: Pointer, ys: Vector, zs: Vector, echo_y: Vector, echo_z: Vector,
+    competes: bool, fs: Pointer, out: Pointer, plane: int,
+) -> bool:  # fmt: skip
+    """The common case, unrolled and without branches, in the very arithmetic of the general loop.
+
+    False if some f is not valid, for that loop to find.
+    """
+    y, z, good = lane(ys, 0), lane(zs, 0), True
+    for j in range(8):
+        f = _recruits(BEVERTON_HOLT, a, k, gains[j], crowding[j], y, y + z if competes else y)
+        out[j], out[plane + j], out[2 * plane + j], fs[j] = y, z, f, f
+        good &= (f >= 0) & (f < CEILING)
+        ys, y = _echo(ys, f, echo_y)
+        if competes:
+            zs, z = _echo(zs, f, echo_z)
+    return good
 
 
 @inlined
@@ -86,12 +120,13 @@ def run_blocks(
 
     `stretches` holds each input's offset, order, length and place in `tails`; readout[output, coordinate] is the
     effect on the block's eight rows. With a feedback, outputs 1 to 3 are y, z and the recruits; a PROGRAM finds
-    y, z, its result and the forced values at `slots`. `u` may have a single row, and is 1 if it has none.
+    y, z, its result and the forced values at `slots`. `u` may have a single row for all replicates.
     """
     mode = set_float_mode(FLUSH_SUBNORMALS)
     size, rows, spare, base = readout.shape[1], series.shape[2], pointer(scratch), pointer(memory)
     plane, weights, zero = series.shape[1] * rows, pointer(readout), splat(0.0)
-    current = stretches[0, 2] - 8
+    current, ones = stretches[0, 2] - 8, advance(spare, size)
+    vectors.fill(ones, 1.0, 8)
     # Row 0 of the feedback's first value, moved up one lane, is the response at lags 1 to 7.
     echo_y = echo_z = zero
     if law != NONE:
@@ -99,7 +134,7 @@ def run_blocks(
     for r in range(len(carry)):
         own, out = pointer(carry[r]), pointer(series[0, r])
         x = advance(own, HEADER)
-        drive = pointer(u[min(r, len(u) - 1)]) if len(u) else spare
+        drive = pointer(u[min(r, len(u) - 1)])
         weight = true_scale(own[EXPONENT])
         slot = 0
         for at in range(-(time & 7), rows, 8):
@@ -125,17 +160,22 @@ def run_blocks(
                 for j in range(first, last):
                     place[j] = inputs[i, r, at + j]
             if law != NONE:
-                replay = load(x, current)
-                store(x, current, zero)
-                ys = vectors.combine(advance(weights, size * 8), 8, x, active)
-                ys = if_less(ys, splat(floors[1]), zero, ys)
-                zs = vectors.combine(advance(weights, 2 * size * 8), 8, x, active) if competes else zero
-                zs = if_less(zs, splat(floors[2]), zero, zs)
+                ys = _before_feedback(advance(weights, size * 8), x, current, active, floors[1])
+                zs = _before_feedback(advance(weights, size * 16), x, current, active, floors[2]) if competes else zero
+                if law == BEVERTON_HOLT and last - first == 8:
+                    gains, crowding = advance(drive, at) if u_scales else ones, advance(drive, at) if u_crowds else ones
+                    place, fs = advance(out, plane + at), advance(x, current)
+                    if competes:
+                        good = _whole_block(a, k, gains, crowding, ys, zs, echo_y, echo_z, True, fs, place, plane)
+                    else:
+                        good = _whole_block(a, k, gains, crowding, ys, zs, echo_y, echo_z, False, fs, place, plane)
+                else:
+                    good = False
                 y, z = lane(ys, 0), lane(zs, 0)
-                for j in range(last):
+                for j in range(0 if good else last):
                     row = at + j
                     if j < first:
-                        f = lane(replay, j)
+                        f = x[current + j]
                     else:
                         if law == PROGRAM:
                             store(base, slots[0], splat(y))
@@ -154,16 +194,12 @@ def run_blocks(
                             set_float_mode(mode)
                             return machine.INVALID, r, row
                     x[current + j] = f
-                    ys = shift(ys)
-                    y = scalar_fma(f, lane(echo_y, 0), lane(ys, 0))
-                    ys = fma(splat(f), echo_y, ys)
+                    ys, y = _echo(ys, f, echo_y)
                     if competes:
-                        zs = shift(zs)
-                        z = scalar_fma(f, lane(echo_z, 0), lane(zs, 0))
-                        zs = fma(splat(f), echo_z, zs)
+                        zs, z = _echo(zs, f, echo_z)
             for o in range(len(readout)):
                 if law == NONE or not 1 <= o <= 3:
-                    values = vectors.combine(advance(weights, o * size * 8), 8, x, active)
+                    values = vectors.combine(advance(weights, o * size * 8), x, 0, active, zero)
                     if not all_at_most(values, splat(CEILING)):
                         for j in range(first, last):
                             if not lane(values, j) <= CEILING:

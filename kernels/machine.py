@@ -177,8 +177,10 @@ def _sweep(code: Pointer, row: int, memory: Pointer, callback: int, matrix: Poin
             else:
                 for j in range(0 if code[at + 9] else count):
                     lowest = if_less(load(entries, j * 8), lowest, load(entries, j * 8), lowest)
-                part = vectors.combine(entries, 8, advance(x, first), count)
-                store(out, panel, load(out, panel) + part if first else part)
+                for j in range(count, (count + 7) & ~7):
+                    store(entries, j * 8, splat(0.0))
+                before = load(out, panel) if first else splat(0.0)
+                store(out, panel, vectors.combine(entries, advance(x, first), 0, count, before))
     return OK if all_at_most(splat(0.0), poison if code[at + 9] else poison + lowest) else INVALID
 
 
@@ -238,7 +240,10 @@ def execute(
                     values, columns, peaks, panels, first, n, a, code[at + 6], out, b, code[at + 7] != 0, backwards
                 )
         else:
-            status = _sweep(code, row, memory, callback, memory, 0, 0)
+            if memory[code[at + 10]]:  # another instruction does its work this time; offset 0 always holds 0
+                vectors.fill(out, 0.0, code[at + 4])
+            else:
+                status = _sweep(code, row, memory, callback, memory, 0, 0)
             row += code[at + 6] + code[at + 7] + code[at + 8]
         if status:
             return status

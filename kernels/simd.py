@@ -195,6 +195,14 @@ def as_exponent(builder: Any, a: Any) -> Any:
     return builder.bitcast(builder.shl(builder.bitcast(a, _INT64S), ir.Constant(_INT64S, [52] * LANES)), _DOUBLES)
 
 
+@_primitive(_vector(_vector))
+def exponent(builder: Any, a: Any) -> Any:
+    """floor(log2 a), for a above 0."""
+    field = builder.lshr(builder.bitcast(a, _INT64S), ir.Constant(_INT64S, [52] * LANES))
+    lifted = builder.bitcast(builder.or_(field, ir.Constant(_INT64S, [0x433 << 52] * LANES)), _DOUBLES)
+    return builder.fsub(lifted, ir.Constant(_DOUBLES, [2.0**52 + 1023] * LANES))
+
+
 @_primitive(types.int64(types.float64))
 def to_bits(builder: Any, value: Any) -> Any:
     return builder.bitcast(value, _INT64)

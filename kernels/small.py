@@ -3,6 +3,8 @@
 `order` is a tuple as long as the matrices are wide, so that each width is compiled with its loops unrolled.
 """
 
+import math
+
 import numpy as np
 
 from .jit import inlined, kernel
@@ -11,36 +13,40 @@ from .simd import (
     Pointer,
     Vector,
     advance,
+    as_exponent,
+    exponent,
     fma,
     if_equal,
+    if_less,
     load,
     magnitude,
     pointer,
-    root,
     set_float_mode,
     splat,
     store,
 )
+from .vectors import ROUNDER, exp
 
-SQUARINGS = 40  # the norm of the 2^40-th power gives the radius to about 1e-11
+SQUARINGS = 36  # the norm of the 2^36-th power gives the radius to about 1e-10
 
 
 def scratch_for(width: int) -> np.ndarray:
-    return np.empty(8 * (2 * width * width + SQUARINGS + 1))
+    return np.empty(8 * 2 * width * width)
 
 
 @inlined
 def _square(matrix: Pointer, factor: Vector, out: Pointer, n: int) -> Vector:
-    """out = (factor matrix)². Returns its norm."""
+    """out = factor matrix². Returns its norm."""
     norm = splat(0.0)
     for i in range(n):
+        row = splat(0.0)
         for j in range(n):
             entry = load(matrix, i * n * 8) * load(matrix, j * 8)
             for k in range(1, n):
                 entry = fma(load(matrix, (i * n + k) * 8), load(matrix, (k * n + j) * 8), entry)
-            entry = entry * (factor * factor)
-            store(out, (i * n + j) * 8, entry)
-            norm = norm + magnitude(entry)
+            store(out, (i * n + j) * 8, entry * factor)
+            row = row + magnitude(entry * factor) if j else magnitude(entry * factor)
+        norm = norm + row if i else row
     return norm
 
 
@@ -49,21 +55,19 @@ def spectral_radii(order: tuple[int, ...], matrices: np.ndarray, out: np.ndarray
     """By Gelfand's formula, which needs no pivots or branches, and is indifferent to complex or tied eigenvalues."""
     mode = set_float_mode(FLUSH_SUBNORMALS)
     n, count, zero, one = len(order), len(out), splat(0.0), splat(1.0)
-    first = pointer(scratch)
-    second, norms = advance(first, 8 * n * n), advance(first, 16 * n * n)
+    first, second = pointer(scratch), advance(pointer(scratch), 8 * len(order) ** 2)
     for at in range(0, count, 8):
-        norm = zero
+        norm, logarithm, weight = zero, zero, 1.0
         for entry in range(n * n):
             store(first, entry * 8, load(pointer(matrices), entry * count + at))
             norm = norm + magnitude(load(first, entry * 8))
-        for k in range(0, SQUARINGS, 2):
-            store(norms, k * 8, norm)
-            # Two squarings cannot overflow from norm 1, so they share one scaling.
-            _square(first, if_equal(norm, zero, zero, one / norm), second, n)
+        for _ in range(0, SQUARINGS, 2):  # two squarings share one scaling, by a power of two
+            power = if_less(exponent(norm), splat(-500.0), splat(-500.0), exponent(norm))
+            logarithm, weight = fma(power, splat(weight), logarithm), weight / 4
+            _square(first, as_exponent(splat(ROUNDER) - (power + power)), second, n)
             norm = _square(second, one, first, n)
-        for k in range(SQUARINGS - 2, -1, -2):
-            norm = load(norms, k * 8) * root(root(norm))
-        store(pointer(out), at, norm)
+        radius = exp(fma(exponent(norm), splat(weight), logarithm) * splat(math.log(2))) + (norm - norm)
+        store(pointer(out), at, if_equal(norm, zero, zero, radius))
     set_float_mode(mode)
 
 

@@ -111,12 +111,15 @@ def run_steps(
 def unscale(series: np.ndarray) -> None:
     """Multiply each output by two to the exponent in the last series."""
     for r in range(series.shape[1]):
-        exponent, half, rest = 0.0, 1.0, 1.0
-        for row in range(series.shape[2]):
-            if series[-1, r, row] != exponent:
-                exponent = series[-1, r, row]
-                bounded = max(-2040.0, min(2040.0, exponent))
-                half, rest = true_scale(bounded // 2), true_scale(bounded - bounded // 2)
-            if exponent:
-                for k in range(len(series) - 1):
-                    series[k, r, row] = series[k, r, row] * half * rest
+        exponents, start = pointer(series[-1, r]), 0
+        while start < series.shape[2]:
+            stop = start + 1
+            while stop < series.shape[2] and exponents[stop] == exponents[start]:
+                stop += 1
+            bounded = max(-2040.0, min(2040.0, exponents[start]))
+            half, rest = true_scale(bounded // 2), true_scale(bounded - bounded // 2)
+            for k in range(len(series) - 1 if bounded else 0):
+                values = pointer(series[k, r])
+                for row in range(start, stop):
+                    values[row] = values[row] * half * rest
+            start = stop

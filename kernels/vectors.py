@@ -3,9 +3,9 @@
 import math
 
 from .jit import inlined
-from .simd import Pointer, Vector, as_exponent, fma, if_less, load, magnitude, splat, store, total
+from .simd import Pointer, Vector, advance, as_exponent, fma, if_less, load, magnitude, splat, store, total
 
-_ROUNDER = 1.5 * 2.0**52 + 1023  # adding it leaves round(x) + 1023 in the low bits
+ROUNDER = 1.5 * 2.0**52 + 1023  # adding it leaves round(x) + 1023 in the low bits
 _LOG2_HIGH, _LOG2_LOW, _LOG2_E = 6.93147180369123816490e-01, 1.90821492927058770002e-10, 1 / math.log(2)
 # A Chebyshev fit to 2^r for |r| <= 1/2, good to 1e-17
 _POWER = (
@@ -58,15 +58,21 @@ def size(a: Pointer, count: int) -> float:
 
 
 @inlined
-def combine(columns: Pointer, stride: int, weights: Pointer, count: int) -> Vector:
-    """The weighted sum of `count` vectors that lie `stride` apart; `count` is a multiple of four."""
-    a = b = c = d = splat(0.0)
-    for j in range(0, count, 4):
-        a = fma(load(columns, j * stride), splat(weights[j]), a)
-        b = fma(load(columns, (j + 1) * stride), splat(weights[j + 1]), b)
-        c = fma(load(columns, (j + 2) * stride), splat(weights[j + 2]), c)
-        d = fma(load(columns, (j + 3) * stride), splat(weights[j + 3]), d)
-    return (a + b) + (c + d)
+def combine(columns: Pointer, weights: Pointer, start: int, stop: int, result: Vector) -> Vector:
+    """`result` plus the weighted sum of adjacent vectors, from `start` to `stop` in whole eights."""
+    while start < stop:
+        result = eight_columns(advance(columns, start * 8), advance(weights, start), result)
+        start += 8
+    return result
+
+
+@inlined
+def eight_columns(tile: Pointer, x: Pointer, result: Vector) -> Vector:
+    even, odd = load(tile, 0) * splat(x[0]), load(tile, 8) * splat(x[1])
+    for j in range(2, 8, 2):
+        even = fma(load(tile, j * 8), splat(x[j]), even)
+        odd = fma(load(tile, j * 8 + 8), splat(x[j + 1]), odd)
+    return result + (even + odd)
 
 
 @inlined
@@ -86,8 +92,8 @@ def _power_of_two(r: Vector) -> Vector:
 @inlined
 def exp(x: Vector) -> Vector:
     """Good to 3 ulp; results below 1e-307 become 0."""
-    rounded = fma(x, splat(_LOG2_E), splat(_ROUNDER - 1))
-    k = rounded - splat(_ROUNDER - 1)
+    rounded = fma(x, splat(_LOG2_E), splat(ROUNDER - 1))
+    k = rounded - splat(ROUNDER - 1)
     r = fma(k, splat(-_LOG2_LOW), fma(k, splat(-_LOG2_HIGH), x)) * splat(_LOG2_E)
     value = if_less(x, splat(-707.0), splat(0.0), _power_of_two(r) * splat(2.0) * as_exponent(rounded))
     return if_less(splat(709.78), x, splat(math.inf), value)
@@ -98,8 +104,8 @@ def bell(z: Vector) -> Vector:
     """exp(-z²/2). At the floor the exponent's bits are all 0, and so is the result."""
     x = z * z * splat(-0.5 * _LOG2_E)
     x = if_less(x, splat(-1023.0), splat(-1023.0), x)
-    rounded = x + splat(_ROUNDER)
-    return _power_of_two(x - (rounded - splat(_ROUNDER))) * as_exponent(rounded)
+    rounded = x + splat(ROUNDER)
+    return _power_of_two(x - (rounded - splat(ROUNDER))) * as_exponent(rounded)
 
 
 @inlined

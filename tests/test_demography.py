@@ -139,8 +139,9 @@ def test_a_nan_or_negative_rate_is_named_with_its_size(rate, message):
 def test_with_no_way_out_life_expectancy_is_infinite(growth, eviction, rule):
     parts = soay(growth=growth, eviction=eviction).parts
     parts["rates"]["survival"] = "where(x > 2.5, 1, 0.6)"
-    with pytest.warns(ModelWarning, match=r"r\(A\) is"):
+    with pytest.warns(ModelWarning) as caught:
         life = ipmfast.Model(**parts).discretize(rule=rule).analyze().demography
+    assert any("lasts for ever" in str(warning.message) for warning in caught)
     assert (
         np.isinf(life.life_expectancy["sheep"]).all()
         and life.life_expectancy_at_birth == life.net_reproductive_rate == np.inf

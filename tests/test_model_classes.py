@@ -79,6 +79,7 @@ CLASSES = {
             "lamb_size_intercept": "0.36 + 0.02 * e",
         },
     ),
+    "a random intercept, now and then far out": (soay(), {"growth_intercept": "normal(1.41, 0.02) - 0.4 * (t == 4)"}),
     "crowded births": (soay(births="/ (1 + N / 500)"), {}),
     "crowded survival": (soay("- mass / 9000"), {"survival_intercept": "ar1(-9.65, 0.3, 0.5)"}),
     "crowded growth": (soay(growth="normal(mean - N / 5000, growth_sd)"), {}),
@@ -268,3 +269,10 @@ def test_integral_and_increments():
     forced = soay(births="* integral(2 * x * share) / (3.7^2 - 1.6^2)", share=1), soay(births="* share", share=1)
     first, second = (model.discretize(200).simulate(9, {"share": "uniform(1, 2)"}, seed=1).total for model in forced)
     np.testing.assert_allclose(first, second, rtol=1e-11)
+
+
+def test_an_observable_times_zero_does_not_feed_back_unless_the_zero_is_forced():
+    model = soay(births="/ (1 + 0.1 * crowding * N)", crowding=0)
+    assert assert_agrees(model).route == "krylov" and model.discretize().analyze().verdict == "divergence"
+    assert "log_total" not in assert_agrees(model, forcing={"crowding": "uniform(0, 0.1)"}).names
+    assert model.with_parameters(crowding=1).discretize().analyze().verdict == "undecided"

@@ -38,7 +38,7 @@ def reciprocal(gain: float) -> float:
 
 
 class Balance:
-    """For a model whose flows die out by themselves: r < 1."""
+    """For a model with fixed rates, whose flows die out by themselves: r < 1."""
 
     def __init__(self, matrices: Matrices) -> None:
         self.matrices, self.has_recruitment = matrices, matrices.discrete.definition.recruitment is not None
@@ -48,6 +48,8 @@ class Balance:
 
     @classmethod
     def of(cls, matrices: Matrices) -> Balance | None:
+        if matrices.feedback:
+            return None
         recruitment = matrices.discrete.definition.recruitment
         return cls(matrices) if below(matrices.spectral_radius if recruitment else radius(matrices.flows), 1) else None
 
@@ -84,7 +86,7 @@ QUANTITIES = ("spectral_radius", "gain", "stability_radius", "competition_radius
 def quantities(matrices: Matrices, jacobian: bool = True) -> dict[str, float]:
     """NaN for one that does not exist. y, z and total are of the largest equilibrium."""
     found = dict.fromkeys(QUANTITIES, np.nan) | {"spectral_radius": matrices.spectral_radius}
-    balance = None if matrices.discrete.feedback else Balance.of(matrices)
+    balance = Balance.of(matrices)
     if balance and balance.has_recruitment:
         gain, competition = balance.gains[:2].tolist()
         found |= {"gain": gain, "stability_radius": reciprocal(gain), "competition_radius": reciprocal(competition)}

@@ -20,7 +20,7 @@ LARGEST = 10_000  # rows of a dense matrix
 
 
 def low_density(discrete: Discretisation) -> dict[str, float]:
-    return {**discrete.values, **dict.fromkeys(discrete.feedback, 0.0)}
+    return {**discrete.values, **dict.fromkeys(discrete.observed, 0.0)}
 
 
 def nodes_for(discrete: Discretisation, cases: Sequence[Values]) -> Mesh:
@@ -48,10 +48,14 @@ class Matrices:
         """With the observables that feed back at 0, where the model is defined there."""
         values: Values = low_density(discrete)
         try:
-            discrete.enforce(values, discrete.feedback)
+            discrete.enforce(values, discrete.observed)
         except InputError:
             values = discrete.values
         return cls(discrete, nodes_for(discrete, [values]), values)
+
+    @cached_property
+    def feedback(self) -> frozenset[str]:
+        return self.discrete.feedback(values=self.values)
 
     def changed(self, values: Values) -> Matrices:
         return Matrices(self.discrete, self.mesh, {**self.values, **values}, checked=False)

@@ -63,8 +63,8 @@ class Analysis:
         self._matrices = matrices = (
             Matrices(discrete, matrices.mesh, {**matrices.values, **outside}) if outside else matrices
         )
-        self._pattern, self._lure = pattern, bool(discrete.definition.recruitment and not discrete.feedback)
-        self._balance = balance = None if discrete.feedback else Balance.of(matrices)
+        self._pattern, self._lure = pattern, bool(discrete.definition.recruitment and not matrices.feedback)
+        self._balance = balance = Balance.of(matrices)
         self.spectral_radius = matrices.spectral_radius
         self.gain = self.stability_radius = self.competition_radius = self.g_zero = self.g_infinity = None
         self.tau = pattern.tau if self._lure else None
@@ -101,7 +101,7 @@ class Analysis:
         )
 
     def _judge_linear(self) -> Finding:
-        found, feedback = Finding(), self._matrices.discrete.feedback
+        found, feedback = Finding(), self._matrices.feedback
         if feedback:
             return found.conclude(
                 "undecided", f"The rates depend on {', '.join(sorted(feedback))}, which no theorem here covers."
@@ -267,8 +267,8 @@ class Analysis:
             rows += [(f"long-run {key}", f"{low:.6g} to {high:.6g}") for key, (low, high) in vars(self.bounds).items()]
         if life := self.demography:
             law = discrete.law()
-            if discrete.feedback or (self._lure and not (law and law.kind == "constant")):
-                empty = not any(self._matrices.values[key] for key in discrete.feedback)
+            if self._matrices.feedback or (self._lure and not (law and law.kind == "constant")):
+                empty = not any(self._matrices.values[key] for key in self._matrices.feedback)
                 rows.append(("at low density:" if empty else "at the start's density:", ""))
             rows += numbers(*labelled[8:], ("life expectancy at birth", life.life_expectancy_at_birth))
             if life.growth_rate:

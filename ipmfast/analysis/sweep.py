@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..discrete.discretisation import Discretisation
-from ..discrete.mesh import padded
 from ..discrete.terms import SIZES, Term
 from ..errors import InputError, quoted, require_memory, unknown
 from ..kernels import small
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 WIDEST = 8  # stages of a model that is swept in compiled code
-_BLOCK = 4096
+_BLOCK = 8192
 
 
 @dataclass(frozen=True)
@@ -91,13 +90,13 @@ def sweep(discrete: Discretisation, given: Mapping[str, Any]) -> Sweep:
     flat = {key: array.reshape(-1) for key, array in zip(given, arrays, strict=True)}
     out = {key: np.empty(count) for key in (*QUANTITIES, "g_zero")}
     law, equations = discrete.law(given), discrete.equations(given)
-    simple = not (discrete.cells or discrete.feedback or discrete.signed or discrete.immigration(equations))
+    simple = not (discrete.cells or discrete.feedback(given) or discrete.signed or discrete.immigration(equations))
     if law and simple and discrete.mesh.size <= WIDEST and count >= 64:
-        for start in range(0, count, _BLOCK):
-            cut = slice(start, min(start + _BLOCK, count))
-            values = {key: np.resize(array[cut], padded(cut.stop - start)) for key, array in flat.items()}
-            for key, found in _compiled(discrete, law, values).items():
-                out[key][cut] = np.broadcast_to(found, padded(cut.stop - start))[: cut.stop - start]
+        whole = count - count % 8  # the kernels take eight at a time, so the last few overlap those before
+        cuts = [slice(start, min(start + _BLOCK, whole)) for start in range(0, whole, _BLOCK)] + [slice(-8, None)]
+        for cut in cuts:
+            for key, found in _compiled(discrete, law, {key: array[cut] for key, array in flat.items()}).items():
+                out[key][cut] = found
     else:
         for i in range(count):
             for key, value in _one(discrete, {key: float(array[i]) for key, array in flat.items()}).items():
@@ -164,7 +163,10 @@ def _compiled(discrete: Discretisation, law: Law, swept: dict[str, np.ndarray]) 
             out[mesh.slices[state]] = entries(weight, state, None)
     order, scratch, x = (0,) * n, small.scratch_for(n), b.copy()
     radius, jacobian, plain = np.empty(count), np.empty(count), PlainLaw.of(law, values)
-    small.spectral_radii(order, A, radius, scratch)
+    if any(A[i, j].any() for i in range(n) for j in range(i + 1, n)):
+        small.spectral_radii(order, A, radius, scratch)
+    else:  # nobody moves back a stage, so the eigenvalues are on the diagonal
+        radius = A[range(n), range(n)].max(axis=0)
     small.accumulate(order, A, x, scratch)
     x[:, radius >= 1 - TIE] = np.nan
     gain, competition = np.einsum("ij,ij->j", c, x), np.einsum("ij,ij->j", d, x)

@@ -181,8 +181,10 @@ class Assembler:
     def _look_up(self, table: np.ndarray, index: Slot, target: Slot) -> None:
         self.emit(machine.LOOKUP, target.length, target, index, self.constant(float(len(table))), self.constant(table))
 
-    def kernel(self, root: Expr, axes: Axes, signed: bool, x: Slot, result: Slot | None = None) -> Slot:
-        """A KERNEL instruction. Returns the slot of its product with `x`."""
+    def kernel(
+        self, root: Expr, axes: Axes, signed: bool, x: Slot, result: Slot | None = None, unless: Slot | None = None
+    ) -> Slot:
+        """A KERNEL instruction. Returns the slot of its product with `x`, which is 0 where `unless` is not."""
         order = parts(root, lambda part: part.names >= SIZES)
         body = [part for part in order if part.names >= SIZES]
         inputs = {p: self.place(p, axes) for p in order if not p.names >= SIZES and self._list(p) is None}
@@ -208,5 +210,12 @@ class Assembler:
             if body
             else self.emit(machine.MUL, _REGISTER, self.allocate(_REGISTER, True), inputs[root], one)
         )
-        header[5:10] = entries.offset, sources, start - first - sources, len(self.rows) - start, signed
+        header[5:] = (
+            entries.offset,
+            sources,
+            start - first - sources,
+            len(self.rows) - start,
+            signed,
+            unless.offset if unless else 0,
+        )
         return result

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, as_count, located, require_memory
-from ..language.functions import Values, evaluate, evaluate_along
+from ..language.functions import Values, evaluate, evaluate_along, live_names
 from ..language.graph import ONE, X_NEXT, ZERO, Expr
 from ..models.definition import LARGEST_MESH, Definition, Transition, Weights
 from ..models.laws import Law, named_law
@@ -56,16 +56,20 @@ class Discretisation:
             self.rule = Rule(definition, self.mesh, rule)
             self.limits = limits_of(self.rule, self.signed)
             self._equations: dict[frozenset[str], Equations] = {}
-            used = {key for limit in self.limits for key in limit.expr.names}
-            used |= definition.recruitment.f.names if definition.recruitment else set()
-            self.feedback = frozenset(used & definition.observables.keys())
+            roots = [limit.expr for limit in self.limits] + (
+                [definition.recruitment.f] if definition.recruitment else []
+            )
+            self._observing = [root for root in roots if not root.names.isdisjoint(definition.observables)]
+            self.observed = frozenset(
+                key for root in self._observing for key in root.names & definition.observables.keys()
+            )
             # The model's own start waits for the checks that do not need it, as they give the better messages.
             enforce(
-                [x for x in self.limits if x.expr.names.isdisjoint(self.feedback)], self.rule, definition.parameters
+                [x for x in self.limits if x.expr.names.isdisjoint(self.observed)], self.rule, definition.parameters
             )
             self.start = np.concatenate([self.counts_of(s.initial, i) for i, s in enumerate(definition.states)])
             self.values = self.values_at(self.start)
-            self.enforce(self.values, self.feedback)
+            self.enforce(self.values, self.observed)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Discretisation, (self.definition, self.cells, self.rule.kind)
@@ -101,12 +105,19 @@ class Discretisation:
         return evaluate_along(term.expr, parameters, "x_next", axis.nodes) * axis.weights
 
     def values_at(self, counts: np.ndarray) -> dict[str, Any]:
-        """The parameters, and the observables that feed back, for a state on the full mesh."""
+        """The parameters, and the observables that rates use, for a state on the full mesh."""
         values = dict(self.definition.parameters)
-        for key in self.feedback:
+        for key in self.observed:
             weights = {i: self.rule.weight(w, i, values) for i, w in self.definition.observables[key].items()}
             values[key] = float(weight_vector(weights, self.mesh, values) @ counts)
         return values
+
+    def feedback(self, varying: Collection[str] = (), values: Values | None = None) -> frozenset[str]:
+        """The observables that affect a rate. One that is multiplied by a parameter fixed at 0 does not."""
+        unknown = self.observed.union(varying)
+        return self.observed & {
+            key for root in self._observing for key in live_names(root, values or self.values, unknown)
+        }
 
     def enforce(self, values: Values, changed: Collection[str]) -> None:
         enforce([limit for limit in self.limits if not limit.expr.names.isdisjoint(changed)], self.rule, values)
@@ -149,7 +160,7 @@ class Discretisation:
         """Twice the state gives twice the next state."""
         law = self.law(equations.varying)
         proportional = self.definition.recruitment is None or (law is not None and law.kind == "constant")
-        return proportional and not self.feedback and not self.immigration(equations)
+        return proportional and equations.varying.isdisjoint(self.observed) and not self.immigration(equations)
 
     def fault(self, message: str) -> InputError:
         return InputError(f"{self.definition.label}: {message}")

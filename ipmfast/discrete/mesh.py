@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -126,6 +126,10 @@ class Mesh:
         edges = [0, *itertools.accumulate(self.counts)]
         self.slices = [slice(a, b) for a, b in itertools.pairwise(edges)]
         self.size = edges[-1]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return np.concatenate([axis.weights for axis in self.axes])
 
     def reduced(self, counts: Sequence[int]) -> Mesh:
         axes = tuple(axis.reduced(count) for axis, count in zip(self.axes, counts, strict=True))

@@ -182,7 +182,7 @@ class TileStore:
     def __init__(self, operators: Sequence[Operator]) -> None:
         room = sum(operator.tile_estimate() for operator in operators)
         self._reserve(int(room), 0)
-        self.panels = np.zeros((sum(padded(operator.target.size) // 8 for operator in operators), 3), dtype=np.int64)
+        self.panels = np.zeros((sum(padded(operator.target.size) // 8 for operator in operators), 4), dtype=np.int64)
         panel = used = 0
         for operator in operators:
             for rows in operator.row_pieces():

@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..discrete.assembler import Assembler, aligned
-from ..discrete.discretisation import weight_vector
-from ..discrete.mesh import Mesh, padded
-from ..discrete.operators import Operator, arrival_vector, as_panels
-from ..discrete.terms import Term
+from ..discrete.mesh import padded
+from ..discrete.operators import as_panels
 from ..errors import InputError
-from ..kernels import lifted, machine, tiles
+from ..kernels import lifted, machine
 from ..kernels.stepped import EXPONENT, HEADER
 from ..language.functions import evaluate
-from ..language.graph import ONE, Expr
 from ..models.laws import Y, Z
+from .fixed import Expansion, Linear, products
 from .program import bind_forced
-from .route import Problem, Route, StepError, bad_recruits, overflow
-from .stepped import unscaled
-from .tails import Response, Tail
+from .route import Problem, Route, StepError, bad_recruits, batches, overflow, unscaled
+from .tails import Tail
 
 _LAWS = {
     "constant": lifted.CONSTANT,
@@ -30,50 +27,6 @@ _LAWS = {
     "ricker": lifted.RICKER,
     "power": lifted.POWER,
 }
-_KEPT_EXTENSION = 2**22  # entries
-
-
-def has_fixed_operator(problem: Problem) -> bool:
-    """Nothing varies but f and the amount of immigration."""
-    equations = problem.equations
-    fixed = [term.expr for term in (*equations.flows, *equations.recruits)] + [
-        t.at_target for t in equations.immigration
-    ]
-    fixed += [weight for weights in equations.weights.values() for weight in weights.values()]
-    plain = not problem.discrete.feedback and not problem.discrete.signed
-    return plain and all(expr.names.isdisjoint(equations.varying) for expr in fixed)
-
-
-class Linear:
-    """The fixed part on a mesh. The start is one more coordinate, so that its first step comes from the full mesh."""
-
-    def __init__(self, problem: Problem, mesh: Mesh) -> None:
-        discrete, equations = problem.discrete, problem.equations
-        self.problem, self.mesh, values, size = problem, mesh, discrete.values, mesh.size
-        by_scalar: dict[Expr, list[Term]] = {}
-        for term in discrete.immigration(equations):
-            by_scalar.setdefault(term.scalar, []).append(replace(term, scalar=ONE))
-        self.amounts = list(by_scalar)
-        self.arrivals = [equations.recruits] * bool(discrete.definition.recruitment) + list(by_scalar.values())
-        self.unit = float(2.0 ** np.frexp(problem.start.sum())[1])  # of the start's coordinate
-        self.matrix = np.zeros((size + 1, size + 1))
-        self.matrix[:size, :size] = self.flow(mesh, mesh).dense()
-        start = problem.start / self.unit
-        self.matrix[:size, size] = (
-            self.matrix[:size, :size] @ start if mesh is discrete.mesh else self.flow(discrete.mesh, mesh).times(start)
-        )
-        self.outputs, self.floors = np.zeros((len(problem.series), size + 1)), np.zeros(len(problem.series))
-        for i, key in enumerate(problem.series):
-            if key in equations.weights:
-                whole = weight_vector(equations.weights[key], discrete.mesh, values)
-                self.outputs[i] = np.append(weight_vector(equations.weights[key], mesh, values), whole @ start)
-                self.floors[i] = 0 if whole.min() >= 0 else -np.inf
-        vectors = [np.append(arrival_vector(terms, mesh, values), 0) for terms in self.arrivals]
-        panels = as_panels(self.matrix.T)
-        self.responses = [Response(self.matrix, panels, vector) for vector in (*vectors, np.append(np.zeros(size), 1))]
-
-    def flow(self, source: Mesh, target: Mesh) -> Operator:
-        return Operator(self.problem.equations.flows, source, target, self.problem.discrete.values)
 
 
 class Lifted:
@@ -89,10 +42,23 @@ class Lifted:
         self._stretches = np.column_stack([offsets, [padded(len(tail.entry)) for tail in tails], lengths, places[:-1]])
         self._tails = aligned(places[-1])
         self._tails[:] = np.concatenate([update.ravel() for update in updates])
-        # views[k] takes the coordinates to the state at the block's row k.
-        self._views = np.concatenate([self._view(tail) for tail in tails], axis=2)
+        # The state at a block's row k is basis @ views[k] @ coordinates. Each input has a stretch of the basis too.
+        self._basis = np.hstack(
+            [
+                part
+                for t in tails
+                for part in (
+                    np.pad(t.basis, [(0, 0), (0, -len(t.entry) % 8)]),
+                    t.head[:-1].T,
+                    np.zeros((len(t.basis), 1)),
+                )
+            ]
+        )
+        self._views = np.zeros((8, self._size, self._size))
+        for tail, offset, length in zip(tails, offsets, lengths, strict=True):
+            self._views[:, offset : offset + length, offset : offset + length] = self._view(tail)
         self._readout = aligned(len(linear.outputs) * self._size * 8).reshape(-1, self._size, 8)
-        self._readout[:] = (linear.outputs @ self._views[:8]).transpose(1, 2, 0)
+        self._readout[:] = (linear.outputs @ self._basis @ self._views).transpose(1, 2, 0)
         self.kept_size, self.carry_size = HEADER + self._size, HEADER + 3 * self._size
         self._homogeneous = problem.linear
         self._feedback()
@@ -111,11 +77,14 @@ class Lifted:
     @staticmethod
     def _view(tail: Tail) -> np.ndarray:
         order, length = len(tail.entry), len(tail.head)
-        view, basis = np.zeros((9, len(tail.basis), padded(order) + length)), tail.basis
-        for k in range(9):
-            view[k, :, :order] = basis
-            view[k, :, padded(order) : padded(order) + length - 8 + k] = tail.head[: length - 8 + k][::-1].T
-            basis = basis @ tail.matrix
+        first = padded(order)
+        view, power = np.zeros((8, first + length, first + length)), np.eye(order)
+        for k in range(8):
+            lags = np.arange(length - 8 + k)
+            view[k, :order, :order], view[k, first + lags, first + lags[::-1]] = power, 1
+            power = power @ tail.matrix
+        # The last vector of the head is never needed here, so its place is free to pick the row's own input.
+        view[np.arange(8), -1, first + length - 8 + np.arange(8)] = 1
         return view
 
     def _feedback(self) -> None:
@@ -171,7 +140,7 @@ class Lifted:
         status, replicate, row = lifted.run_blocks(
             self._stretches, self._tails, self._readout, self.linear.floors, *self._law, self._competes, self._code,
             space.memory, space.callback, self._slots, self._homogeneous, carry, time, forced, u, inputs, series,
-            sum_from, keep, kept, aligned(self._size),
+            sum_from, keep, kept, aligned(self._size + 8),
         )  # fmt: skip
         space.reraise(status)
         if status:
@@ -191,74 +160,27 @@ class Lifted:
         return StepError("immigration cannot be negative.", replicate, row)
 
     @cached_property
-    def _sources(self) -> np.ndarray:
-        """sources[k] takes the coordinates to what the state after the block's row k is made from."""
-        if self.linear.mesh is self.full:
-            return self._views[1:, :-1]
-        inputs = np.zeros((8, len(self.linear.arrivals), self._size))
-        for i, (offset, _, length, _) in enumerate(self._stretches[:-1]):
-            inputs[np.arange(8), i, offset + length - 8 + np.arange(8)] = 1
-        return np.concatenate([self._views[:8], inputs], axis=1)
+    def _expansion(self) -> Expansion:
+        return Expansion(self.linear, self._basis, self._stretches[:-1, 0] + self._stretches[:-1, 2] - 1)
 
     @cached_property
-    def _source_panels(self) -> list[np.ndarray]:
-        return [as_panels(source.T) for source in self._sources]
+    def _view_panels(self) -> list[np.ndarray]:
+        return [as_panels(view.T) for view in self._views]
 
-    @cached_property
-    def _arrivals(self) -> list[np.ndarray]:
-        return [arrival_vector(terms, self.full, self.problem.discrete.values) for terms in self.linear.arrivals]
-
-    @cached_property
-    def _first_step(self) -> np.ndarray:
-        """A times the start. From the full mesh to itself would take N x N, so it is interpolated from many nodes."""
-        finer = self.full.enlarged(self.linear.mesh.counts, 3)
-        return finer.interpolate(
-            self.linear.flow(self.full, finer).times(self.problem.start / self.linear.unit), self.full
-        )
-
-    @cached_property
-    def _extension(self) -> np.ndarray:
-        flow = self.linear.flow(self.linear.mesh, self.full).transposed()
-        return as_panels(np.vstack([flow, np.zeros(self.full.size), *self._arrivals]))
-
-    def _extend(self, sources: np.ndarray) -> np.ndarray:
-        """One step from the nodes to the full mesh, in which every term is positive."""
-        mesh, size = self.linear.mesh, self.full.size
-        if mesh is self.full:
-            return sources[:, :size]
-        if size * mesh.size <= _KEPT_EXTENSION:
-            out = _products(self._extension, sources)[:, :size]
-        else:
-            out, flow = np.empty((len(sources), size)), self.linear.flow(mesh, self.full)
-            for rows in flow.row_pieces():
-                out[:, rows] = _products(flow.panels(rows), sources[:, : padded(mesh.size)])[
-                    :, : rows.stop - rows.start
-                ]
-            for amounts, arrival in zip(sources[:, mesh.size + 1 :].T, self._arrivals, strict=False):
-                out += amounts[:, None] * arrival
-        for i in np.flatnonzero(sources[:, mesh.size]):
-            out[i] += sources[i, mesh.size] * self._first_step
-        return out
-
-    def states(self, kept: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        sources = np.empty((len(kept), padded(self._sources.shape[1])))
-        for k in np.unique(rows % 8):
-            sources[rows % 8 == k] = _products(self._source_panels[k], kept[rows % 8 == k, HEADER:])
-        return unscaled(self._extend(sources), kept)
+    def states(self, kept: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+        amounts = np.empty((len(kept), self._size))
+        for k in range(8):
+            if len(chosen := np.flatnonzero(rows & 7 == k)):
+                amounts[chosen] = products(self._view_panels[k], kept[chosen, HEADER:], -np.inf)
+        for cut in batches(len(kept), self.full.size):
+            yield unscaled(self._expansion(amounts[cut]), kept[cut])
 
     def summed_state(self, carry: np.ndarray, sum_from: int, time: int) -> np.ndarray:
         current, middle, first = carry[:, HEADER:].reshape(len(carry), 3, -1).transpose(1, 0, 2)
         current = unscaled(current, carry).sum(axis=0)
         start, stop = sum_from % 8, (time - 1) % 8 + 1
         if sum_from // 8 == (time - 1) // 8:
-            sources = self._sources[start:stop].sum(axis=0) @ current
+            parts = [(slice(start, stop), current)]
         else:
-            parts = ((slice(start, 8), first.sum(axis=0)), (slice(8), middle.sum(axis=0)), (slice(stop), current))
-            sources = sum(self._sources[cut].sum(axis=0) @ coordinates for cut, coordinates in parts)
-        return self._extend(np.pad(np.maximum(sources, 0), (0, -len(sources) % 8))[None])[0]
-
-
-def _products(panels: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    out = np.empty((len(vectors), len(panels) * 8))
-    tiles.multiply_many(panels, np.ascontiguousarray(vectors), out)
-    return out
+            parts = [(slice(start, 8), first.sum(axis=0)), (slice(8), middle.sum(axis=0)), (slice(stop), current)]
+        return self._expansion(np.sum([self._views[cut].sum(axis=0) @ x for cut, x in parts], axis=0)[None])[0]

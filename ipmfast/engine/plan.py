@@ -12,7 +12,8 @@ from ..discrete.operators import Operator
 from ..errors import InputError, located, usable_memory
 from ..language.functions import Values
 from ..language.graph import ONE
-from .lifted import Lifted, Linear, has_fixed_operator
+from .fixed import Linear, has_fixed_operator
+from .lifted import Lifted
 from .route import Engine, Problem, Route
 from .stepped import Stepped
 from .tails import EXACT

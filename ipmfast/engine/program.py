@@ -20,6 +20,7 @@ from ..language.graph import ONE, Expr, name
 from ..models.definition import Weights
 from ..models.laws import Y, Z
 from .route import Problem, Route
+from .tilt import tilted
 
 MOST_REBUILT = 2.5e9  # entries of a kernel that is evaluated at each step
 _SMALL = 128 * 128  # entries up to which a term of rank one joins the matrix
@@ -43,13 +44,14 @@ class Step(Assembler):
         self.source, self.target = source, target
         self._signed = discrete.signed
         self._skip, self._operators = route.name != "direct", list[Operator]()
+        self._typical = {**self.values, **{key: sum(ends) / 2 for key, ends in route.checked.items()}}
         self._storable = source is target or source.size * target.size <= _STORED
         self.state, self.next_state = (self.allocate(mesh.size + 8, True) for mesh in (source, target))
         self._sums = self.allocate(source.size // 8 + 1)
         self.forced = bind_forced(self, problem.forced)
 
         outputs = {key: self._total(equations.weights[key]) for key in discrete.definition.observables}
-        for key in discrete.feedback:
+        for key in discrete.observed & equations.varying:
             self.bind(name(key), outputs[key])
         self.watched = {key: self.place(name(key), {}).offset for key in sorted(equations.varying)}
         self.guards = {key: self._bound(machine.GUARD, Slot(self.watched[key]), *ends) for key, ends in guards.items()}
@@ -167,16 +169,34 @@ class Step(Assembler):
             )
             return
         fixed, rest = term.split(self.varying)
-        if self._storable and rest.core is ONE and rest.at_target is ONE:
-            scaled = self.allocate(self.source.size + 8, True)
-            self.emit(machine.MUL, x.length, scaled.at(self.source.slices[source]), x, self.place(rest.expr, axes))
-            self._matrices([fixed], [self.values], scaled, self.next_state, self._signed or rest.expr is not ONE, False)
+        if self._storable and rest.core is ONE:
+            self._between_vectors(fixed, rest)
             return
+        shortcut = (
+            tilted(term, self.varying, self._typical, axes) if self._skip and self.source is self.target else None
+        )
+        if shortcut:
+            self._between_vectors(*shortcut[0].split(self.varying))
         if len(axes["x"]) * len(axes["x_next"]) > MOST_REBUILT:
             raise InputError(
                 f"{term.transition.label} would be rebuilt on {len(axes['x']):,} cells at each step; use a coarser "
                 'mesh, or a smooth kernel with the engine "auto".'
             )
         x = self.compute(machine.MUL, x, self.place(term.at_source * term.scalar, axes))
-        unsigned = term.core.op in ("bell", "cell_bell")
-        self._add(target, self.kernel(term.core, axes, self._signed or unsigned, x), term.at_target)
+        signed = self._signed or term.core.op in ("bell", "cell_bell")  # which need no check
+        unless = self.place(shortcut[1], {}) if shortcut else None
+        self._add(target, self.kernel(term.core, axes, signed, x, unless=unless), term.at_target)
+
+    def _between_vectors(self, fixed: Term, rest: Term) -> None:
+        """A stored matrix, with what varies applied before it and after it."""
+        source, target = fixed.transition.source or 0, fixed.transition.target
+        axes, across, down = self._axes(source, target), self.source.slices[source], self.target.slices[target]
+        x, scaled = self.state.at(across), self.allocate(self.source.size + 8, True)
+        self.emit(machine.MUL, x.length, scaled.at(across), x, self.place(rest.at_source * rest.scalar, axes))
+        out = self.next_state
+        if rest.at_target is not ONE:
+            out = self.emit(machine.CLEAR, padded(self.target.size), self.allocate(self.target.size + 8, True))
+        self._matrices([fixed], [self.values], scaled, out, self._signed or rest.expr is not ONE, False)
+        if rest.at_target is not ONE:
+            into = self.next_state.at(down)
+            self.emit(machine.FMA, into.length, into, out.at(down), self.place(rest.at_target, axes), into)

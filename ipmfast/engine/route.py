@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from ..discrete.discretisation import Discretisation, Equations
 from ..errors import InputError
+from ..kernels.stepped import EXPONENT
 
 
 @dataclass
@@ -36,9 +39,9 @@ class Problem:
     start: np.ndarray  # counts on the full mesh
     forced: tuple[str, ...]
 
-    @property
+    @cached_property
     def equations(self) -> Equations:
-        return self.discrete.equations(self.discrete.feedback.union(self.forced))
+        return self.discrete.equations(self.discrete.feedback(self.forced).union(self.forced))
 
     @property
     def linear(self) -> bool:
@@ -77,6 +80,19 @@ def bad_recruits(values: np.ndarray, replicate: int, row: int) -> StepError:
     return StepError(message, replicate, row)
 
 
+def unscaled(states: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    if kept[:, EXPONENT].any():
+        with np.errstate(over="ignore"):
+            return np.ldexp(states, kept[:, EXPONENT, None].clip(-4000, 4000).astype(np.int32))
+    return states
+
+
+def batches(count: int, size: int) -> Iterator[slice]:
+    """Of states: few enough to stay in the cache, but on a huge mesh enough to share the cost of its kernel."""
+    step = max(1, 2**18 // size, min(8, 2**23 // size))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
 class Engine(Protocol):
     """Row t yields the outputs at time t and takes the state to t + 1. All that a replicate needs is in its carry."""
 
@@ -96,8 +112,8 @@ class Engine(Protocol):
         The states that follow row `sum_from` and later rows are summed. `keep` and `sum_from` count from `time`.
         """
 
-    def states(self, kept: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The counts on the full mesh after these rows."""
+    def states(self, kept: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """The densities on the full mesh after these rows, in batches."""
 
     def summed_state(self, carry: np.ndarray, sum_from: int, time: int) -> np.ndarray:
-        """The summed states of all the replicates, on the full mesh."""
+        """The summed densities of all the replicates, on the full mesh."""

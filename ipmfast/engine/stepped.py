@@ -8,6 +8,7 @@ depends on the step's own values alone, so it is the same however the work is cu
 from __future__ import annotations
 
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..errors import InputError
 from ..kernels import machine
 from ..kernels.stepped import EXPONENT, HEADER, LEVEL, Places, run_steps
 from .program import Step
-from .route import Problem, Route, StepError, bad_recruits, overflow
+from .route import Problem, Route, StepError, bad_recruits, batches, overflow, unscaled
 
 _NO_ROWS, _NOTHING_KEPT = np.zeros(0, dtype=np.int64), np.zeros((0, 0, 0))
 NEVER = 2**62
@@ -211,26 +212,20 @@ class Stepped:
             self._part(carry, 2, new)[:] = old.interpolate(self._part(carry, 2, old), new)
         carry[LEVEL] = level
 
-    def states(self, kept: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        out = np.empty((len(kept), self.full.size))
-        for i, (carry, row) in enumerate(zip(kept, rows, strict=True)):
-            mesh = self._levels[int(carry[LEVEL])]
-            if mesh is self.full:
-                out[i] = self._part(carry, 1, mesh)
-            elif row == 0:  # from the full mesh to itself would take N x N
-                finer = self.full.enlarged(mesh.counts, 3)
-                out[i] = finer.interpolate(self._redo(carry, 0, finer), self.full)
-            else:
-                out[i] = self._redo(carry, row, self.full)
-        return unscaled(out, kept)
+    def _state(self, carry: np.ndarray, row: int) -> np.ndarray:
+        mesh = self._levels[int(carry[LEVEL])]
+        if mesh is self.full:
+            return self._part(carry, 1, mesh)
+        if row:
+            return self._redo(carry, row, self.full)
+        finer = self.full.enlarged(mesh.counts, 3)  # from the full mesh to itself would take N x N
+        return finer.interpolate(self._redo(carry, 0, finer), self.full)
+
+    def states(self, kept: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+        for cut in batches(len(kept), self.full.size):
+            yield unscaled(np.array([*map(self._state, kept[cut], rows[cut])]) / self.full.weights, kept[cut])
 
     def summed_state(self, carry: np.ndarray, sum_from: int, time: int) -> np.ndarray:
         sums = [(mesh, self._part(carry[carry[:, LEVEL] == i], 2, mesh)) for i, mesh in enumerate(self._levels)]
-        return np.sum([mesh.interpolate(part.sum(axis=0), self.full) for mesh, part in sums if len(part)], axis=0)
-
-
-def unscaled(states: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    if kept[:, EXPONENT].any():
-        with np.errstate(over="ignore"):
-            return np.ldexp(states, kept[:, EXPONENT, None].clip(-4000, 4000).astype(np.int32))
-    return states
+        counts = np.sum([mesh.interpolate(part.sum(axis=0), self.full) for mesh, part in sums if len(part)], axis=0)
+        return counts / self.full.weights

@@ -32,7 +32,7 @@ def _first_fault(discrete: Discretisation, forcing: Forcing, values: np.ndarray)
         return fault
     given = {**discrete.values, **dict(zip(forcing.names, values, strict=True))}
     for limit in discrete.limits:
-        if limit.expr.names.intersection(forcing.names) and not limit.expr.names & (SIZES | discrete.feedback):
+        if limit.expr.names.intersection(forcing.names) and not limit.expr.names & (SIZES | discrete.observed):
             good = limit.holds(evaluate(limit.expr, given))
             if not good.all():
                 row, replicate = np.argwhere(~good.T)[0]

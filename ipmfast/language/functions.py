@@ -2,14 +2,14 @@
 
 import importlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from .graph import ONE, ZERO, Expr, lift, node, rewrite
+from .graph import ONE, ZERO, Expr, factors, lift, node, rewrite
 
 Values = Mapping[str, Any]
 
@@ -144,3 +144,24 @@ def evaluate_along(root: Expr, values: Values, variable: str, points: np.ndarray
     for start in range(0, len(points), 16384):
         out[start : start + 16384] = evaluate(root, {**values, variable: points[start : start + 16384]})
     return out
+
+
+def live_names(root: Expr, values: Values, unknown: Collection[str]) -> set[str]:
+    """The names on which the value depends, given that a known factor of 0 or a known condition cuts some off."""
+
+    def known(part: Expr) -> float | None:
+        fixed = part.names.isdisjoint(unknown) and part.names <= values.keys()
+        return float(evaluate(part, values)) if fixed else None
+
+    live: dict[Expr, frozenset[str]] = {}
+    for part in root.order:
+        args = part.args
+        if part.names.isdisjoint(unknown) or not args:
+            live[part] = part.names
+            continue
+        if part.op == "*" and any(known(factor) == 0 for factor in factors(part)):
+            args = ()
+        elif part.op == "where" and (condition := known(args[0])) is not None:
+            args = (args[1] if condition else args[2],)
+        live[part] = frozenset().union(*(live[arg] for arg in args))
+    return set(live[root])

@@ -24,6 +24,7 @@ from .workers import Remote, Threads, hire
 
 FIRST_CHECKPOINT = 0.3  # seconds. A run that fails sooner leaves no file, and replaces none.
 BETWEEN_CHECKPOINTS = 1.0  # seconds, or 20 times what a checkpoint takes
+FIRST_SYNC = 10.0  # seconds, after which a checkpoint waits for the disk, and so outlasts a power cut
 ROUND_BYTES = 2**23  # of records held at a time, unless the carry itself is larger
 
 
@@ -33,7 +34,7 @@ class Driver:
         self.file = store if isinstance(store, FileStore) else None
         self.position = time, carry  # replaced in one assignment, so that an interrupt never finds half of it
         self.recorded = time - 1
-        self._signal = 0
+        self._signal, self._began = 0, clock.monotonic()
 
     def run(self, threads: int | None, executor: Any, progress: bool) -> None:
         with self._signals():
@@ -119,7 +120,7 @@ class Driver:
             now = clock.monotonic()
             cost = max(cost / 32, (now - began) / (share * (stop - start)))
             if now > due and stop < goal:
-                self._save(True)
+                self._save(now > self._began + FIRST_SYNC)
                 due = clock.monotonic() + max(BETWEEN_CHECKPOINTS, 20 * (clock.monotonic() - now))
         if failure:
             raise failure

@@ -20,7 +20,7 @@ from ..kernels import tally
 from ..kernels.stepped import unscale
 from .settings import Settings
 
-CHUNK = 2**15  # replicate-steps in one call of the kernels: enough to hide Python, and still within the cache
+CHUNK = 2**17  # replicate-steps in one call of the kernels: enough to hide Python, and still within the cache
 
 
 @dataclass
@@ -72,7 +72,6 @@ class Job:
         self.problem, self.forcing, self.settings, self.route = problem, forcing, settings, route
         self.linear, self.series = problem.linear, problem.series
         self.recorded = [*self.series, *forcing.names, *["log_total"] * self.linear]
-        self._tallied = np.arange(len(self.series))
         if engine is not None:
             self.engine = engine
 
@@ -161,9 +160,7 @@ class Job:
         records[len(self.series) : len(self.series) + len(forced)] = forced[:, :, rows]
         skip = max(0, self.settings.burn_in - time)
         if skip < window.rows:
-            tally.tally(
-                series, self._tallied, skip, time + skip - self.settings.burn_in, carry.sums[cut], carry.histogram
-            )
+            tally.tally(series, skip, time + skip - self.settings.burn_in, carry.sums[cut], carry.histogram)
             for falls, threshold in zip(carry.falls[cut].T, self.settings.thresholds, strict=True):
                 for r in np.flatnonzero((falls < 0) & (carry.sums[cut, tally.LOWEST] < threshold)):
                     falls[r] = time + skip + np.argmax(series[0, r, skip:] < threshold)

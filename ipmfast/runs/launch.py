@@ -57,7 +57,7 @@ def _fingerprint(discrete: Discretisation, forcing: Forcing, steps: int) -> np.n
     found = [np.zeros(1)]
     if discrete.definition.scope.has_functions:
         nudged = {
-            key: value * 1.01 + 0.001 if key in discrete.feedback.union(forcing.names) else value
+            key: value * 1.01 + 0.001 if key in discrete.observed.union(forcing.names) else value
             for key, value in discrete.values.items()
         }
         recruitment = discrete.definition.recruitment

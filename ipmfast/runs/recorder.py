@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..engine.route import batches
 from ..kernels import tally
 from . import statistics
 from .job import Carry, Job, Piece
 from .settings import FORMAT_VERSION, Layout
 from .store import CHECKPOINTS, FileStore, MemoryStore
-
-_EXPANDED = 2**19  # cells of states that are rebuilt at a time
 
 
 def attributes_of(job: Job) -> dict[str, Any]:
@@ -65,23 +64,22 @@ class Recorder:
         self.job, self.store, self.settings = job, store, job.settings
         discrete = job.problem.discrete
         self._states = list(zip(discrete.definition.states, discrete.mesh.axes, discrete.mesh.slices, strict=True))
-        self._batch = max(1, _EXPANDED // discrete.mesh.size, min(8, 2**23 // discrete.mesh.size))
+        self._start = job.problem.start / discrete.mesh.weights
 
     def begin(self) -> None:
-        store, replicates, start = self.store, self.settings.replicates, self.job.problem.start
+        store, replicates, start = self.store, self.settings.replicates, self._start
         store.write("steps_done", 0, -1)
         store.write("replicate", 0, np.arange(replicates))
         for state, axis, _ in self._states:
             if state.kind != "number":
                 store.write(f"{state.name}_size", 0, axis.nodes)
                 store.write(f"{state.name}_weight", 0, axis.weights)
-        for first in range(0, replicates, self._batch):
-            self._write_states("", first, np.tile(start, (min(self._batch, replicates - first), 1)))
+        for cut in batches(replicates, len(start)):
+            self._write_states("", cut.start, np.tile(start, (cut.stop - cut.start, 1)))
 
-    def _write_states(self, prefix: str, first: int, counts: np.ndarray) -> None:
-        with np.errstate(over="ignore"):
-            for state, axis, cut in self._states:
-                self.store.write(prefix + state.name, first * len(axis), counts[:, cut] / axis.weights)
+    def _write_states(self, prefix: str, first: int, densities: np.ndarray) -> None:
+        for state, axis, cut in self._states:
+            self.store.write(prefix + state.name, first * len(axis), densities[:, cut])
 
     def rows(self, start: int, stop: int, pieces: Sequence[Piece]) -> None:
         """Record the rows from `start`, and the states that they lead to."""
@@ -98,9 +96,10 @@ class Recorder:
                 _side_by_side([piece.kept for piece in pieces]).reshape(len(times) * count, -1),
                 np.repeat(times - 1, count),
             )
-            for at in range(0, len(kept), self._batch):
-                cut = slice(at, at + self._batch)
-                self._write_states("", first * count + at, self.job.engine.states(kept[cut], rows[cut]))
+            at = first * count
+            for states in self.job.engine.states(kept, rows):
+                self._write_states("", at, states)
+                at += len(states)
 
     def summary(self, carry: Carry, time: int, last: Carry) -> None:
         """Summarise up to `time`. `carry` stands at that time, and `last` has also done its row."""
@@ -114,7 +113,7 @@ class Recorder:
         ):
             self.store.write(f"summary/{name}", 0, values)
         with np.errstate(all="ignore"):
-            summed = job.problem.start * (self.settings.replicates * (burn_in == 0))
+            summed = self._start * (self.settings.replicates * (burn_in == 0))
             if time > job.sum_from:
                 summed = summed + job.engine.summed_state(carry.engine, job.sum_from, time)
         if not last.sums[:, tally.HIGHEST].max() < 1e290 or not np.isfinite(summed).all():

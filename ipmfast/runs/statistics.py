@@ -29,7 +29,8 @@ def add_to_layout(datasets: dict[str, Any], lengths: dict[str, int], series: Seq
     each = ("summary/series", "replicate")
     found = {
         "count": ((), "<i8"),
-        "series": (each[:1], f"S{max(len(name.encode()) for name in series)}"),
+        "series": (each[:1], "<i8"),  # R's ncdf4 crashes on a dimension of strings
+        "name": (each[:1], f"S{max(len(name.encode()) for name in series)}"),
         **dict.fromkeys(("mean", "variance", "minimum", "maximum"), (each, "<f8")),
         "standard_error": (each[:1], "<f8"),
         "bin_start": (("summary/bin_start",), "<f8"),
@@ -66,10 +67,11 @@ def finish(
     thresholds: Sequence[float],
 ) -> Iterator[tuple[str, np.ndarray]]:
     sums = sums.reshape(len(sums), len(series), tally.FIELDS).transpose(1, 0, 2)
-    shift, first, second, mean, scatter, lowest, highest = (sums[..., i] for i in range(tally.BATCH))
+    shift, mean, scatter, lowest, highest = (sums[..., i] for i in range(tally.HIGHEST + 1))
     open_count = count % min(tally.batch_length(count), tally.LONGEST_SEGMENT)
     with np.errstate(all="ignore"):
         if open_count:
+            first, second = (sums[..., at : at + 8].sum(axis=-1) for at in (tally.SUM, tally.SQUARES))
             change = shift + first / open_count - mean
             scatter = (
                 scatter + second - first**2 / open_count + (count - open_count) * open_count / count * change * change
@@ -88,7 +90,8 @@ def finish(
         "standard_error": error,
     }.items()
     yield from {
-        "series": np.array([name.encode() for name in series]),
+        "series": np.arange(len(series)),
+        "name": np.array([name.encode() for name in series]),
         "bin_start": starts,
         "histogram": histogram[:, order],
     }.items()
