@@ -87,7 +87,8 @@ def test_dask_runs_changing_kernels_functions_and_the_command_line(client, capsy
     assert differences("a.h5", "b.h5") == []
 
 
-def test_any_executor_will_do():
+def test_any_executor_will_do(monkeypatch):
+    monkeypatch.setattr("ipmfast.runs.workers.SMALL_PAYLOAD", 0)  # so the worker has to ask for the job
     system, forcing, _ = CASES["krylov"]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert np.array_equal(

@@ -48,7 +48,7 @@ def long_run_bounds(shape: Shape, gains: np.ndarray, inflow: np.ndarray, persist
         bottom = possible[0] - 1 if len(possible) else top
         floor = least[max(bottom, 0)] if persists and (bottom >= 0 or y[0] > 0) else 0.0
         before, recruits = recruits, np.array([max(recruits[0], floor), min(recruits[1], most[top])])
-        y, z, total = (tuple(column) for column in (np.outer(recruits, gains) + inflow).T.tolist())  # type: ignore[assignment]
+        y, z, total = zip(*(np.outer(recruits, gains) + inflow).tolist(), strict=True)
         if np.allclose(before, recruits, rtol=1e-12, atol=0):
             break
     return Bounds(y, total)

@@ -143,10 +143,10 @@ class Inspection:
             if inside is None or whole is None:
                 kept, offered = (
                     summed_density(self.discrete, t, sources, axis_for(state, 8000, "midpoint", False), self.values),
-                    1.0,
+                    np.ones(1),
                 )
             else:
-                kept, offered = self._along(inside, t, sources), self._along(whole, t, sources)  # type: ignore[assignment]
+                kept, offered = self._along(inside, t, sources), self._along(whole, t, sources)
             flow = self._along(t.rate, t, sources) * offered
             lost = np.nan_to_num(1 - kept / offered) * (flow > 0)
             if lost.max() < SERIOUS_LOSS:

@@ -1,11 +1,9 @@
-"""The analysis of a system: its numbers, its verdict, and both in words."""
+"""The analysis of a system: its numbers and its verdict."""
 
 from __future__ import annotations
 
 import itertools
-import textwrap
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +19,7 @@ from .sensitivity import Sensitivities, sensitivities
 from .shapes import Range, shape_of
 from .spectra import below
 from .verdict import Finding, compared, judge
+from .words import LABELS, describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -213,7 +212,7 @@ class Analysis:
                 else value
             )
 
-        found = {key: getattr(self, key) for key in _LABELS} | {
+        found = {key: getattr(self, key) for key in LABELS} | {
             key: getattr(self, key) for key in ("verdict", "reason", "theorem", "sampled")
         }
         if at := self.equilibrium:
@@ -223,82 +222,4 @@ class Analysis:
         return strict(found | {"bounds": vars(self.bounds) if self.bounds else None})
 
     def __repr__(self) -> str:
-        discrete, values = self._matrices.discrete, self._matrices.values
-        cells = ", ".join(f"{count:,}" for count in discrete.cells.values())
-        shown = {key: self.ranges.get(key, (values[key],) * 2) for key in (*["u", "v"] * self._lure, *self.ranges)}
-        setting = [f"{cells} cells, {discrete.rule.kind}"] * bool(cells)
-        setting += [
-            f"{key} = {values[key]:g}" + f" within {low:g} to {high:g}" * (low < high)
-            for key, (low, high) in shown.items()
-        ]
-        lines = [quoted(discrete.definition.name)[1:-1] + f" ({'; '.join(setting)})" * bool(setting), ""]
-        verdict = f"Verdict: {self.verdict}. {self.reason}" + f" ({self.theorem})" * bool(self.theorem)
-        verdict += " The conditions on f were sampled, not proved, and f is taken to be continuous." * self.sampled
-        verdict += " The model's [forcing] is left out: each parameter has its fixed value." * bool(
-            discrete.definition.forcing
-        )
-        lines += [textwrap.fill(verdict, 100), ""]
-        lines += [f"  {'holds' if c.holds else 'fails'}  {key}: {c.evidence}" for key, c in self.conditions.items()]
-        return "\n".join(
-            [*lines, *[""] * bool(self.conditions), *(f"  {label:38}{text}" for label, text in self._table())]
-        )
-
-    def _table(self) -> list[tuple[str, str]]:
-        def numbers(*pairs: tuple[str, Any]) -> list[tuple[str, str]]:
-            return [(label, f"{value:.9g}") for label, value in pairs if value is not None]
-
-        labelled = [(label, getattr(self, key)) for key, label in _LABELS.items()]
-        rows, discrete = numbers(*labelled[:7]), self._matrices.discrete
-        if at := self.equilibrium:
-            rows += numbers(
-                *[("equilibrium y", at.y), ("equilibrium z", at.z)] * self._lure, ("equilibrium total", at.total)
-            )
-            assert self.jacobian_radius is not None
-            local = (
-                "locally stable"
-                if below(self.jacobian_radius, 1)
-                else "unstable"
-                if below(1, self.jacobian_radius)
-                else "a tie"
-            )
-            rows.append((_LABELS["jacobian_radius"], f"{self.jacobian_radius:.9g} ({local})"))
-            rows += [("a smaller equilibrium's total", f"{other.total:.9g}") for other in self.equilibria[:-1]]
-        if self.bounds and self.bounds.total[1]:
-            rows += [(f"long-run {key}", f"{low:.6g} to {high:.6g}") for key, (low, high) in vars(self.bounds).items()]
-        if life := self.demography:
-            law = discrete.law()
-            if self._matrices.feedback or (self._lure and not (law and law.kind == "constant")):
-                empty = not any(self._matrices.values[key] for key in self._matrices.feedback)
-                rows.append(("at low density:" if empty else "at the start's density:", ""))
-            rows += numbers(*labelled[8:], ("life expectancy at birth", life.life_expectancy_at_birth))
-            if life.growth_rate:
-                rows += numbers(("damping ratio", life.damping_ratio), ("reactivity", life.reactivity))
-                with suppress(InputError):
-                    rows.append(("inertia", "{:.6g} to {:.6g}".format(*life.inertia)))
-            cycle = (
-                "reducible"
-                if life.period is None
-                else "primitive"
-                if life.period == 1
-                else f"periodic, with period {life.period}"
-            )
-            barren = f"; {self._pattern.describe(self._pattern.barren)} can never reproduce" * bool(
-                self._pattern.barren.any()
-            )
-            rows.append(("life cycle", cycle + barren))
-        return rows
-
-
-_LABELS = {
-    "spectral_radius": "spectral radius r(A)",
-    "gain": "gain G(1)",
-    "stability_radius": "stability radius p",
-    "competition_radius": "competition radius p_d",
-    "g_zero": "g at 0",
-    "g_infinity": "g at infinity",
-    "tau": "tau",
-    "jacobian_radius": "Jacobian's spectral radius",
-    "growth_rate": "growth rate lambda",
-    "net_reproductive_rate": "net reproductive rate R0",
-    "generation_time": "generation time, log R0 / log lambda",
-}
+        return describe(self)

@@ -36,7 +36,7 @@ def perron(matrix: np.ndarray) -> tuple[float, np.ndarray]:
     rate, vector = float(abs(values[best])), np.abs(vectors[:, best]) if positive else vectors[:, best].real
     # LAPACK is thrown by a long cycle whose entries differ by many orders of magnitude.
     doubtful = positive and len(matrix) <= DENSE and not np.allclose(matrix @ vector, rate * vector, 1e-9, 1e-300)
-    return (doubtful and _iterated(matrix)) or (rate, vector / vector.sum())  # type: ignore[return-value]
+    return (_iterated(matrix) if doubtful else None) or (rate, vector / vector.sum())
 
 
 def _iterated(matrix: np.ndarray) -> tuple[float, np.ndarray] | None:

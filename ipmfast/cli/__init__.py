@@ -1,6 +1,7 @@
 """The command line. Results go to stdout; progress, warnings and errors to stderr."""
 
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,10 +15,16 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _terminate(number: int, _: Any) -> None:
+    raise Interrupted("stopped.", number)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    if arguments is None:  # this is the whole process, so SIGTERM should clean up as Ctrl-C does
+        signal.signal(signal.SIGTERM, _terminate)
     try:
         options = parser().parse_args(arguments)
         from . import commands

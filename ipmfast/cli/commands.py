@@ -45,8 +45,8 @@ def _constant(option: str, text: str) -> Any:
 def _system(options: Namespace) -> ipmfast.System:
     values = {key: _constant(f"--set {key}", text) for key, text in _pairs("--set", options.set, "NAME=VALUE").items()}
     by_state = any("=" in item for item in options.mesh)
-    mesh = _pairs("--mesh", options.mesh, "STATE=N") if by_state else options.mesh[-1] if options.mesh else None
-    return ipmfast.load(options.model, **values).discretize(mesh, options.rule)  # type: ignore[arg-type]
+    mesh: Any = _pairs("--mesh", options.mesh, "STATE=N") if by_state else options.mesh[-1] if options.mesh else None
+    return ipmfast.load(options.model, **values).discretize(mesh, options.rule)
 
 
 @contextmanager

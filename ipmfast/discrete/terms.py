@@ -107,10 +107,9 @@ class Rule:
                 continue
             exact = self._cell_integral(expr, target)
             term = Term.of(transition, densities_at(expr, X_NEXT) if exact is None else exact)
-            build = partial(self._galerkin, term, exact is None)
             most = 16 if exact is None and term.core is not ONE else 48
-            order = self._order(lambda q, build=build: build(q, ())[0].expr, source, target, values, varying, most)  # type: ignore[misc]
-            found += build(order, varying)
+            order = self._order(partial(self._galerkin_sum, term, exact is None), source, target, values, varying, most)
+            found += self._galerkin(term, exact is None, order, varying)
         return found
 
     def _with_integrals(self, expr: Expr, source: int | None) -> Expr:
@@ -229,6 +228,9 @@ class Rule:
         if core.names.isdisjoint(varying) and not term.at_source.names.isdisjoint(varying):
             return [Term.of(term.transition, piece * term.scalar) for piece in pieces]  # so the cores can be stored
         return [Term(term.transition, term.scalar, core=add_up(pieces))]
+
+    def _galerkin_sum(self, term: Term, over_target: bool, order: int) -> Expr:
+        return self._galerkin(term, over_target, order, ())[0].expr
 
     def _order(
         self, build: Callable[[int], Expr], source: int | None, target: int | None, values: Values,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .graph import ONE, Expr, add_up, lift, node, rewrite
+from .graph import ONE, ZERO, Expr, add_up, lift, node, rewrite
 
 _legendre = cache(np.polynomial.legendre.leggauss)
 
@@ -52,7 +52,7 @@ def _gamma(x: Expr, shape: Expr, scale: Expr) -> Forms:
     return Forms(density, node("gammainc", shape, z), node("gammaincc", shape, z))
 
 
-def _beta(x: Expr, a: Expr, b: Expr, lower: Expr = lift(0), upper: Expr = ONE) -> Forms:  # noqa: B008
+def _beta(x: Expr, a: Expr, b: Expr, lower: Expr = ZERO, upper: Expr = ONE) -> Forms:
     z, rest = _unit((x - lower) / (upper - lower)), _unit((upper - x) / (upper - lower))
     log_density = (a - 1) * _log(z) + (b - 1) * _log(rest) + (_lgamma(a + b) - _lgamma(a) - _lgamma(b))
     density = _if_positive(z * rest, node("exp", log_density) / (upper - lower))
@@ -92,7 +92,7 @@ FAMILIES = {
     "normal": Family(_normal, (2,), lambda _, sd: {"sd": sd}),
     "lognormal": Family(_lognormal, (2,), lambda _, sigma: {"sigma": sigma}),
     "gamma": Family(_gamma, (2,), lambda shape, scale: {"shape": shape, "scale": scale}),
-    "beta": Family(_beta, (2, 4), lambda a, b, low=lift(0), high=ONE: {"a": a, "b": b, "width": high - low}),  # noqa: B008
+    "beta": Family(_beta, (2, 4), lambda a, b, low=ZERO, high=ONE: {"a": a, "b": b, "width": high - low}),
     "student_t": Family(_student_t, (3,), lambda _, scale, df: {"scale": scale, "df": df}),
     "skew_normal": Family(_skew_normal, (3,), lambda _, scale, shape: {"scale": scale}),
     "exponential": Family(_exponential, (1,), lambda mean: {"mean": mean}),

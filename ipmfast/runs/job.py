@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -38,14 +38,19 @@ class Carry:
     def arrays(self) -> list[np.ndarray]:
         return [getattr(self, field.name) for field in fields(self)]
 
+    @classmethod
+    def of(cls, rows: Iterable[np.ndarray], histogram: np.ndarray) -> Carry:
+        engine, signals, forced, sums, falls = rows
+        return cls(engine, signals, forced, sums, falls, histogram)
+
     def share(self, cut: slice) -> Carry:
         """Some replicates, with no histogram yet."""
-        return Carry(*(array[cut] for array in self.arrays[:-1]), self.histogram[:, :0])  # type: ignore[call-arg]
+        return Carry.of((array[cut] for array in self.arrays[:-1]), self.histogram[:, :0])
 
     def followed_by(self, shares: Sequence[Carry]) -> Carry:
-        parts = [[share.arrays[i] for share in shares] for i in range(len(self.arrays) - 1)]
-        joined = [part[0] if len(part) == 1 else np.concatenate(part) for part in parts]
-        return Carry(*joined, sum((share.histogram for share in shares), self.histogram))  # type: ignore[call-arg]
+        parts = list(zip(*(share.arrays for share in shares), strict=True))
+        joined = (part[0] if len(part) == 1 else np.concatenate(part) for part in parts[:-1])
+        return Carry.of(joined, sum(parts[-1], self.histogram))
 
 
 @dataclass
@@ -96,7 +101,7 @@ class Job:
     def begin(self) -> Carry:
         arrays = [np.zeros((self.settings.replicates, width)) for width in self.widths]
         arrays[0][:], arrays[-1][:] = self.engine.begin(), -1
-        return Carry(*arrays, np.zeros((len(self.series), tally.BINS), dtype=np.int64))  # type: ignore[call-arg]
+        return Carry.of(arrays, np.zeros((len(self.series), tally.BINS), dtype=np.int64))
 
     def run(self, task: Task, cancelled: threading.Event | None = None) -> Piece:
         """A StepError's replicate and row are the run's own."""
@@ -104,7 +109,7 @@ class Job:
         engine = aligned(task.carry.engine.size).reshape(task.carry.engine.shape)
         engine[:] = task.carry.engine
         histogram = np.zeros((len(self.series), tally.BINS), dtype=np.int64)
-        carry = Carry(engine, *(array.copy() for array in task.carry.arrays[1:-1]), histogram)  # type: ignore[call-arg]
+        carry = Carry.of([engine, *(array.copy() for array in task.carry.arrays[1:-1])], histogram)
         times, keep = (
             settings.times.within(task.start, task.stop),
             settings.snapshots.within(task.start + 1, task.stop + 1) - 1,

@@ -33,13 +33,14 @@ def create_datasets(file: Any, layout: Layout, attributes: Mapping[str, Any], co
     """With dimension scales, from which netCDF readers take the dimensions' names."""
     import h5py
 
+    options: dict[str, Any]
     file.attrs.update(attributes)
     for name, (dimensions, kind) in layout.datasets.items():
         if compress and dimensions:
             options = {"compression": "gzip", "compression_opts": 4, "shuffle": True, "chunks": True}
         else:
             options = {"dcpl": h5py.h5p.create(h5py.h5p.DATASET_CREATE), "fill_time": "never"}
-            options["dcpl"].set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)  # type: ignore[attr-defined]
+            options["dcpl"].set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         if "/" in name and name.split("/")[0] not in file:
             file.create_group(name.split("/")[0], track_order=True)
         file.create_dataset(name, layout.shape(name), kind, None if dimensions else 0, **options)

@@ -65,7 +65,8 @@ class Summary:
             raise unknown("series", name, self.names)
         keys = ("mean", "variance", "minimum", "maximum", "standard_error", "histogram")
         found = [self._source.read(f"summary/{key}", self.names.index(name)) for key in keys]
-        return Statistics(*found, self._source.read("summary/bin_start"))  # type: ignore[call-arg]
+        found.append(self._source.read("summary/bin_start"))
+        return Statistics(*found)
 
     def mean_state(self, name: str | None = None) -> np.ndarray:
         """A state's density, averaged over steps and replicates; by default the first state's."""

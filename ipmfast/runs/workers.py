@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import concurrent.futures as futures
 import hashlib
+import importlib.util
 import os
 import pickle
 import threading
@@ -15,15 +16,19 @@ from ..errors import InputError, WorkersLost
 from .job import Job, Piece, Task
 
 TRIES = 4
-_jobs: dict[bytes, Job] = {}  # on a worker: the last job, with its engine built
+SMALL_PAYLOAD = 2**18  # bytes
+_jobs: dict[bytes, Job] = {}  # on a worker: the last few jobs, with their engines built
 _jobs_lock = threading.Lock()
 
 
-def _run_remotely(payload: bytes, task: Task) -> Piece:
-    digest = hashlib.sha256(payload).digest()
+def _run_remotely(digest: bytes, payload: bytes | None, task: Task) -> Piece | None:
+    """None asks for the payload, which holds the whole job, and may be too large to send with every task."""
     with _jobs_lock:
         if digest not in _jobs:
-            _jobs.clear()
+            if payload is None:
+                return None
+            while len(_jobs) >= 4:
+                del _jobs[next(iter(_jobs))]
             _jobs[digest] = pickle.loads(payload)
         job = _jobs[digest]
     return job.run(task)
@@ -56,36 +61,36 @@ class Remote:
 
     def __init__(self, job: Job, executor: Any, shares: int) -> None:
         self.executor, self.shares = executor, shares
-        self._pending: list[futures.Future[Piece]] = []
-        try:
-            import cloudpickle as pickler  # comes with Dask, and can send lambdas
-        except ImportError:
-            pickler = pickle  # type: ignore[no-redef, unused-ignore]
+        self._pending: list[futures.Future[Piece | None]] = []
+        # cloudpickle comes with Dask, and can send lambdas.
+        pickler = importlib.import_module("cloudpickle") if importlib.util.find_spec("cloudpickle") else pickle
         try:
             self._payload = pickler.dumps(job)
         except (pickle.PicklingError, TypeError, AttributeError) as error:
             raise InputError(f"the model or its forcing cannot be sent to workers: {error}") from None
+        self._digest = hashlib.sha256(self._payload).digest()
 
     def run(self, tasks: Sequence[Task]) -> list[Piece]:
         pieces: dict[int, Piece] = {}
-        for _ in range(TRIES):
+        lean = len(self._payload) > SMALL_PAYLOAD
+        for payload in [None] * lean + [self._payload] * TRIES:
             waiting = [i for i in range(len(tasks)) if i not in pieces]
             try:
-                self._pending = [self.executor.submit(_run_remotely, self._payload, tasks[i]) for i in waiting]
+                self._pending = [self.executor.submit(_run_remotely, self._digest, payload, tasks[i]) for i in waiting]
             except RuntimeError as error:
-                raise WorkersLost(f"the executor takes no more work: {error}") from error
+                raise WorkersLost(f"the executor takes no more work ({error}).") from error
             for i, future in zip(waiting, self._pending, strict=True):
                 try:
-                    pieces[i] = future.result()
+                    if piece := future.result():
+                        pieces[i] = piece
                 except InputError:
                     raise
                 except Exception as error:
                     failure = error
             if len(pieces) == len(tasks):
                 return [pieces[i] for i in range(len(tasks))]
-        raise WorkersLost(
-            f"a share of the replicates failed {TRIES} times: {type(failure).__name__}: {failure}"
-        ) from failure
+        cause = f"{type(failure).__name__}: {failure}"
+        raise WorkersLost(f"a share of the replicates failed {TRIES} times ({cause}).") from failure
 
     def close(self) -> None:
         for future in self._pending:
