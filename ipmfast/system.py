@@ -173,10 +173,12 @@ class System:
 
     def sweep(self, /, **parameters: Any) -> Sweep:
         """The radii and the equilibrium for arrays of parameter values, which broadcast together."""
+        self._warn_once()
         return sweep(self._discrete, parameters)
 
     def threshold(self, parameter: str, between: Sequence[float], quantity: str, equals: str | float) -> float:
         """The value of a parameter at which a quantity of the sweep equals another, or a number."""
+        self._warn_once()
         return threshold(self._discrete, parameter, between, quantity, equals)
 
     def bifurcation(

@@ -187,7 +187,7 @@ def test_the_compiled_sweep_equals_one_analysis_at_a_time(model, ranges):
     for key in drawn.keys() & {"sigma"}:
         drawn[key][0] = 1  # so that r(A) = 1
     fast, slow = system.sweep(**drawn), system.sweep(**{key: values[:60] for key, values in drawn.items()})
-    for key in (*QUANTITIES, "g_zero"):
+    for key in (*QUANTITIES, "g_zero", "growth_rate"):
         np.testing.assert_allclose(getattr(fast, key)[:60], getattr(slow, key), rtol=1e-8, atol=1e-12, err_msg=key)
 
 
@@ -220,3 +220,55 @@ def test_json_on_a_huge_mesh(capsys):
         ["y", "z", "total"],
     )
     assert found["bounds"]["y"] == pytest.approx([found["equilibrium"]["y"] / 2, found["equilibrium"]["y"] * 2])
+
+
+def two_stages(f, immigration=None, forcing=None, **parameters):
+    """With p = 0.4."""
+    parts = lure([[0, 0], [0.5, 0.6]], [1, 0], [0, 2], f, forcing=forcing).parts
+    parts["parameters"] |= parameters
+    return ipmfast.Model(**parts, immigration=immigration and {"stages": immigration}).discretize()
+
+
+def test_the_limit_leaves_out_immigration_of_any_form():
+    assert ipmfast.thistle(v=3).discretize().analyze().limit(2).total == pytest.approx(429.128084 / 2)
+    assert two_stages("beverton_holt(3, 1)", "exp(w)", w=0).analyze().limit(1).total == pytest.approx(5.85)
+    with pytest.raises(InputError, match="rise or fall steadily"):
+        two_stages("beverton_holt(3, 1)", "40 * w * (1 - w)", w=0.5).analyze(w=(0, 1))
+
+
+def test_a_users_f_may_peak_inside_the_range_of_u():
+    assert two_stages("y * 0.5 * exp(-((u - 20) / 3)^2) / (1 + 0.01 * y)").analyze(u=(0, 35)).verdict == "undecided"
+    system = two_stages("y * 3 * u * exp(-u) / (1 + y)", u=3)
+    assert system.analyze(u=(0.2, 10)).bounds.total[1] == pytest.approx(system.analyze(u=1).equilibrium.total, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "f, verdict, g_zero",
+    [
+        ("1e9 * (1 - exp(-y / 1e9))", "equilibrium", 1),
+        ("0.39 * (1 - exp(-y))", "extinction", 0.39),
+        ("2 * log(1 + y)", "equilibrium", 2),
+        ("y * (0.5 + 1 / log(3 + y))", "undecided", 0.5 + 1 / np.log(3)),
+        ("0.3 * y * (1 - y / 100)", "undecided", 0.3),
+    ],
+)
+def test_awkward_shapes_of_f(f, verdict, g_zero):
+    found = two_stages(f).analyze()
+    assert (found.verdict, found.g_zero, len(found.equilibria)) == (
+        verdict,
+        pytest.approx(g_zero),
+        verdict == "equilibrium",
+    )
+
+
+def test_ranges_and_immigration_at_their_edges():
+    assert two_stages("ricker(3, 1)").analyze(v=100).equilibrium.total == pytest.approx(225)
+    assert two_stages("beverton_holt(3, 1)", forcing="output").analyze(u=(0, 2)).bounds.total == pytest.approx(
+        (0, 12.6)
+    )
+
+
+def test_a_linear_model_is_swept_by_its_growth_rate():
+    system = load("soay").discretize()
+    level = system.threshold("survival_intercept", (-12, -9), "growth_rate", 1)
+    assert system.sweep(survival_intercept=[level - 0.01, level + 0.01]).declines_when_rare.tolist() == [True, False]

@@ -206,3 +206,31 @@ def test_the_suggested_mesh_meets_the_tolerance(tolerance):
         ipmfast.veratrum().discretize(*mesh).analyze().equilibrium.total for mesh in ((80, "gauss"), (suggested,))
     )
     assert tolerance / 10 < abs(found / exact - 1) < tolerance
+
+
+def test_mistakes_in_written_out_formulas_are_found_too():
+    cases = {
+        "falls outside": soay(upper=3.1, growth="density(x_next - mean, normal(0, growth_sd))"),
+        "integrates to": variant("soay", lambda parts: parts["transitions"][1].update(size="0.362 + 0.709 * x")),
+        "sums to 1.8": matrix_model([[0.9, 0], [0.9, 0.5]], [[0, 1], [0, 0]]),
+    }
+    for words, model in cases.items():
+        assert any(words in problem.message and problem.serious for problem in model.discretize().check().problems)
+
+
+@quiet
+def test_survival_just_below_one_is_mortal_and_a_moving_jump_has_no_derivative():
+    parts = soay(growth="normal(x + 0.1, 0.08)", eviction="truncate", survival_slope=6).parts
+    assert ipmfast.Model(**parts).discretize().analyze().net_reproductive_rate < np.inf
+    model = variant("soay", lambda parts: parts["rates"].update(breeding="0.8 * (x > mature)"), mature=2.6)
+    found = model.discretize().analyze().sensitivity().sensitivity["growth_rate"]
+    assert np.isnan(found["mature"]) and found["survival_slope"] > 0
+
+
+def test_a_narrow_kernel_has_crowded_eigenvalues():
+    model = variant("soay", lambda parts: parts["transitions"][0].update(size="normal(x + 0.008 * (3.6 - x), 0.003)"))
+    system = model.discretize(1300)
+    life, expected = system.analyze().demography, np.sort(np.abs(np.linalg.eigvals(system.A)))
+    assert (life.growth_rate, life.damping_ratio) == pytest.approx(
+        (expected[-1], expected[-1] / expected[-2]), rel=1e-8
+    )

@@ -10,6 +10,8 @@ from twin import assert_agrees
 
 import ipmfast
 from ipmfast import InputError
+from ipmfast.discrete import reduction
+from ipmfast.engine.plan import ENTRIES_PER_CHECK
 
 pytestmark = quiet
 YEARS = {"year": 0, "survival_shift": [-0.6, -0.3, 0, 0.3, 0.6], "growth_shift": [0.02, -0.02, 0, 0.01, -0.01]}
@@ -276,3 +278,90 @@ def test_an_observable_times_zero_does_not_feed_back_unless_the_zero_is_forced()
     assert assert_agrees(model).route == "krylov" and model.discretize().analyze().verdict == "divergence"
     assert "log_total" not in assert_agrees(model, forcing={"crowding": "uniform(0, 0.1)"}).names
     assert model.with_parameters(crowding=1).discretize().analyze().verdict == "undecided"
+
+
+def plain(
+    survival="logistic(0.4 * x - 1)",
+    growth="normal(1 + 0.8 * x, 0.5)",
+    births="exp(0.3 * x - 2)",
+    young="normal(2, 0.5)",
+    **parameters,
+):
+    flows = [("survival", survival, growth), ("reproduction", births, young)]
+    return ipmfast.Model(
+        parameters=parameters,
+        states={"n": {"domain": [0, 10], "initial": "normal(3, 1)"}},
+        observables={"N": {"n": 1}, "M": {"n": "x"}},
+        transitions=[{"from": "n", "to": "n", "kind": kind, "rate": rate, "size": size} for kind, rate, size in flows],
+    )
+
+
+YEAR, SITES = {"year": "choice([0, 1, 2])"}, np.where(np.arange(25).reshape(5, 5) == 8, 0.15, 0.5)
+HIDDEN_ROUGHNESS = {
+    "one year's young under the next year's kink": (
+        plain(
+            "min(0.8, 0.1 + slope[year] * x) * (x < 99)",
+            "normal(9, 0.2)",
+            1,
+            "normal(at[year], 0.15)",
+            year=0,
+            at=[2, 0.7, 0.7],
+            slope=[0.07, 0.35, 0.35],
+        ),
+        YEAR,
+    ),
+    "a middle year type at high density": (
+        plain(births="0.4 * max(0, 1 + 0.5 * x - c[year] * N) / (1 + 0.001 * N)", year=0, c=[2e-4, 3e-3, 2e-4]),
+        YEAR,
+    ),
+    "one site in one year": (
+        plain(growth="normal(1 + 0.8 * x, sd[site, year])", site=0, year=0, sd=SITES),
+        dict.fromkeys(["site", "year"], "choice([0, 1, 2, 3, 4])"),
+    ),
+    "two observables at once": (plain(births="0.6 * max(0, 1 + 0.5 * x - 0.3 * N * M / 1e5)"), {}),
+    "a mixed corner": (
+        plain(births="0.4 * max(0, 1 + 0.5 * x + rain - heat - 0.002 * N)", rain=0, heat=0),
+        dict.fromkeys(["rain", "heat"], "uniform(-0.4, 0.4)"),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN_ROUGHNESS)
+def test_roughness_that_only_a_combination_shows(name):
+    both_engines(HIDDEN_ROUGHNESS[name][0], 400, 300, HIDDEN_ROUGHNESS[name][1])
+
+
+def test_the_checked_range_closes_in_on_a_wall_without_giving_up(monkeypatch):
+    real, calls = reduction.mesh_error, []
+    monkeypatch.setattr(reduction, "mesh_error", lambda *args: calls.append(1) or real(*args))
+    both_engines(plain(births="exp(2 + 0.3 * x - 0.8 * log(N))"), 200, 2000, start="1000 * normal(3, 1)")
+    assert len(calls) < 40
+    assert (
+        plain(births="0.8 * max(0, 1 + 0.5 * x - 0.001 * N) / (1 + 0.002 * N)").discretize(20_000).simulate(100).N.max()
+        < 1000
+    )
+
+
+def test_a_late_jump_falls_back_to_a_large_full_mesh():
+    both_engines(
+        plain("logistic(0.4 * x - 1) * (1 - h * (x > 6))", h=0), 3100, 6, {"h": "0.3 * (t == 4) * uniform(0, 1)"}
+    )
+
+
+def test_galerkin_is_ready_for_a_forced_slope_that_is_zero_by_default():
+    assert_agrees(plain(births="exp(b * x - 2)", b=0), 20, "galerkin", 5, {"b": "0.6"}, order=12)
+
+
+def test_tracing_keeps_numpys_meaning():
+    traced, written = (
+        plain(survival=rate).discretize().A for rate in (lambda x: 0.5 * ((x > 2) + (x > 4)), "0.5 * (x > 2)")
+    )
+    assert np.array_equal(traced, written)
+
+
+def test_a_short_run_on_a_small_mesh_skips_the_checks(monkeypatch):
+    monkeypatch.setattr("ipmfast.engine.plan.ENTRIES_PER_CHECK", ENTRIES_PER_CHECK)
+    system, forcing = soay().discretize(200), {"growth_sd": "uniform(0.08, 0.1)"}
+    short, long = (system.simulate(steps, forcing, seed=1) for steps in (20, 5000))
+    assert (short.route, long.route) == ("full", "gauss")
+    np.testing.assert_allclose(short.total, long.total[:21], rtol=1e-12)

@@ -29,13 +29,13 @@ def long_run_bounds(shape: Shape, gains: np.ndarray, inflow: np.ndarray, persist
     """
     y, z, recruits = (0.0, np.inf), (float(inflow[0, 1]), 1e100), np.array([0.0, np.inf])
     persists = persists or inflow[0, 0] > 0
-    for _ in range(300):
+    for _ in range(300 if shape.exact else 40):
         first = max(y[0], SAMPLES[0])
         grid = SAMPLES if y[1] == np.inf else np.geomspace(first, max(y[1], first), 1001)
         extra = np.r_[shape.turning_points(), SAMPLES if not shape.exact or y[0] == 0 else []]
         grid = np.unique(np.r_[grid, extra[(extra > grid[0]) & (extra < grid[-1])]])
         low, high = shape.envelope(grid, z)
-        most = np.fmax.accumulate(high) * (1 + 1e-13 if shape.exact else 1 + 1e-9)
+        most = np.fmax.accumulate(high) * (1 + 1e-13 if shape.exact else 1 + 1e-8)
         if not shape.exact and (np.diff(high) < 0).any():  # a peak may lie between the samples
             most *= 1 + 1e-4
         held_up = np.flatnonzero(grid <= gains[0] * most + inflow[1, 0])

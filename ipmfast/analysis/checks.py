@@ -20,7 +20,7 @@ from ..language.graph import Expr
 from ..models.definition import Transition
 from .demography import births_of, establishment_at_low_density
 from .equilibria import Balance
-from .eviction import immortal_nodes, mass_within, summed_density
+from .eviction import formula_masses, immortal_nodes, mass_within, summed_density
 from .matrices import Matrices
 from .pattern import Pattern
 from .spectra import below, perron, reached
@@ -48,7 +48,7 @@ class Inspection:
         with np.errstate(all="ignore"):
             found = [*self._narrow(), *self._rates()]
             try:
-                found += [*self._evicted(notes), *self._growth(), *self._life_cycle()]
+                found += [*self._evicted(notes), *self._growth(notes), *self._life_cycle()]
             except InputError as error:
                 found.append(Problem(False, "life cycle", f"eviction and the life cycle could not be checked: {error}"))
         return [problem for problem in found if notes or problem.serious]
@@ -136,17 +136,20 @@ class Inspection:
         intended = "eviction" in self.definition.allow
         for t in self._sized() if notes or not intended else ():
             inside, whole = (mass_within(self.discrete, t, line) for line in (False, True))
-            if t.eviction != "lost" or (inside is None and (t.source is None or not t.is_distribution)):
+            if t.eviction != "lost":
                 continue
             proxy, state = self._matrices.discrete, self.definition.states[t.target]
             sources = self._sources(t, proxy) if t.source is None else proxy.mesh.axes[t.source]
             if inside is None or whole is None:
-                kept, offered = (
-                    summed_density(self.discrete, t, sources, axis_for(state, 8000, "midpoint", False), self.values),
-                    np.ones(1),
-                )
+                kept, offered = formula_masses(self.discrete, t, sources)
             else:
                 kept, offered = self._along(inside, t, sources), self._along(whole, t, sources)
+            if t.is_distribution and t.source is not None and offered.max() > 1 + SERIOUS_MISCOUNT:
+                message = (
+                    f"the size of {t.label} integrates to {offered.max():.3g}, not 1; is it a distribution, such "
+                    'as "normal(mean, sd)"?'
+                )
+                yield Problem(True, "survival" if t.kind == "survival" else "growth", message)
             flow = self._along(t.rate, t, sources) * offered
             lost = np.nan_to_num(1 - kept / offered) * (flow > 0)
             if lost.max() < SERIOUS_LOSS:
@@ -175,7 +178,9 @@ class Inspection:
         flows = of_kind(discrete.equations().flows, "survival")
         for source, state in enumerate(self.definition.states):
             terms = [term for term in flows if term.transition.source == source]
-            if state.kind == "continuous" and terms and not any(problem.topic == "survival" for problem in found):
+            # Beside a recruitment, a matrix of stages is just the linear part, which may hold births too.
+            meant = state.kind == "continuous" or not self.definition.recruitment
+            if meant and terms and not any(problem.topic == "survival" for problem in found):
                 sources = spread(discrete.mesh.axes[source], 2**17 // min(discrete.mesh.size, 1024))
                 targets = [discrete.mesh.axes[term.transition.target] for term in terms]
                 if any(len(axis) > 4096 for axis in targets):  # a mesh this fine adds no error of its own
@@ -199,18 +204,25 @@ class Inspection:
                     )
         return found
 
-    def _growth(self) -> Iterator[Problem]:
-        matrices = self._matrices
+    def _growth(self, thorough: bool) -> Iterator[Problem]:
+        matrices, what = self._matrices, "recruitment" if self.definition.recruitment else "reproduction"
         linear = matrices.flows if self.definition.recruitment else matrices.survival
-        lasting = not below(linear.sum(axis=0).max(), 1) and not below(matrices.spectral_radius, 1)
-        if lasting or immortal_nodes(matrices).any():
-            what = "recruitment" if self.definition.recruitment else "reproduction"
-            yield Problem(
-                True,
-                "growth",
-                f"r(A) is {matrices.spectral_radius:.6g}, so the population lasts for ever with no {what}; is "
-                "survival 1 somewhere?",
-            )
+        if linear.sum(axis=0).max() > 0.98:
+            near = matrices.discrete is not self.discrete and matrices.spectral_radius > 0.98
+            own = Matrices.of(self.discrete) if near and (thorough or self.discrete.mesh.size <= 1000) else matrices
+            if not below(own.spectral_radius, 1):
+                found = f"r(A) is {'about ' * (own.discrete is not self.discrete)}{own.spectral_radius:.9g}"
+                yield Problem(
+                    True,
+                    "growth",
+                    f"{found}, so the population lasts for ever with no {what}; is survival 1 somewhere?",
+                )
+            elif immortal_nodes(own).any():
+                yield Problem(
+                    True,
+                    "growth",
+                    f"survival is 1 at sizes that nobody leaves, so the population lasts for ever with no {what}.",
+                )
         if (
             not self.definition.recruitment
             and matrices.flows.sum(axis=0).max() > 100

@@ -192,6 +192,8 @@ class Demography:
     def life_expectancy_at_birth(self) -> float | None:
         """Over the newborns of the stable distribution."""
         newborn, (steps, endless) = self._births @ self._right, self._life
+        if not newborn.sum() > 1e-12:  # the stable distribution is all past reproduction
+            newborn = self._next_generation[1] * (self.net_reproductive_rate > 0)
         if not newborn.sum() > 0:
             return None
         return np.inf if newborn[endless].any() else float(steps @ newborn / newborn.sum())

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .matrices import Matrices
-from .shapes import Shape, shape_of
+from .shapes import SAMPLES, Shape, shape_of
 from .spectra import below, radius
 
 
@@ -69,7 +69,7 @@ class Balance:
         found = (
             self.shape.balances((self.gains[0], self.gains[1]), (inflow.y, inflow.z)) if self.has_recruitment else []
         )
-        resting = inflow.total > 0 and not (self.has_recruitment and self.shape.f(inflow.y, inflow.z))
+        resting = inflow.total > 0 and not (self.has_recruitment and self.shape.f(inflow.y, inflow.z) > SAMPLES[0])
         return [inflow] * resting + [self.state(recruits) for recruits in found]
 
     def jacobian_radius(self, at: Equilibrium) -> float:

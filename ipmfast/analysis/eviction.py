@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..discrete.discretisation import Discretisation, weight_vector
+from ..discrete.discretisation import Discretisation
 from ..discrete.mesh import Axis
 from ..discrete.operators import PIECE, block
+from ..errors import InputError
 from ..language.distributions import FAMILIES, mass_between
-from ..language.functions import Values
+from ..language.functions import Values, evaluate_along
 from ..language.graph import ONE, X_NEXT, Expr, add_up, lift, rewrite
 from ..models.definition import Transition
 from .matrices import Matrices
@@ -62,13 +63,36 @@ def immortal_nodes(matrices: Matrices) -> np.ndarray:
         ]
         if shares and all(share is not None for share in shares):
             true[i] = add_up(share for share in shares if share is not None)
-    exact = np.maximum(sums, weight_vector(true, matrices.mesh, matrices.values))
-    immortal = np.zeros(len(sums), dtype=bool)
-    if exact.max() >= 1 - TIE:
+    exact, immortal = sums.copy(), np.zeros(len(sums), dtype=bool)
+    for i, share in true.items():
+        exact[matrices.mesh.slices[i]] = evaluate_along(share, matrices.values, "x", matrices.mesh.axes[i].nodes)
+    if max(exact.max(), sums.max()) >= 1 - TIE:
         from scipy.sparse.csgraph import connected_components
 
         mended = survival * np.divide(exact, sums, out=np.ones(len(sums)), where=sums > 0)
         count, groups = connected_components(survival > 0, connection="strong")
         for group in (groups == k for k in range(count)):
-            immortal[group] = not below(radius(mended[np.ix_(group, group)]), 1)
+            immortal[group] = not all(below(radius(version[np.ix_(group, group)]), 1) for version in (mended, survival))
     return immortal
+
+
+def formula_masses(discrete: Discretisation, transition: Transition, sources: Axis) -> tuple[np.ndarray, np.ndarray]:
+    """For a density that is no named distribution: its mass in the domain, and in all.
+
+    The second is 1 for a `size`. For any other it is found on a domain three times as wide, if the formula dies away
+    there; if not, as with a constant, the formula is taken to end with the domain.
+    """
+    (lower, upper), values = discrete.definition.states[transition.target].domain, discrete.values
+    width = (upper - lower) / 2000
+    wide = Axis(lower + (np.arange(-2000, 4000) + 0.5) * width, np.full(6000, width))
+    inside = summed_density(discrete, transition, sources, wide.part(slice(2000, 4000)), values)
+    if transition.is_distribution and transition.source is not None:
+        return inside, np.maximum(inside, 1)
+    try:
+        near, far = (
+            summed_density(discrete, transition, sources, wide.part(np.r_[cuts]), values)
+            for cuts in (np.s_[200:2000, 4000:5800], np.s_[:200, 5800:6000])
+        )
+    except InputError:  # a function that is defined only on the domain
+        return inside, inside
+    return inside, np.where((near >= 0) & (np.abs(far) <= 1e-3 * (inside + near)), inside + near, inside)

@@ -40,6 +40,7 @@ class Matrices:
     """A is the linear part of a model with a recruitment, and the survival of one without."""
 
     def __init__(self, discrete: Discretisation, mesh: Mesh, values: Values, checked: bool = True) -> None:
+        self.closed = False  # to immigration
         self.discrete, self.mesh, self.values = discrete, mesh, values
         self.equations, self._signed = discrete.equations(), discrete.signed or not checked
 
@@ -58,7 +59,9 @@ class Matrices:
         return self.discrete.feedback(values=self.values)
 
     def changed(self, values: Values) -> Matrices:
-        return Matrices(self.discrete, self.mesh, {**self.values, **values}, checked=False)
+        other = Matrices(self.discrete, self.mesh, {**self.values, **values}, checked=False)
+        other.closed = self.closed
+        return other
 
     def operator(self, terms: Sequence[Term], source: Mesh, target: Mesh) -> Operator:
         return Operator(terms, source, target, self.values, self._signed)
@@ -92,7 +95,7 @@ class Matrices:
         return arrival_vector(self.equations.recruits, mesh or self.mesh, self.values)
 
     def immigrants(self, mesh: Mesh | None = None) -> np.ndarray:
-        return arrival_vector(self.equations.immigration, mesh or self.mesh, self.values)
+        return arrival_vector([] if self.closed else self.equations.immigration, mesh or self.mesh, self.values)
 
     def accumulated(self, arrivals: np.ndarray) -> np.ndarray:
         """(I - flows)^-1 arrivals: all who are ever alive, of those who arrive once."""

@@ -10,7 +10,7 @@ import numpy as np
 from ..discrete.discretisation import weight_vector
 from ..discrete.mesh import Axis, Mesh
 from ..discrete.operators import Operator, arrival_vector
-from ..discrete.terms import Term, of_kind
+from ..discrete.terms import Rule, Term, of_kind
 from ..language.functions import Values, evaluate_along
 from ..language.graph import ONE, Expr, X, node, substitute
 from .matrices import Matrices
@@ -47,10 +47,13 @@ class Pattern:
 
     def __init__(self, matrices: Matrices) -> None:
         self.discrete, values, equations = matrices.discrete, matrices.values, matrices.equations
-        flows, recruits, immigration = (
-            [Term.of(term.transition, support(term.expr)) for term in terms]
-            for terms in (equations.flows, equations.recruits, equations.immigration)
-        )
+        # A cell's integral may hide that a tail is positive, where the density at its centre shows it.
+        centres = Rule(self.discrete.definition, self.discrete.mesh, "midpoint")
+        transitions = self.discrete.definition.transitions if self.discrete.rule.kind == "galerkin" else []
+        terms = [*equations.terms, *(term for t in transitions for term in centres.terms(t, values))]
+        marked = [Term.of(term.transition, support(term.expr)) for term in terms]
+        flows, recruits = of_kind(marked, "survival", "reproduction"), of_kind(marked, "recruits")
+        immigration = of_kind(marked, "immigration")
         c = {i: support(weight) for i, weight in equations.weights["y"].items()} if recruits else {}
         start = [
             support(self.discrete.rule.pointwise(state.initial, None, X)) for state in self.discrete.definition.states

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError, quoted
 from ..models.parts import finite
+from .bounds import Bounds
 from .demography import Demography, establishment_at_low_density
 from .equilibria import Balance, Equilibrium, reciprocal
 from .matrices import Matrices
@@ -46,6 +47,11 @@ def _read_ranges(matrices: Matrices, given: Mapping[str, Any]) -> dict[str, Rang
             )
         for end in ends:
             discrete.enforce({**matrices.values, key: end}, [key])
+        steps = np.diff([matrices.changed({key: at}).immigrants() for at in np.linspace(ends[0], ends[-1], 33)], axis=0)
+        if ((steps > 0).any(axis=0) & (steps < 0).any(axis=0)).any():
+            raise InputError(
+                f"the immigration must rise or fall steadily with {key} over its range; give it an amount of its own."
+            )
         ranges[key] = float(ends[0]), float(ends[-1])
     return ranges
 
@@ -108,6 +114,7 @@ class Analysis:
         assert self.growth_rate is not None
         found.test("growth rate < 1", self._balance, compared("growth rate", self.growth_rate, "", 1))
         least, most = self._inflow()[:, 2]
+        found.bounds = Bounds((0.0, 0.0), (float(least), float(most))) if self._balance else None
         if self._balance and most:
             if least < most:
                 return found.conclude(
@@ -160,8 +167,14 @@ class Analysis:
 
     def limit(self, u: float) -> Equilibrium:
         """Where the state tends from any start, if the forcing tends to this u and the immigration to 0."""
-        keys = {key for term in self._matrices.equations.immigration for key in term.scalar.names}
-        there = Analysis(self._matrices, self._pattern, {"u": u, **dict.fromkeys(keys, 0.0)})
+        discrete, values = self._matrices.discrete, self._matrices.values
+        closed = Matrices(
+            discrete,
+            self._matrices.mesh,
+            {**values, **{k: a for k, (a, _) in _read_ranges(self._matrices, {"u": u}).items()}},
+        )
+        closed.closed = True
+        there = Analysis(closed, self._pattern, {})
         if there._balance and there.verdict == "extinction":
             return there._balance.state(0.0)
         if not (there._stable and there.equilibrium):

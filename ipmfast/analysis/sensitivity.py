@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..discrete.terms import SIZES
 from ..errors import InputError
 from .demography import Demography
 from .equilibria import quantities
@@ -48,6 +49,15 @@ def _switches(matrices: Matrices) -> set[str]:
     return {key for arg in picking if not arg.names & {"x", "x_next"} for key in arg.names}
 
 
+def _moving_jumps(matrices: Matrices) -> set[str]:
+    """The parameters that move a jump in a rate. A small change of one moves no cell across it, so says nothing."""
+    roots = [term.expr for term in matrices.equations.terms]
+    roots += [weight for weights in matrices.equations.weights.values() for weight in weights.values()]
+    tests = {part for root in roots for part in root.order if part.op in ("<", "<=", "floor") and part.names & SIZES}
+    internal = ("pnorm", "gammainc", "betainc", "stdtr")  # in a test, these only pick the more accurate formula
+    return {key for part in tests if not any(inner.op in internal for inner in part.order) for key in part.names}
+
+
 def _numbers(matrices: Matrices) -> Iterator[tuple[str, str, Any, np.ndarray]]:
     """For each number: its label, its parameter, its value, and an array that is 1 in its place."""
     switches = _switches(matrices)
@@ -71,6 +81,7 @@ def sensitivities(matrices: Matrices, demography: Demography | None) -> Sensitiv
     wanted = list(nominal)
     nominal |= {"growth_rate": demography.growth_rate} if demography else {}
     found = Sensitivities({key: {} for key in nominal}, {key: {} for key in nominal})
+    jumps = _moving_jumps(matrices)
     for label, key, value, unit in _numbers(matrices):
         step = 1e-5 * abs(value) or 1e-7
         after, before = (matrices.changed({key: matrices.values[key] + sign * step * unit}) for sign in (1, -1))
@@ -84,7 +95,7 @@ def sensitivities(matrices: Matrices, demography: Demography | None) -> Sensitiv
             slopes = {name: change / span for name, change in changes.items()}
             if np.isfinite(list(slopes.values())).all():
                 break
-        for name, slope in slopes.items():
+        for name, slope in (dict.fromkeys(slopes, np.nan) if key in jumps else slopes).items():
             found.sensitivity[name][label] = slope
             found.elasticity[name][label] = slope * value / nominal[name] if nominal[name] else 0.0
     return found

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..discrete.discretisation import Discretisation
 from ..language.functions import Values, evaluate
+from ..language.graph import ONE, Expr, node, rewrite
 from ..models.laws import Law, Y, Z, named_law
 from .spectra import below
 
@@ -61,6 +62,17 @@ class PlainLaw:
         return -self.k / (s if self.kind == "power" else 1 + self.k * s if self.kind == "beverton_holt" else 1)
 
 
+def _without_cancellation(part: Expr) -> Expr:
+    """1 - exp(a) and log(1 + a) lose all their digits for small a, which is where g at 0 is found."""
+    if part.op == "-" and part.args[0] is ONE and part.args[1].op == "exp":
+        return -node("expm1", *part.args[1].args)
+    if part.op == "-" and part.args[1] is ONE and part.args[0].op == "exp":
+        return node("expm1", *part.args[0].args)
+    if part.op == "log" and (inner := part.args[0]).op == "+" and ONE in inner.args:
+        return node("log1p", inner.args[inner.args[0] is ONE])
+    return part
+
+
 class Shape:
     """A user's f, sampled at y from 1e-100 to 1e100, 200 to a decade between 1e-9 and 1e15."""
 
@@ -71,21 +83,27 @@ class Shape:
         assert discrete.definition.recruitment is not None
         self.recruitment, self.values, self.u = discrete.definition.recruitment, values, u
         self.competes = competes and Z.value in self.recruitment.f.names
+        self._formula = rewrite(self.recruitment.f, _without_cancellation)
 
     def f(self, y: Any, z: Any = 0.0, u: Any = None) -> Any:
         given = {**self.values, Y.value: y, Z.value: z, "u": self.values["u"] if u is None else u}
-        return evaluate(self.recruitment.f, given) + np.zeros(
-            np.broadcast_shapes(np.shape(y), np.shape(z), np.shape(u))
-        )
+        return evaluate(self._formula, given) + np.zeros(np.broadcast_shapes(np.shape(y), np.shape(z), np.shape(u)))
 
     def envelope(self, y: np.ndarray, z: Range) -> tuple[np.ndarray, np.ndarray]:
-        """The least and greatest f at each y, over the ranges of u and z."""
-        us = np.unique(np.linspace(*self.u, 9))[:, None, None]
-        zs = np.unique(np.r_[z, np.linspace(*z, 5), np.logspace(-6, 12, 10).clip(*z)] if self.competes else [0.0])[
-            :, None
-        ]
-        found = self.f(y, zs, us).reshape(-1, len(y))
-        return np.fmin.reduce(found), np.fmax.reduce(found)
+        """The least and greatest f at each y, over the ranges of u and z. An extreme between two u is closed in on."""
+        zs = np.unique(np.r_[z, np.linspace(*z, 5), np.logspace(-6, 12, 10).clip(*z)] if self.competes else [0.0])
+        us, sides = np.array(self._each_u()), []
+        first = self.f(y, zs[:, None], us[:, None, None])
+        for sign in (-1, 1):
+            found = np.nan_to_num(sign * first, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+            best, at, width = found.max(axis=0), us[found.argmax(axis=0)], np.ptp(us) / 32
+            inside = ((at > us[0]) & (at < us[-1])).any()
+            for halving in range(1, 13 if inside else 0):
+                for tried in [(at + side * width / 2**halving).clip(*self.u) for side in (-1, 1)]:
+                    better = (found := sign * self.f(y, zs[:, None], tried)) > best
+                    best, at = np.where(better, found, best), np.where(better, tried, at)
+            sides.append(np.where(np.isnan(first).all(axis=(0, 1)), np.nan, sign * best.max(axis=0)))
+        return sides[0], sides[1]
 
     def turning_points(self) -> list[float]:
         return []
@@ -105,14 +123,15 @@ class Shape:
         return self._limit(u, 1e100, 1e15)
 
     def _each_u(self) -> list[float]:
-        return np.unique(np.linspace(*self.u, 9)).tolist()
+        return np.unique([*np.linspace(*self.u, 33), self.values["u"]]).tolist()
 
     def least_g_zero(self) -> float:
         return min(map(self.g_zero, self._each_u()))
 
     def greatest_g_infinity(self) -> float:
-        with_adults = self.envelope(np.array([1e100]), (0.0, 1e100))[1][0] / 1e100 if self.competes else 0.0
-        return max(*map(self.g_infinity, self._each_u()), float(with_adults) * (with_adults > 1e-30))
+        """Or at the last sample, since a g that is still falling there may never get below p."""
+        last = self.envelope(np.array([1e100]), (0.0, 1e100))[1][0] / 1e100
+        return max(*map(self.g_infinity, self._each_u()), float(last) if last > 1e-15 else 0.0)
 
     def g_range(self) -> Range:
         """The infimum and supremum of g over all y, z and u."""
@@ -220,7 +239,7 @@ class NamedShape(Shape):
     def irregularity(self) -> str | None:
         if not self.vanishes_at_zero():
             return "a power law with k of 1 or more is not continuous at y = 0"
-        return None if self.least_g_zero() > 0 else "f is 0"
+        return None if self.least_g_zero() > 0 else "f is 0" + " at u = 0" * (self.u[0] == 0)
 
     def in_sector(self, p: float, y: float, ratio: float) -> tuple[bool, str]:
         if self.law.kind != "ricker":

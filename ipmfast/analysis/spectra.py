@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ def _iterated(matrix: np.ndarray) -> tuple[float, np.ndarray] | None:
     The largest ratio (Kx)/x bounds the radius from above, and a set of cells that keeps up that ratio by itself
     bounds it from below. A shift is above the radius exactly if solving with it keeps x positive.
     """
-    x, solve, lower = np.full(len(matrix), 1 / len(matrix)), None, 0.0
+    x, solve, lower, trusting = np.full(len(matrix), 1 / len(matrix)), None, 0.0, True
     plain = min(200, len(matrix) // 2)
     for step in range(plain + 150):
         image = matrix @ x
@@ -54,20 +55,24 @@ def _iterated(matrix: np.ndarray) -> tuple[float, np.ndarray] | None:
             return 0.0, x
         ratios = image[seen] / x[seen]
         upper, lower = ratios.max(), max(lower, ratios.min())
-        if upper <= mean * (1 + 1e-13):
+        settled = upper <= mean * (1 + 1e-12)
+        if settled:
             leading = np.where(seen & (image >= x * upper * (1 - 1e-12)), x, 0)
-            if (matrix @ leading >= leading * upper * (1 - 2e-12)).all():
+            if lower >= upper * (1 - 2e-11) or (matrix @ leading >= leading * upper * (1 - 2e-12)).all():
                 return float(mean), image / mean
         if step >= plain:
-            solve, bold = solve or _solver(matrix), step % 2 and upper > lower * 1.001
-            shift = np.sqrt(upper * max(lower, upper * 1e-12)) if bold else upper * (1 + 1e-14)
+            solve, shift = solve or _solver(matrix), upper * (1 + 1e-14)
+            floor = max(lower, mean if trusting else upper * 1e-12)
+            if step % 2 and (settled or upper > floor * 1.001):
+                shift = np.sqrt(upper * floor) if upper > floor * 1.001 else upper * (1 - 1e-11)
             try:
                 image = solve(shift, x)
             except (np.linalg.LinAlgError, RuntimeError):
                 return None
-            if bold and not image.min() >= 0:
+            if shift < upper and not image.min() >= 0:
                 lower = shift
                 continue
+            trusting &= shift > upper or not settled
         if not np.isfinite(image).all():
             return None
         x = np.abs(image) / np.abs(image).sum()
@@ -76,15 +81,23 @@ def _iterated(matrix: np.ndarray) -> tuple[float, np.ndarray] | None:
 
 def moduli(matrix: np.ndarray) -> np.ndarray:
     """The largest few moduli of the eigenvalues of any matrix, in falling order."""
-    values: Any = None
-    if len(matrix) > 1500:
-        from scipy.sparse.linalg import ArpackError, eigs
+    if len(matrix) > 1200:
+        from scipy import sparse
+        from scipy.sparse.linalg import ArpackError, aslinearoperator, eigs
 
-        try:
-            values = eigs(matrix, 4, v0=np.ones(len(matrix)), ncv=60, maxiter=60, return_eigenvectors=False)
-        except ArpackError:
-            values = None
-    return np.sort(np.abs(np.linalg.eigvals(matrix) if values is None else values))[::-1]
+        kept = np.abs(matrix) > 1e-40
+        operator = aslinearoperator(sparse.csr_array(matrix * kept) if kept.mean() < 0.3 else matrix)
+        for power in (1, 48):  # a power pulls apart the crowded eigenvalues of a slow life cycle
+            with suppress(ArpackError):
+                options = {
+                    "v0": np.ones(len(matrix)),
+                    "ncv": 30,
+                    "maxiter": 6,
+                    "tol": 1e-12,
+                    "return_eigenvectors": False,
+                }
+                return np.sort(np.abs(eigs(operator**power, 3, **options)))[::-1] ** (1 / power)
+    return np.sort(np.abs(np.linalg.eigvals(matrix)))[::-1]
 
 
 def radius(matrix: np.ndarray) -> float:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,11 +17,11 @@ from ..language.functions import Values, evaluate
 from ..language.graph import Expr
 from ..models.laws import Law
 from ..models.parts import finite, table
-from .demography import establishment_at_low_density
+from .demography import births_of, establishment_at_low_density
 from .equilibria import QUANTITIES, quantities
 from .matrices import Matrices, low_density, nodes_for
 from .shapes import PlainLaw
-from .spectra import TIE
+from .spectra import TIE, radius
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,11 +47,17 @@ class Sweep:
     total: np.ndarray
     jacobian_radius: np.ndarray
     g_zero: np.ndarray
+    _growth: Callable[[], np.ndarray] = field(repr=False)
+
+    @cached_property
+    def growth_rate(self) -> np.ndarray:
+        """At low density; computed when first asked for."""
+        return self._growth()
 
     @property
     def declines_when_rare(self) -> np.ndarray:
-        """g at 0 is below p: for the named laws with no immigration, extinction from every start."""
-        return self.g_zero < self.stability_radius
+        """For the named laws with no immigration, that means extinction from every start."""
+        return self.growth_rate < 1 if np.isnan(self.gain).all() else self.g_zero < self.stability_radius
 
     @property
     def locally_stable(self) -> np.ndarray:
@@ -71,8 +78,8 @@ class Sweep:
 
 
 def _quantity(key: object) -> str:
-    if not isinstance(key, str) or key not in (*QUANTITIES, "g_zero"):
-        raise unknown("quantity", key, (*QUANTITIES, "g_zero"))
+    if not isinstance(key, str) or key not in (*QUANTITIES, "g_zero", "growth_rate"):
+        raise unknown("quantity", key, (*QUANTITIES, "g_zero", "growth_rate"))
     return key
 
 
@@ -88,20 +95,37 @@ def sweep(discrete: Discretisation, given: Mapping[str, Any]) -> Sweep:
     shape, count = arrays[0].shape, arrays[0].size
     require_memory(8 * count * (9 + len(arrays)), f"a sweep of {count:,} models", "sweep in parts.")
     flat = {key: array.reshape(-1) for key, array in zip(given, arrays, strict=True)}
-    out = {key: np.empty(count) for key in (*QUANTITIES, "g_zero")}
-    law, equations = discrete.law(given), discrete.equations(given)
-    simple = not (discrete.cells or discrete.feedback(given) or discrete.signed or discrete.immigration(equations))
-    if law and simple and discrete.mesh.size <= WIDEST and count >= 64:
+    out = {key: array.reshape(shape) for key, array in _each(discrete, flat, False).items()}
+    return Sweep(
+        dict(zip(given, arrays, strict=True)),
+        **out,
+        _growth=lambda: _each(discrete, flat, True)["growth_rate"].reshape(shape),
+    )
+
+
+def _each(discrete: Discretisation, flat: dict[str, np.ndarray], growth: bool) -> dict[str, np.ndarray]:
+    count, law = len(next(iter(flat.values()))), discrete.law(flat)
+    out = {key: np.empty(count) for key in (*QUANTITIES, "g_zero", *["growth_rate"] * growth)}
+    simple = not (discrete.cells or discrete.feedback(flat) or discrete.signed)
+    if (
+        law
+        and simple
+        and not discrete.immigration(discrete.equations(flat))
+        and discrete.mesh.size <= WIDEST
+        and count >= 64
+    ):
         whole = count - count % 8  # the kernels take eight at a time, so the last few overlap those before
         cuts = [slice(start, min(start + _BLOCK, whole)) for start in range(0, whole, _BLOCK)] + [slice(-8, None)]
         for cut in cuts:
-            for key, found in _compiled(discrete, law, {key: array[cut] for key, array in flat.items()}).items():
+            for key, found in _compiled(
+                discrete, law, {key: array[cut] for key, array in flat.items()}, growth
+            ).items():
                 out[key][cut] = found
     else:
         for i in range(count):
-            for key, value in _one(discrete, {key: float(array[i]) for key, array in flat.items()}).items():
+            for key, value in _one(discrete, {key: float(array[i]) for key, array in flat.items()}, growth).items():
                 out[key][i] = value
-    return Sweep(dict(zip(given, arrays, strict=True)), **{key: array.reshape(shape) for key, array in out.items()})
+    return out
 
 
 def _checked(discrete: Discretisation, changes: Mapping[str, float]) -> Values:
@@ -115,17 +139,19 @@ def _checked(discrete: Discretisation, changes: Mapping[str, float]) -> Values:
     return values
 
 
-def _one(discrete: Discretisation, changes: Mapping[str, float]) -> dict[str, float]:
+def _one(discrete: Discretisation, changes: Mapping[str, float], growth: bool) -> dict[str, float]:
     if discrete.rule.kind == "galerkin":  # its quadrature is chosen for the values
         discrete = Discretisation(discrete.definition.with_parameters(changes), discrete.cells, "galerkin")
     values = _checked(discrete, changes)
     matrices = Matrices(discrete, nodes_for(discrete, [values]), values)
-    return quantities(matrices) | {
-        "g_zero": establishment_at_low_density(matrices) if discrete.definition.recruitment else np.nan
-    }
+    g_zero = establishment_at_low_density(matrices)
+    found = quantities(matrices) | {"g_zero": g_zero if discrete.definition.recruitment else np.nan}
+    if growth:
+        found["growth_rate"] = radius(matrices.survival + births_of(matrices)) if g_zero < np.inf else np.nan
+    return found
 
 
-def _compiled(discrete: Discretisation, law: Law, swept: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _compiled(discrete: Discretisation, law: Law, swept: dict[str, np.ndarray], growth: bool) -> dict[str, np.ndarray]:
     mesh, equations, values = discrete.mesh, discrete.equations(), {**discrete.values, **swept}
     n, count, shared = mesh.size, len(next(iter(swept.values()))), dict[Expr, Any]()
 
@@ -162,23 +188,26 @@ def _compiled(discrete: Discretisation, law: Law, swept: dict[str, np.ndarray]) 
         for state, weight in equations.weights[key].items():
             out[mesh.slices[state]] = entries(weight, state, None)
     order, scratch, x = (0,) * n, small.scratch_for(n), b.copy()
-    radius, jacobian, plain = np.empty(count), np.empty(count), PlainLaw.of(law, values)
+    radii, jacobian, plain = np.empty(count), np.empty(count), PlainLaw.of(law, values)
     if any(A[i, j].any() for i in range(n) for j in range(i + 1, n)):
-        small.spectral_radii(order, A, radius, scratch)
+        small.spectral_radii(order, A, radii, scratch)
     else:  # nobody moves back a stage, so the eigenvalues are on the diagonal
-        radius = A[range(n), range(n)].max(axis=0)
+        radii = A[range(n), range(n)].max(axis=0)
     small.accumulate(order, A, x, scratch)
-    x[:, radius >= 1 - TIE] = np.nan
+    x[:, radii >= 1 - TIE] = np.nan
     gain, competition = np.einsum("ij,ij->j", c, x), np.einsum("ij,ij->j", d, x)
     with np.errstate(all="ignore"):
         p = 1 / gain
         crowd = plain.inverse(p)
         recruits = np.where(gain + competition > 0, crowd / (gain + competition), np.nan)
         slope = recruits * plain.log_slope(crowd)
+        extra = {"growth_rate": np.empty(count)} if growth else {}
+        for rates in extra.values():
+            small.spectral_radii(order, A + b[:, None] * (plain.g_zero * c), rates, scratch)
         A += b[:, None] * ((p + slope) * c + slope * d)
         small.spectral_radii(order, A, jacobian, scratch)
         found = (
-            radius,
+            radii,
             gain,
             p,
             1 / competition,
@@ -187,7 +216,7 @@ def _compiled(discrete: Discretisation, law: Law, swept: dict[str, np.ndarray]) 
             recruits * x.sum(axis=0),
             jacobian,
         )
-    return dict(zip(QUANTITIES, found, strict=True)) | {"g_zero": plain.g_zero}
+    return dict(zip(QUANTITIES, found, strict=True)) | {"g_zero": plain.g_zero} | extra
 
 
 def threshold(discrete: Discretisation, parameter: str, between: Any, quantity: str, equals: str | float) -> float:
@@ -200,7 +229,7 @@ def threshold(discrete: Discretisation, parameter: str, between: Any, quantity: 
     keys = _quantity(quantity), _quantity(equals) if isinstance(equals, str) else finite("equals", equals, [0])
 
     def gap(value: float) -> float:
-        found = _one(discrete, {parameter: value})
+        found = _one(discrete, {parameter: value}, "growth_rate" in keys)
         sides = [found[key] if isinstance(key, str) else key for key in keys]
         if np.isnan(sides).any():
             raise discrete.fault(

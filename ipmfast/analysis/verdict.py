@@ -40,7 +40,8 @@ class Finding:
 
 def compared(left: str, a: float, right: str, b: float) -> str:
     sign = "<" if below(a, b) else ">" if below(b, a) else "ties with"
-    return f"{left} = {a:.6g} {sign} {right + ' = ' if right else ''}{b:.6g}"
+    digits = 6 if f"{a:.6g}" != f"{b:.6g}" else 11
+    return f"{left} = {a:.{digits}g} {sign} {right + ' = ' if right else ''}{b:.{digits}g}"
 
 
 def _signs(found: Finding, matrices: Matrices, shape: Shape) -> bool:
@@ -95,6 +96,8 @@ def judge(matrices: Matrices, balance: Balance | None, pattern: Pattern, shape: 
         )
     gains = balance.gains * [not pattern.gain_is_zero, shape.competes, 1]
     p, (least, greatest), flaw = reciprocal(gains[0]), shape.g_range(), shape.irregularity()
+    if least < 0:
+        return found.conclude("undecided", "The theorems need f to be 0 or more, and it is negative for some y.")
     large, small = shape.greatest_g_infinity(), shape.least_g_zero()
     dies = found.test("sup g < p", below(greatest, p) and shape.vanishes_at_zero(), compared("sup g", greatest, "p", p))
     grows = found.test("inf g > p", below(p, least), compared("inf g", least, "p", p))
@@ -103,7 +106,7 @@ def judge(matrices: Matrices, balance: Balance | None, pattern: Pattern, shape: 
     dies = dies or (p == np.inf and shape.vanishes_at_zero())
     if dies and not inflow[1, 2]:
         found.bounds = Bounds((0.0, 0.0), (0.0, 0.0))
-    elif n1 or dies:
+    elif n1 or dies or (below(large, p) and shape.vanishes_at_zero()):
         found.bounds = long_run_bounds(shape, gains, inflow * [1, shape.competes, 1], n2 and p1)
     if grows:
         starts = "every start" if p1 else "a start of recruits, though P1 fails, so perhaps not from every start"

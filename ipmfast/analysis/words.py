@@ -71,7 +71,11 @@ def _table(analysis: Analysis) -> list[tuple[str, str]]:
         rows.append((LABELS["jacobian_radius"], f"{analysis.jacobian_radius:.9g} ({local})"))
         rows += [("a smaller equilibrium's total", f"{other.total:.9g}") for other in analysis.equilibria[:-1]]
     if analysis.bounds and analysis.bounds.total[1]:
-        rows += [(f"long-run {key}", f"{low:.6g} to {high:.6g}") for key, (low, high) in vars(analysis.bounds).items()]
+        rows += [
+            (f"long-run {key}", f"{low:.6g} to {high:.6g}")
+            for key, (low, high) in vars(analysis.bounds).items()
+            if high
+        ]
     if life := analysis.demography:
         law = discrete.law()
         if analysis._matrices.feedback or (analysis._lure and not (law and law.kind == "constant")):

@@ -3,17 +3,21 @@
 A step sums, over each state's cells, (what arrived there) x (what leaves from there or is counted). The check forms
 that sum for every pair of an incoming and an outgoing term, from and to sizes all over the domain, on the nodes and
 on the mesh itself. Each pair must agree relative to its own size, so a rare path is as exact as a common one.
+Where values vary, what arrived under any of them is paired with what leaves under any other.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..language.functions import Values, evaluate_along
-from ..language.graph import ONE
+from ..language.graph import ONE, Expr
 from .discretisation import Discretisation
+from .limits import breach
 from .mesh import Axis, Mesh, padded
 from .operators import PIECE, block
 
@@ -23,38 +27,45 @@ STORABLE = 8192  # up to this many cells, the full matrix is a fair alternative 
 _COMBS = 64
 
 
-def _combed(probes: np.ndarray) -> np.ndarray:
+def _combed(probes: np.ndarray, count: int) -> np.ndarray:
     """Add up probes that lie far apart, to bound their number."""
-    if len(probes) <= _COMBS:
-        return probes
-    combs = probes[:_COMBS].copy(order="K")
-    for start in range(_COMBS, len(probes), _COMBS):
-        combs[: len(probes) - start] += probes[start : start + _COMBS]
+    combs = probes[:count].copy(order="K") if len(probes) > count else probes
+    for start in range(count, len(probes), count):
+        combs[: len(probes) - start] += probes[start : start + count]
     return combs
 
 
 def _pair_sums(
-    discrete: Discretisation, state: int, axis: Axis, probes: Sequence[Axis], values: Values
+    discrete: Discretisation, state: int, axis: Axis, probes: Sequence[Axis], cases: Sequence[Values]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The sums [incoming, outgoing], the same of magnitudes, and where each term's rows and columns start."""
-    equations = discrete.equations()
+    equations, combs = discrete.equations(), max(2, _COMBS // len(cases))
     arriving = [term for term in equations.terms if term.transition.target == state]
     leaving = [term for term in equations.flows if term.transition.source == state]
     counted = [weights[state] for weights in equations.weights.values() if state in weights]
+    # A term is taken once for each set of values that it can tell apart.
+    arrivals = _variants(
+        [(t.core * t.at_target, t.transition.source if t.core is not ONE else None) for t in arriving], cases
+    )
+    departures = [
+        (t.core * t.at_source * t.at_target, t.transition.target) if t.core is not ONE else (t.at_source, None)
+        for t in leaving
+    ]
+    departed = _variants(departures + [(weight, None) for weight in counted], cases)
     sums = sizes = np.zeros(())
     for _, piece in axis.pieces(max(256, PIECE // 4 // max(map(len, probes)))):
         incoming = [
-            _combed(block(t.core * t.at_target, probes[t.transition.source or 0], piece, values))
-            if t.core is not ONE
-            else evaluate_along(t.at_target, values, "x_next", piece.nodes)[None] * piece.weights
-            for t in arriving
+            evaluate_along(expr, values, "x_next", piece.nodes)[None] * piece.weights
+            if other is None
+            else _combed(block(expr, probes[other], piece, values), combs)
+            for expr, other, values in arrivals
         ] or [piece.weights[None]]
         outgoing = [
-            _combed(block(t.core * t.at_source * t.at_target, piece, probes[t.transition.target], values).T)
-            if t.core is not ONE
-            else evaluate_along(t.at_source, values, "x", piece.nodes)[None]
-            for t in leaving
-        ] + [evaluate_along(weight, values, "x", piece.nodes)[None] for weight in counted]
+            evaluate_along(expr, values, "x", piece.nodes)[None]
+            if other is None
+            else _combed(block(expr, piece, probes[other], values).T, combs)
+            for expr, other, values in departed
+        ]
         left, right = np.concatenate(incoming), np.concatenate(outgoing).T
         part = left @ right
         sums = sums + part
@@ -63,8 +74,19 @@ def _pair_sums(
     return sums, sizes, starts[0], starts[1]
 
 
-def axis_error(discrete: Discretisation, state: int, count: int, values: Values, thorough: bool = False) -> float:
-    """The worst relative error of `count` nodes; NaN where the model is not defined at these values.
+def _variants(
+    terms: Sequence[tuple[Expr, int | None]], cases: Sequence[Values]
+) -> list[tuple[Expr, int | None, Values]]:
+    found: dict[tuple[Any, ...], Values] = {}
+    for values, (expr, other) in itertools.product(cases, terms):
+        found[expr, other, *(values[key] for key in sorted(expr.names) if isinstance(values.get(key), float))] = values
+    return [(key[0], key[1], values) for key, values in found.items()]
+
+
+def axis_error(
+    discrete: Discretisation, state: int, count: int, cases: Sequence[Values], thorough: bool = False
+) -> float:
+    """The worst relative error of `count` nodes, where any of the cases follows any; NaN if the model is not defined.
 
     Unless `thorough`, a long mesh is itself replaced by a rule with more than twice the nodes.
     """
@@ -74,11 +96,11 @@ def axis_error(discrete: Discretisation, state: int, count: int, values: Values,
     probes = [axis.reduced(count) for axis in discrete.mesh.axes]
     reference = full if thorough or len(full) <= max(8 * count, 1000) else full.reduced(2 * count + 8)
     with np.errstate(all="ignore"):
-        exact, sizes, rows, columns = _pair_sums(discrete, state, reference, probes, values)
+        exact, sizes, rows, columns = _pair_sums(discrete, state, reference, probes, cases)
         if not np.isfinite(exact).all():
             return np.nan
         errors = np.add.reduceat(
-            np.abs(_pair_sums(discrete, state, probes[state], probes, values)[0] - exact), columns, 1
+            np.abs(_pair_sums(discrete, state, probes[state], probes, cases)[0] - exact), columns, 1
         )
         sizes = np.add.reduceat(sizes, columns, 1)
         # Far out in a Gaussian tail, rounding of the exponent alone exceeds the tolerance.
@@ -86,8 +108,27 @@ def axis_error(discrete: Discretisation, state: int, count: int, values: Values,
         return float(np.nan_to_num(np.max(errors / (sizes + floors)), nan=np.inf))
 
 
-def mesh_error(discrete: Discretisation, mesh: Mesh, values: Values) -> float:
-    return float(np.max([axis_error(discrete, i, count, values) for i, count in enumerate(mesh.counts)]))
+def _worst(
+    discrete: Discretisation, state: int, count: int, cases: list[Values], others: Sequence[Values] = ()
+) -> float:
+    """Of each case by itself, in detail, and then of all in sequence. Stops at a failure, which it puts first."""
+    errors, usable = [], []
+    for i, values in enumerate(cases):
+        errors.append(axis_error(discrete, state, count, [values]))
+        if errors[-1] > 10 * TOLERANCE:
+            cases.insert(0, cases.pop(i))
+            return errors[-1]
+        usable += [values] * (errors[-1] == errors[-1])
+    if usable and len(usable) + len(others) > 1:
+        errors.append(np.nan_to_num(axis_error(discrete, state, count, [*usable, *others]), nan=np.inf))
+    return float(np.nanmax(errors)) if usable else np.nan
+
+
+def mesh_error(discrete: Discretisation, mesh: Mesh, cases: Sequence[Values], others: Sequence[Values]) -> float:
+    """`others` are cases that have passed already, and may come before or after the new ones."""
+    return float(
+        np.max([_worst(discrete, state, count, list(cases), others) for state, count in enumerate(mesh.counts)])
+    )
 
 
 def _fewest_nodes(discrete: Discretisation, state: int, cases: Sequence[Values], tight: bool) -> tuple[int, float]:
@@ -96,14 +137,7 @@ def _fewest_nodes(discrete: Discretisation, state: int, cases: Sequence[Values],
     cases = list(cases)
 
     def error(count: int) -> float:
-        worst = 0.0
-        for i, values in enumerate(cases):
-            found = axis_error(discrete, state, count, values)
-            if found > TOLERANCE:
-                cases.insert(0, cases.pop(i))  # the hardest case goes first from now on
-                return found
-            worst = max(worst, np.nan_to_num(found))
-        return worst
+        return float(np.nan_to_num(_worst(discrete, state, count, cases), nan=np.inf))
 
     failed, count, errors = FEWEST - 8, min(2 * FEWEST, most), [np.inf]
     if not discrete.mesh.axes[state].spacing or most < FEWEST:
@@ -121,7 +155,7 @@ def _fewest_nodes(discrete: Discretisation, state: int, cases: Sequence[Values],
         else:
             failed = middle
     if cells > max(8 * count, 1000):
-        found = max(found, axis_error(discrete, state, count, cases[0], thorough=True))
+        found = max(found, axis_error(discrete, state, count, cases[:1], thorough=True))
     return (count, found) if found <= 10 * TOLERANCE else (cells, 0.0)
 
 
@@ -129,3 +163,14 @@ def reduce(discrete: Discretisation, cases: Sequence[Values], tight: bool = Fals
     """A mesh that passes the check in each case, and its error. With `tight`, more trials find fewer nodes."""
     found = [_fewest_nodes(discrete, state, cases, tight) for state in range(len(discrete.mesh.axes))]
     return discrete.mesh.reduced([count for count, _ in found]), max(error for _, error in found)
+
+
+def is_defined(discrete: Discretisation, values: Values) -> bool:
+    """Whether all the terms are finite at these values, as far as a small rule shows, and all widths above 0."""
+    if any(breach(limit, discrete.rule, values) for limit in discrete.limits if limit.low > 0):
+        return False
+    probes = [axis.reduced(FEWEST) for axis in discrete.mesh.axes]
+    with np.errstate(all="ignore"):
+        return all(
+            np.isfinite(_pair_sums(discrete, i, axis, probes, [values])[0]).all() for i, axis in enumerate(probes)
+        )

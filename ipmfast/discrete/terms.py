@@ -237,17 +237,26 @@ class Rule:
         varying: Collection[str], most: int,
     ) -> int:  # fmt: skip
         """The least order whose entries, on a sample of cells, equal the next order's to rounding."""
-        sample = {**values, "x": self._sample(source, 24)[:, None], "x_next": self._sample(target, 128)}
-        orders = [order for order in ORDERS if order <= most]
-        coarse = build(orders[0])
-        before = np.atleast_2d(evaluate(coarse, sample))
-        for i, order in enumerate(orders[1:]):
-            after = np.atleast_2d(evaluate(build(order), sample))
-            scale = np.abs(after).sum(axis=1)
-            with np.errstate(all="ignore"):
-                change = np.max(np.abs(after - before).sum(axis=1) / (scale + 0.01 * scale.max() + 1e-300))
-            if not change > 2e-13:
-                return orders[i] if coarse.names.isdisjoint(varying) else order  # a margin for other values
+        grid = {"x": self._sample(source, 24)[:, None], "x_next": self._sample(target, 128)}
+        orders, moving = (
+            [order for order in ORDERS if order <= most],
+            sorted(build(ORDERS[0]).names.intersection(varying)),
+        )
+        # What varies is also tried a little way off, since a slope of 0 says nothing of the others.
+        nudged = [{key: values[key] + max(0.5, abs(values[key]) / 4)} for key in moving]
+        samples = [{**values, **nudge, **grid} for nudge in ({}, *nudged[:8])]
+        before = None
+        for i, order in enumerate(orders):
+            expr = build(order)
+            after = np.array(np.broadcast_arrays(*(np.atleast_2d(evaluate(expr, sample)) for sample in samples)))
+            if before is not None:
+                scale = np.abs(after).sum(axis=2)
+                with np.errstate(all="ignore"):
+                    change = np.abs(after - before).sum(axis=2) / (
+                        scale + 0.01 * scale.max(axis=1, keepdims=True) + 1e-300
+                    )
+                if not (change > 2e-13).any():
+                    return order if moving else orders[i - 1]  # a margin for other values
             before = after
         return most
 

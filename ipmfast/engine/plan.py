@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,6 +11,7 @@ from ..discrete.operators import Operator
 from ..errors import InputError, located, usable_memory
 from ..language.functions import Values
 from ..language.graph import ONE
+from .audit import Case, cases_from
 from .fixed import Linear, has_fixed_operator
 from .lifted import Lifted
 from .route import Engine, Problem, Route
@@ -20,6 +20,7 @@ from .tails import EXACT
 
 MOST_KEYS = 64  # combinations of forced values that get a stored matrix each
 ALWAYS_LIFTED, MOST_LIFTED = 160, 2048  # nodes
+ENTRIES_PER_CHECK = 3e7  # stored entries that can be multiplied in the time that checking one case takes
 
 Pilot = Mapping[str, np.ndarray]  # a sample of each forced parameter, row by row
 
@@ -30,22 +31,36 @@ def build(problem: Problem, route: Route) -> Engine:
 
 
 def plan(problem: Problem, pilot: Pilot, direct: bool, work: int) -> tuple[Route, Engine]:
-    """`work` is steps x replicates. It counts only where a check would cost as much as thousands of steps."""
+    """`work` is steps x replicates. It counts only where a check could cost more than the run."""
     discrete = problem.discrete
     route = Route("direct" if direct else "full", discrete.mesh.counts)
     with located(discrete.definition.label):
         fixed = has_fixed_operator(problem)
         if not direct and not (fixed and discrete.mesh.size <= ALWAYS_LIFTED):
-            cases, ranges = _cases(problem, pilot)
-            mesh, route.error = reduction.reduce(
-                discrete, cases, tight=not fixed or discrete.mesh.size > reduction.STORABLE
-            )
-            if mesh is not discrete.mesh:
-                route.name, route.nodes, route.checked = "gauss", mesh.counts, ranges
+            values = discrete.values_at(problem.start)
+            route.cases = _cases(problem, pilot, values)
+            if not _is_over_sooner(problem, len(route.cases), work):
+                cases, tight = [{**values, **case} for case in route.cases], discrete.mesh.size > reduction.STORABLE
+                mesh, route.error = reduction.reduce(discrete, cases or [values], tight or not fixed)
+                if mesh is not discrete.mesh:
+                    route.name, route.nodes = "gauss", mesh.counts
         if not direct and fixed and (engine := _lift(problem, route, work)):
             return route, engine
         _choose_keys(problem, pilot, route)
         return route, Stepped(problem, route)
+
+
+def _is_over_sooner(problem: Problem, cases: int, work: int) -> bool:
+    """Whether the run on its full mesh would end before the checks of a varying kernel did."""
+    equations, counts = problem.equations, problem.discrete.mesh.counts
+    observed = len(problem.discrete.observed.intersection(equations.shaping))
+    step = sum(
+        counts[term.transition.source or 0]
+        * counts[term.transition.target]
+        * (10 if term.core.names & equations.varying else 1)
+        for term in equations.flows
+    )
+    return (work + 10) * step < ENTRIES_PER_CHECK * cases * (1 + 5 * observed)
 
 
 def _lift(problem: Problem, route: Route, work: int) -> Engine | None:
@@ -65,29 +80,12 @@ def _lift(problem: Problem, route: Route, work: int) -> Engine | None:
     return Lifted(problem, route, linear)
 
 
-def _cases(problem: Problem, pilot: Pilot) -> tuple[list[Values], dict[str, tuple[float, float]]]:
-    """The values at which to check the nodes, and the ranges that these span."""
-    names, values = problem.equations.shaping, problem.discrete.values_at(problem.start)
-    if not names:
-        return [values], {}
-    length = max(map(len, pilot.values()), default=1)
-    sample = np.column_stack([pilot[key] if key in pilot else np.full(length, values[key]) for key in names])
-    low, high = sample.min(axis=0), sample.max(axis=0)
-    rows = [sample[0], *sample[sample.argmin(axis=0)], *sample[sample.argmax(axis=0)]]
-    rows += list(np.array(list(itertools.product(*zip(low, high, strict=True))))) if len(names) <= 4 else [low, high]
-    for i, column in enumerate(sample.T):
-        # An index can pick anything, so its values are tried one by one; others get a few between their ends.
-        few, whole = np.unique(column), (column == np.round(column)).all() and high[i] - low[i] <= MOST_KEYS
-        tried = (
-            np.arange(low[i], high[i] + 1)
-            if whole
-            else few
-            if len(few) <= MOST_KEYS
-            else np.linspace(low[i], high[i], 5)
-        )
-        rows += [np.where(np.arange(len(names)) == i, value, sample[0]) for value in tried]
-    cases: list[Values] = [{**values, **dict(zip(names, row, strict=True))} for row in dict.fromkeys(map(tuple, rows))]
-    return cases, {key: (float(low[i]), float(high[i])) for i, key in enumerate(names)}
+def _cases(problem: Problem, pilot: Pilot, values: Values) -> list[Case]:
+    """Those at which the model is defined. If there is none, the run's first step will say why."""
+    names, length = problem.equations.shaping, max(map(len, pilot.values()), default=1)
+    found = cases_from({key: pilot.get(key, np.full(length, values[key])) for key in names}) if names else []
+    usable = [case for case in found if reduction.is_defined(problem.discrete, {**values, **case})]
+    return usable or [{key: values[key] for key in names}] * bool(names)
 
 
 def _choose_keys(problem: Problem, pilot: Pilot, route: Route) -> None:

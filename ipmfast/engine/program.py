@@ -44,7 +44,7 @@ class Step(Assembler):
         self.source, self.target = source, target
         self._signed = discrete.signed
         self._skip, self._operators = route.name != "direct", list[Operator]()
-        self._typical = {**self.values, **{key: sum(ends) / 2 for key, ends in route.checked.items()}}
+        self._typical = {**self.values, **(route.cases[0] if route.cases else {})}
         self._storable = source is target or source.size * target.size <= _STORED
         self.state, self.next_state = (self.allocate(mesh.size + 8, True) for mesh in (source, target))
         self._sums = self.allocate(source.size // 8 + 1)

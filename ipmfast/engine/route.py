@@ -23,7 +23,7 @@ class Route:
     tails: list[tuple[int, int]] = field(default_factory=list)  # head and order for each input; order -1 is exact
     key_names: list[str] = field(default_factory=list)  # forced parameters with few values, and
     keys: list[list[float]] = field(default_factory=list)  # the combinations that get a stored matrix each
-    checked: dict[str, tuple[float, float]] = field(default_factory=dict)  # the ranges over which the nodes passed
+    cases: list[dict[str, float]] = field(default_factory=list)  # the varying values at which the nodes passed
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))
@@ -38,6 +38,9 @@ class Problem:
     discrete: Discretisation
     start: np.ndarray  # counts on the full mesh
     forced: tuple[str, ...]
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Problem, (self.discrete, self.start, self.forced)
 
     @cached_property
     def equations(self) -> Equations:

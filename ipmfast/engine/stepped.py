@@ -18,6 +18,7 @@ from ..discrete.mesh import Mesh, padded
 from ..errors import InputError
 from ..kernels import machine
 from ..kernels.stepped import EXPONENT, HEADER, LEVEL, Places, run_steps
+from .audit import Audit, Box
 from .program import Step
 from .route import Problem, Route, StepError, bad_recruits, batches, overflow, unscaled
 
@@ -30,22 +31,23 @@ class Stepped:
         self.problem, self.route, self.full = problem, route, problem.discrete.mesh
         self._linear = problem.linear
         self._levels = [self.full.reduced(route.nodes)]
-        while (
-            route.checked and self._levels[-1] is not self.full and 2 * max(self._levels[-1].counts) <= reduction.MOST
-        ):
-            self._levels.append(self.full.enlarged(route.nodes, 2 ** len(self._levels)))
-            if len(self._levels) > 3 and self.full.size > reduction.STORABLE:
+        while route.cases and self._levels[-1] is not self.full:
+            finer = self.full.enlarged(route.nodes, 2 ** len(self._levels))
+            if self.full.size > reduction.STORABLE and (len(self._levels) > 3 or max(finer.counts) > reduction.MOST):
                 break
+            self._levels.append(
+                finer if max(finer.counts) <= 1024 or self.full.size > reduction.STORABLE else self.full
+            )
+        self._audits = [Audit(problem.discrete, mesh, route.cases) for mesh in self._levels]
         self._width, self._forced_size = padded(self._levels[-1].size), padded(len(problem.forced))
         self.kept_size = HEADER + self._forced_size + 2 * self._width
         self.carry_size = self.kept_size + self._width
         self._steps: dict[tuple[Any, ...], Step] = {}
-        self._errors: dict[tuple[int, str, float], float] = {}
         self._lock = threading.RLock()
         self._step(self._levels[0], self._levels[0], True)
 
     def _step(self, source: Mesh, target: Mesh, guarded: bool = False) -> Step:
-        guards = self.route.checked if guarded and target is not self.full else {}
+        guards = self._audits[0].first if guarded and target is not self.full else {}
         key = (tuple(source.counts), tuple(target.counts), bool(guards))
         with self._lock:
             if key not in self._steps:
@@ -98,18 +100,18 @@ class Stepped:
             status, r = run(step, first, waiting[carry[waiting, LEVEL] == level], 1 if first else rows)
             if status == machine.UNCHECKED:
                 values, memory, row = self._watched(step), step.workspace().memory, int(cursor[r])
-                better, ranges = self._audit(level, values, r, row)
+                guards = {key: memory[offset : offset + 2] for key, offset in step.guards.items()}
+                better, box = self._audit(
+                    level, values, {k: (float(a), float(b)) for k, (a, b) in guards.items()}, r, row
+                )
                 if better != level:
                     self._refine(carry[r], better, time + row)
                     continue
-                for key, ends in ranges.items():
-                    memory[step.guards[key] : step.guards[key] + 2] = (
-                        min(ends[0], values[key]),
-                        max(ends[1], values[key]),
-                    )
+                for key, guard in guards.items():  # this one step has passed, even if the box does not hold it
+                    guard[:] = values[key]
                 run(step, first, np.array([r]), row + 1)
-                for key, ends in ranges.items():
-                    memory[step.guards[key] : step.guards[key] + 2] = ends
+                for key, guard in guards.items():
+                    guard[:] = box[key]
 
     @staticmethod
     def _watched(step: Step) -> dict[str, float]:
@@ -132,53 +134,19 @@ class Stepped:
         memory[step.next_state.offset : step.next_state.offset + step.next_state.length] = 0
         return StepError(f"a kernel is {found} at {values or 'this step'}.", replicate, row)
 
-    def _error(self, level: int, key: str, value: float) -> float:
-        """The nodes' error with one name at `value`, and the others at either end of their checked ranges."""
-        if (level, key, value) not in self._errors:
-            discrete = self.problem.discrete
-            ends = {tuple((k, pair[side]) for k, pair in self.route.checked.items() if k != key) for side in (0, 1)}
-            found = [
-                reduction.mesh_error(discrete, self._levels[level], {**discrete.values, **dict(end), key: value})
-                for end in ends
-            ]
-            self._errors[level, key, value] = max((error for error in found if error == error), default=np.nan)
-        return self._errors[level, key, value]
-
-    def _reach(self, level: int, key: str, value: float) -> tuple[float, float] | None:
-        """Widen a checked range by fixed steps toward `value`. None if the nodes fail on the way.
-
-        The range stops short of `value` where a step would leave the values for which the model is defined.
-        """
-        ends = list(self.route.checked[key])
-        side = int(value > ends[1])
-        stride = ((ends[1] - ends[0]) or abs(ends[0]) or 1.0) / 8 * (1 if side else -1)
-        while not ends[0] <= value <= ends[1]:
-            error = self._error(level, key, ends[side] + stride)
-            if error != error:
-                break
-            if error > 10 * reduction.TOLERANCE:
-                return None
-            ends[side], stride = ends[side] + stride, stride * 1.5
-        return ends[0], ends[1]
-
-    def _audit(
-        self, level: int, values: dict[str, float], replicate: int, row: int
-    ) -> tuple[int, dict[str, tuple[float, float]]]:
-        """The first level from this one whose nodes serve these values, and its checked ranges."""
+    def _audit(self, level: int, values: dict[str, float], box: Box, replicate: int, row: int) -> tuple[int, Box]:
+        """The first level from this one whose nodes serve these values, and the box to guard there."""
         discrete = self.problem.discrete
-        for better, mesh in enumerate(self._levels[level:], level):
-            if mesh is self.full:
-                return better, {}
-            found = {key: self._reach(better, key, values[key]) for key in self.route.checked}
-            ranges = {key: ends for key, ends in found.items() if ends}
-            if len(ranges) == len(found) and (
-                all(low <= values[key] <= high for key, (low, high) in ranges.items())
-                or not reduction.mesh_error(discrete, mesh, {**discrete.values, **values}) > 10 * reduction.TOLERANCE
-            ):
-                return better, ranges
+        for better, audit in enumerate(self._audits[level:], level):
+            found = box if audit.mesh is self.full else audit.admit(values, box if better == level else audit.first)
+            if found is not None:
+                return better, found
         try:
             discrete.enforce({**discrete.values, **values}, values)
-            message = f"at {values} the kernel is too narrow or too steep to reduce; use a coarser mesh."
+            message = (
+                f"at {values} the kernel has a kink, or is too narrow to reduce; use {reduction.STORABLE:,} cells "
+                "or fewer."
+            )
         except InputError as error:
             message = str(error)
         raise StepError(message, replicate, row)

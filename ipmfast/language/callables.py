@@ -15,7 +15,7 @@ import numpy as np
 
 from ..errors import InputError, unknown
 from .functions import ARITHMETIC
-from .graph import Expr, call, lift, name, node
+from .graph import Expr, call, factors, lift, name, node
 
 _UFUNCS = {
     **{"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "power": "**", "absolute": "abs"},
@@ -32,6 +32,10 @@ def _unwrap(value: Any) -> Expr:
     raise TypeError("cannot be traced")
 
 
+def _is_boolean(expr: Expr) -> bool:
+    return all(factor.op in ("<", "<=", "isnan") for factor in factors(expr))
+
+
 class _Tracer(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, expr: Expr) -> None:
         self.expr = expr
@@ -40,6 +44,8 @@ class _Tracer(np.lib.mixins.NDArrayOperatorsMixin):
         args, key = [_unwrap(value) for value in inputs], ufunc.__name__
         if method != "__call__" or options:
             raise TypeError("cannot be traced")
+        if key == "add" and all(_is_boolean(arg) for arg in args):
+            raise TypeError("NumPy adds booleans as `or`")
         if key.startswith("greater"):
             key, args = key.replace("greater", "less"), args[::-1]
         if key in ("negative", "square"):
