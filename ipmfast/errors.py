@@ -69,7 +69,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 
 def as_count(what: str, value: object, least: int = 1, most: int = 10**15) -> int:
     """A whole number, which may be written 1e7."""
-    number: object = value
+    number: object = value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
     if isinstance(value, str):
         try:
             number = int(value) if value.strip().isdecimal() else float(value)
@@ -80,6 +80,14 @@ def as_count(what: str, value: object, least: int = 1, most: int = 10**15) -> in
         if whole == number and whole is not None and least <= whole <= most:
             return whole
     raise InputError(f"{what} must be a whole number from {least:,} to {most:.0e}, not {quoted(value)}.")
+
+
+def as_path(value: Any) -> Path:
+    """Also from an open run. A leading ~ is a home folder where there is one."""
+    value = getattr(value, "path", value)
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fspath(value):
+        raise InputError(f"a file's name is needed, not {quoted(value)}.")
+    return Path(os.path.expanduser(value))
 
 
 def as_bytes(count: float) -> str:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .errors import as_path
 from .runs.run import Run
 from .runs.sources import FileSource
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def open(file: str | os.PathLike[str]) -> Run:
     """A run file, finished or still being written. Its data is read when asked for."""
-    return Run(FileSource(Path(file).expanduser()))
+    return Run(FileSource(as_path(file)))
 
 
 def resume(
@@ -37,6 +37,4 @@ def resume(
     from .runs import launch
 
     definition = None if model is None else model._definition
-    return launch.resume(
-        Path(file).expanduser(), steps, definition, forcing or {}, launch.Crew(threads, executor, progress)
-    )
+    return launch.resume(as_path(file), steps, definition, forcing or {}, launch.Crew(threads, executor, progress))

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .drafts import Draft, disk_errors
-from .errors import InputError, located
+from .errors import InputError, as_path, located
 from .language.callables import argument_names
 from .models import laws
 from .models.definition import Definition
@@ -77,7 +76,7 @@ class Model:
     def save(self, file: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         if self._definition.scope.has_functions:
             raise InputError(f"{self.name}: a model file cannot hold Python functions; write them as expressions.")
-        with Draft(Path(file).expanduser(), overwrite) as draft, disk_errors(draft.path):
+        with Draft(as_path(file), overwrite) as draft, disk_errors(draft.path):
             draft.temporary.write_text(self.text, encoding="utf-8")
             draft.publish()
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
 from .columns import Sheet, split_reference
 from .discrete.discretisation import Discretisation
-from .errors import InputError, located
+from .errors import InputError, as_path, located, unknown, warn
 from .models.parts import finite, table
 
 
@@ -21,6 +21,8 @@ def start_counts(discrete: Discretisation, start: Any) -> np.ndarray:
     with located("the start"):
         if isinstance(start, os.PathLike) or (isinstance(start, str) and _names_file(start)):
             start = _from_file(discrete, os.fspath(start))
+        elif isinstance(start, str) and get_close_matches(start.lower(), ["equilibrium"], cutoff=0.75):
+            raise unknown("start", start, ["equilibrium"])
         elif not isinstance(start, Mapping):
             if np.ndim(start) == 1 and len(states) > 1 and len(start) == mesh.size:
                 values = finite("the array", start, [1])
@@ -48,7 +50,7 @@ def _state_counts(discrete: Discretisation, index: int, value: Any) -> np.ndarra
     state = definition.states[index]
     if isinstance(value, str) and (reference := split_reference(value)):
         with located(reference[0]):
-            value = _column(discrete, index, Sheet.read(reference[0], reference[1:]), reference[1])
+            value = _column(discrete, index, Sheet(reference[0], reference[1:]), reference[1])
     if callable(value) or np.ndim(value) == 0:
         had_functions = definition.scope.has_functions
         density = definition.read_density(state.kind, value, False)
@@ -98,16 +100,21 @@ def _from_file(discrete: Discretisation, path: str) -> dict[str, Any]:
         from .runs.run import Run
         from .runs.sources import FileSource
 
-        run = Run(FileSource(Path(path).expanduser()))
+        run = Run(FileSource(as_path(path)))
+        if not run.finished:
+            warn(f"{path} is unfinished; its last stored state, of time {run.snapshot[-1]:,}, is the start.")
         found = {state.name: run.read(state.name, -1, 0) for state in states}
         for i, state in enumerate(states):
             if state.kind == "continuous":
                 found[state.name] = _on_mesh(discrete, i, run[f"{state.name}_size"], found[state.name])
         return found
     with located(path):
-        sheet = Sheet.read(path, [state.name for state in states] + ["density"] * (len(states) == 1))
+        sheet = Sheet(path, [state.name for state in states] + ["density"] * (len(states) == 1))
         if not any(sheet.has(state.name) for state in states):
             return {states[0].name: _column(discrete, 0, sheet, "density")}
+        for state in states:
+            if not sheet.has(state.name):
+                warn(f"{path} has no column {state.name}, which therefore starts empty.")
         return {
             state.name: _column(discrete, i, sheet, state.name)
             for i, state in enumerate(states)

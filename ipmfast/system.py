@@ -8,7 +8,6 @@ import secrets
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from .analysis.sweep import Sweep, sweep, threshold
 from .bifurcation import Bifurcation
 from .discrete.discretisation import Discretisation, weight_vector
 from .discrete.operators import Operator, arrival_vector
-from .errors import InputError, as_count, located, warn
+from .errors import InputError, as_count, as_path, located, quoted, warn
 from .forcing.signals import SHORT_SERIES, Forcing, read_sources
 from .models.parts import finite, option, table
 from .runs import launch
@@ -127,15 +126,23 @@ class System:
             mesh=discrete.cells,
             forcing=notes,
             short_series=option("short_series", short_series, SHORT_SERIES),
-            start="model" if start is None else os.fspath(start) if isinstance(start, str | os.PathLike) else "given",
+            start="model"
+            if start is None
+            else quoted(start)[1:-1]
+            if isinstance(start, str | os.PathLike)
+            else "given",
         )
         signals = Forcing(discrete.definition, sources, settings.seed, short_series)
         crew = launch.Crew(threads, executor, progress)
-        if output is not None and not (isinstance(output, str | os.PathLike) and os.fspath(output)):
-            raise InputError("output must be a file's name.")
-        path = None if output is None else Path(output).expanduser()
+        path = None if output is None else as_path(output)
+        if path and (
+            path.suffix.lower() in (".csv", ".txt", ".toml") or str(output).endswith(("/", os.sep)) or output == "-"
+        ):
+            raise InputError(f"{output}: a run is written as one HDF5 file, such as run.h5; export makes a CSV of it.")
         counts = self._start(start)
         self._warn_once()
+        if start is None and not counts.any() and not discrete.immigration(discrete.equations(signals.names)):
+            warn(f'{discrete.definition.label}: the population starts empty and stays so; give a state an "initial".')
         return launch.simulate(discrete, counts, signals, settings, path, overwrite, crew)
 
     def _start(self, start: Any) -> np.ndarray:

@@ -2,9 +2,8 @@
 
 import codecs
 import os
-from pathlib import Path
 
-from .errors import InputError, as_bytes
+from .errors import InputError, as_bytes, as_path
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,7 +21,7 @@ def read_text(path: str | os.PathLike[str], largest: int) -> tuple[str, bool]:
     Such text is decoded as Latin-1, which keeps every byte for `recoded` to read another way.
     """
     try:
-        with Path(path).expanduser().open("rb") as file:
+        with as_path(path).open("rb") as file:
             data = file.read(largest + 1)
     except OSError as error:
         raise InputError(f"cannot be read: {(error.strerror or 'unknown fault').lower()}.") from None

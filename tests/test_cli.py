@@ -63,7 +63,11 @@ def test_a_built_in_model_is_an_ordinary_file(capsys):
         ((*RUN, "--seed", "-1"), "the seed must be"),
         ((*RUN, "--force", "u=1", "--force", "u=2"), "gives u twice"),
         ((*RUN, "--force", "u=rain.csv"), "name the column too"),
-        (("info", "run.h5"), "cannot be read"),
+        (("info", "~nobody-here/run.h5"), "cannot be read"),
+        ((*RUN[:5], "run.csv"), "export makes a CSV"),
+        ((*RUN, "--start", "equilibirum"), 'did you mean "equilibrium"'),
+        ((*RUN, "--start", "where(x>=2,-1,0)"), "cannot be negative"),
+        ((*RUN, "--force", "u=rnorm(1, 0.1)"), "write normal(mean, sd)"),
     ],
 )
 def test_bad_input_gets_one_line_and_status_2(capsys, arguments, message, tmp_path):

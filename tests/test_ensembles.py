@@ -3,7 +3,8 @@
 import multiprocessing
 import os
 import signal
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -117,3 +118,14 @@ def test_a_failed_share_is_redone_and_a_missing_one_is_an_error(monkeypatch):
     with Failing(lambda call: call % 5 == 0) as pool:
         ipmfast.resume("cut.h5", executor=pool)
     assert differences("whole.h5", "cut.h5") == []
+
+
+def test_a_lost_scheduler_ends_the_wait():
+    class Orphaned:
+        _client = SimpleNamespace(status="closed")
+
+        def submit(self, *_):
+            return Future()
+
+    with pytest.raises(WorkersLost, match="scheduler is lost"):
+        CASES["direct"][0].simulate(9, executor=Orphaned())

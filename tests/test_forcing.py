@@ -123,3 +123,12 @@ def test_u_must_suit_f_but_not_past_the_end(engine):
         system.simulate(21, {"u": "1 - t / 20"}, engine=engine)
     with pytest.raises(InputError, match="at step 0, the recruitment f is -1 at y = 1"):
         ipmfast.lure([[0.5]], [1], [1], "y - 2").discretize().simulate(5, engine=engine)
+
+
+def test_random_functions_and_masked_values_are_refused():
+    for given, message in (
+        (lambda t: np.random.uniform(), "different values"),
+        (np.ma.masked_equal([1, 9, 1], 9), r"masked value at \[1\]"),
+    ):
+        with pytest.raises(InputError, match=message):
+            signal(given, 2)

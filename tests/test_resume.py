@@ -156,7 +156,10 @@ def test_a_late_fault_keeps_all_the_steps_before_it(monkeypatch):
     interrupt_after(monkeypatch, -1, 100)
     with pytest.raises(InputError, match=r"at step 555, u is -1.*holds the run up to step 554"):
         CASES["direct"][0].simulate(999, {"u": "where(t == 555, -1, 1)"}, output="run.h5")
-    assert len(ipmfast.open("run.h5").total) == 555
+    assert len(ipmfast.open("run.h5").total) == 555 and ipmfast.open("run.h5").summary.count == 556
+    ipmfast.resume(ipmfast.open("run.h5"), steps=555)
+    CASES["direct"][0].simulate(555, {"u": "where(t == 555, -1, 1)"}, output="short.h5")
+    assert differences("run.h5", "short.h5") == []
 
 
 def test_the_file_alone_holds_model_start_and_series():

@@ -1,4 +1,5 @@
 import gzip
+import re
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -138,6 +139,12 @@ def as_virtual(file):
         (lambda: edited(lambda file: file.attrs.modify("format_version", 0)), "format 0, older"),
         (lambda: edited(lambda file: file.pop("plants")), "lacks the dataset plants"),
         (lambda: edited(lambda file: file["time"].write_direct(np.zeros(102, int))), "does not reach the step"),
+        (
+            lambda: Path("run.h5").write_bytes(
+                re.sub(rb"(?s)(GCOL.{12}).{64}", rb"\1" + bytes(64), Path("run.h5").read_bytes(), count=1)
+            ),
+            "wiped",
+        ),
         (lambda: edited(as_virtual), "y lies in another file"),
     ],
 )

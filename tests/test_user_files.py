@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import quiet
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -58,11 +59,17 @@ def test_every_way_of_saving_gives_the_clean_result(
         'sep=;\n"year";"rain";\n1;1,5;\n2;,25;\n3;1200;\n;;\n',
         '"year" "rain"\n"1" 7 1.5\n"2" 8 0.25\n"3" 9 1200\n',
         "rain\n\n1.5\n\n0.25\n\n1200\n\n",
+        '"rain"\n"2001" 1.5\n"2003" 0.25\n"2004" 1200\n',
         "# rain\n1.5e+00\n2.5e-01\n1.2e+03\n",
     ],
 )
 def test_particular_forms(content):
     assert series(content) == RAIN
+
+
+@pytest.mark.parametrize("mark", [" ", ","])
+def test_row_names_are_not_glued_to_whole_numbers(mark):
+    assert series(f'"rain"\n"2001"{mark}850\n"2002"{mark}920\n') == [850, 920]
 
 
 def test_other_alphabets_and_colons_in_names():
@@ -90,6 +97,16 @@ def test_other_alphabets_and_colons_in_names():
         ("rain,Rain\n1,2\n", "more than one column"),
         ("1\n2\n3\n", "no header"),
         ("year,rain\n1,1\n2,2\nTotal,3\n", 'line 4 is a row of "total"'),
+        ("rain\n1.1\n#N/A\n1.3\n", "line 3 has no value"),
+        ("rain\n\n1.1\n1.2\n1.3\n", "line 2 is empty"),
+        ('rain\n1.1\n""\n1.2\n""\n1.4\n', "line 3 is empty"),
+        ("rain\n1 850\n3 920\n", "a row name and a value, or a number with a space"),
+        ("year,rain\n2001,1.1,5\n2002,1.2,6\n", "line 2 has 3 cells"),
+        ("year rain temp\n2001 1 5\n2002     6\n2003 1 7\n", "line 3 has 2 cells"),
+        ('year,rain,note\n1,1,"dry\n2,1,\n3,1,"wet\n4,1,\n', "line 2 opens a quote"),
+        ("date,rain\n2001-06-01,1\n2002-06-01,1\n2005-06-01,1\n2006-06-01,1\n", "line 4: the date jumps"),
+        ("Jahr,rain\n2006.0,1\n2005.0,1\n2002.0,1\n2001.0,1\n", "line 4: the jahr jumps"),
+        ("year,annual rain\n1,2\n", "annual rain"),
         ("rain\n", "no values"),
         ("", "is empty"),
         (b"PK\x03\x04rest", "is a workbook"),
@@ -116,6 +133,7 @@ def test_model_files_in_other_encodings(encoding, ending):
     assert ipmfast.load("m.toml").parts == ipmfast.veratrum().parts
 
 
+@quiet
 def test_starting_states_from_files():
     system = ipmfast.veratrum().discretize(7, "galerkin")
 
@@ -124,7 +142,8 @@ def test_starting_states_from_files():
         return [*run.plants[0, 0], run.seedlings[0, 0], run.seeds[0, 0]]
 
     Path("s.csv").write_text("Plants;seeds\n" + "0,5;9\n" + "1,5;\n" * 6, encoding="utf-16")
-    assert start("s.csv") == [0.5, *[1.5] * 6, 0, 9]
+    with pytest.warns(ipmfast.ModelWarning, match="no column seedlings"):
+        assert start("s.csv") == [0.5, *[1.5] * 6, 0, 9]
     Path("s.csv").write_text("size,n\n0,0\n3.5,7\n")
     assert start({"plants": "s.csv:n"}) == pytest.approx([*(2 * system.sizes[:7]), 0, 0])
     earlier = system.simulate(30, output="earlier.h5")

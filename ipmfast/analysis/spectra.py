@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -17,14 +16,23 @@ def _leading(values: np.ndarray) -> int:
     return int(np.argmax(np.abs(values) + values.real))
 
 
-def _solver(matrix: np.ndarray) -> Callable[[float, np.ndarray], np.ndarray]:
-    if np.mean(matrix != 0) > 0.2:
-        return lambda shift, x: np.linalg.solve(shift * np.eye(len(x)) - matrix, x)
+def _thinned(matrix: np.ndarray) -> Any:
+    """As a sparse matrix, if it is one but for the far tails of narrow distributions."""
+    kept = np.abs(matrix) > 1e-60
+    if kept.mean() > 0.3:
+        return matrix
+    from scipy import sparse
+
+    return sparse.csc_array(matrix * kept)
+
+
+def _solve(matrix: Any, shift: float, x: np.ndarray) -> np.ndarray:
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.solve(shift * np.eye(len(x)) - matrix, x)
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    band, unit = sparse.csc_array(matrix), sparse.eye_array(len(matrix), format="csc")
-    return lambda shift, x: splu(shift * unit - band, permc_spec="NATURAL", diag_pivot_thresh=0).solve(x)
+    return splu(shift * sparse.eye_array(len(x), format="csc") - matrix, "NATURAL", diag_pivot_thresh=0).solve(x)
 
 
 def perron(matrix: np.ndarray) -> tuple[float, np.ndarray]:
@@ -46,8 +54,8 @@ def _iterated(matrix: np.ndarray) -> tuple[float, np.ndarray] | None:
     The largest ratio (Kx)/x bounds the radius from above, and a set of cells that keeps up that ratio by itself
     bounds it from below. A shift is above the radius exactly if solving with it keeps x positive.
     """
-    x, solve, lower, trusting = np.full(len(matrix), 1 / len(matrix)), None, 0.0, True
-    plain = min(200, len(matrix) // 2)
+    x, lower, trusting = np.full(len(matrix), 1 / len(matrix)), 0.0, True
+    plain, matrix = min(200, len(x) // 2), _thinned(matrix)
     for step in range(plain + 150):
         image = matrix @ x
         mean, seen = image.sum(), x > 1e-200
@@ -61,12 +69,12 @@ def _iterated(matrix: np.ndarray) -> tuple[float, np.ndarray] | None:
             if lower >= upper * (1 - 2e-11) or (matrix @ leading >= leading * upper * (1 - 2e-12)).all():
                 return float(mean), image / mean
         if step >= plain:
-            solve, shift = solve or _solver(matrix), upper * (1 + 1e-14)
+            shift = upper * (1 + 1e-14)
             floor = max(lower, mean if trusting else upper * 1e-12)
             if step % 2 and (settled or upper > floor * 1.001):
                 shift = np.sqrt(upper * floor) if upper > floor * 1.001 else upper * (1 - 1e-11)
             try:
-                image = solve(shift, x)
+                image = _solve(matrix, shift, x)
             except (np.linalg.LinAlgError, RuntimeError):
                 return None
             if shift < upper and not image.min() >= 0:
@@ -82,11 +90,9 @@ def _iterated(matrix: np.ndarray) -> tuple[float, np.ndarray] | None:
 def moduli(matrix: np.ndarray) -> np.ndarray:
     """The largest few moduli of the eigenvalues of any matrix, in falling order."""
     if len(matrix) > 1200:
-        from scipy import sparse
         from scipy.sparse.linalg import ArpackError, aslinearoperator, eigs
 
-        kept = np.abs(matrix) > 1e-40
-        operator = aslinearoperator(sparse.csr_array(matrix * kept) if kept.mean() < 0.3 else matrix)
+        operator = aslinearoperator(_thinned(matrix))
         for power in (1, 48):  # a power pulls apart the crowded eigenvalues of a slow life cycle
             with suppress(ArpackError):
                 options = {

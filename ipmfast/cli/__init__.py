@@ -44,6 +44,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as stop:
         print(f"ipmfast: {str(stop) or 'stopped.'}", file=sys.stderr)
         return 128 + (stop.signal if isinstance(stop, Interrupted) else 2)
-    except BrokenPipeError:  # as after `| head`
+    except OSError as error:  # files report for themselves, so this is stdout
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        if isinstance(error, BrokenPipeError):  # as after `| head`
+            return 141
+        print(f"ipmfast: {error}", file=sys.stderr)
+        return 2

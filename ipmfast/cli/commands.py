@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import sys
 import time
 import tomllib
@@ -64,6 +65,8 @@ def _workers(options: Namespace) -> Iterator[dict[str, Any]]:
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {quoted(options.scheduler)}: {error}") from None
     with client:
+        if not client.nthreads():
+            print("waiting for workers", file=sys.stderr)
         yield found | {"executor": client}
 
 
@@ -78,7 +81,7 @@ def _describe(run: ipmfast.Run) -> None:
 
 def run(options: Namespace) -> None:
     began = time.perf_counter()
-    single = len(options.start) == 1 and "=" not in options.start[0]
+    single = len(options.start) == 1 and not re.match(r"\s*\w+\s*=(?!=)", options.start[0])
     start = options.start[0] if single else _pairs("--start", options.start, "STATE=DENSITY") or None
     passed = (
         "replicates",
@@ -158,6 +161,8 @@ def _is_run(name: str) -> bool:
 def plot(options: Namespace) -> None:
     from ..plots.canvas import saved_figure
 
+    if _is_run(options.model) and (options.set or options.mesh):
+        raise InputError("--set and --mesh are for a model; a run is drawn as it was made.")
     output = Path(options.output or Path(options.model).stem + f"-{options.kind}" * bool(options.kind) + ".png")
     with saved_figure(output, options.overwrite) as figure:
         subject: Any = ipmfast.open(options.model) if _is_run(options.model) else _system(options).analyze()

@@ -40,7 +40,10 @@ def read_sources(given: Mapping[str, Any]) -> tuple[dict[str, Source], dict[str,
                 reference = split_reference(signal)
                 if reference is None and signal.lower().endswith((".csv", ".tsv", ".txt")):
                     raise InputError(f"name the column too, as in {signal}:{key}.")
-                sources[key], notes[key] = _column(*reference) if reference else signal, signal
+                sources[key], notes[key] = (
+                    _column(*reference) if reference else signal,
+                    signal.encode(errors="backslashreplace").decode(),
+                )
             elif callable(signal):
                 sources[key], notes[key] = signal, f"<Python function {label(signal)}>"
             else:
@@ -50,10 +53,7 @@ def read_sources(given: Mapping[str, Any]) -> tuple[dict[str, Source], dict[str,
 
 def _column(path: str, column: str) -> np.ndarray:
     with located(path):
-        sheet = Sheet.read(path, [column])
-        values = sheet.numbers(column)
-        sheet.require_unbroken_time(path)
-        return values
+        return Sheet(path, [column]).series(column)
 
 
 class Forcing:
@@ -91,6 +91,14 @@ class Forcing:
             key: [part for part in expr.order if part.op in DRAWS] for key, expr in self._expressions.items()
         }
         self.memory_size = sum(map(len, self._draws.values()))
+        for key, source in sources.items():
+            with located(f"forcing of {key}"):
+                tries = [_call_with_times(source, np.zeros((1, 1))) for _ in range(16) if callable(source)]
+                if any(not np.array_equal(value, tries[0], equal_nan=True) for value in tries):
+                    raise InputError(
+                        "the function gives different values for the same t; draw with a signal such as "
+                        '"uniform(0, 1)".'
+                    )
         self.series = {key: source for key, source in sources.items() if isinstance(source, np.ndarray)}
 
     def __reduce__(self) -> tuple[Any, ...]:

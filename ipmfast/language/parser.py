@@ -17,6 +17,13 @@ _TYPESET = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7":
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _BINDING = {"|": 1, "&": 2, **dict.fromkeys(_COMPARISONS, 3), "+": 4, "-": 4, "*": 5, "/": 5, "//": 5, "%": 5, "**": 7}
 _SIGN = 6
+_FROM_R = {
+    **{"plogis": "logistic(x)", "qlogis": "logit(p)", "ifelse": "where(condition, yes, no)", "c": "a list as [1, 2]"},
+    **dict.fromkeys(("dnorm", "rnorm"), "normal(mean, sd)"),
+    **dict.fromkeys(("dlnorm", "rlnorm"), "lognormal(mu, sigma)"),
+    **dict.fromkeys(("dunif", "runif"), "uniform(low, high)"),
+    **{"pmin": "min(a, b)", "pmax": "max(a, b)", "sample": "choice([1, 2])"},
+}
 
 Arities = Mapping[str, tuple[int, ...]]
 
@@ -117,6 +124,8 @@ class _Parser:
             return name(word)
         position = self.at if word + "!" in self.functions else None
         arities = self.functions.get(word + "!" * bool(position))
+        if arities is None and word in _FROM_R:
+            raise InputError(f"{word}() is R's; write {_FROM_R[word]}.")
         if arities is None:
             raise unknown("function", word, (known.rstrip("!") for known in self.functions))
         args = self.items(")")

@@ -17,6 +17,16 @@ FORMAT = 1
 LARGEST_FILE = 100_000_000
 MOST_PARTS = 20_000  # of each kind
 
+_HINTS = {
+    "[\u201c\u201e\u2018]": "Replace the curly quotes by straight ones.",
+    "\u2212": "Type the minus sign as a hyphen.",
+    r"=\s*c\(": "Write a list as [1, 2].",
+    r"<-": "Write = for <-.",
+    r"=\s*-?[0-9]+,[0-9]": "Decimals take a point.",
+    r"[=\[,]\s*-?\.[0-9]": "Write 0.5, not .5.",
+    r"=\s*[^\s\"'\[{]": "Put text and expressions in quotes.",
+}
+
 Parts = dict[str, Any]
 
 
@@ -45,6 +55,12 @@ def option(what: str, value: object, choices: Collection[str]) -> str:
 
 def finite(what: str, value: Any, dimensions: Collection[int] = (0, 1, 2)) -> Any:
     """A finite number as a float, or a list of them as an array."""
+    if np.ma.is_masked(value):
+        raise InputError(
+            f"{what} has a masked value at {np.argwhere(np.ma.getmaskarray(value))[0].tolist()}; fill the gap."
+        )
+    if isinstance(value, Mapping):
+        raise InputError(f"{what} is a table. A name cannot hold a dot; write an underscore.")
     try:
         array = np.asarray(value)
         numeric = array.dtype.kind in "biuf" and array.ndim in dimensions and array.size > 0
@@ -80,9 +96,10 @@ def from_toml(text: str) -> Parts:
     except RecursionError:
         raise InputError("the file's lists nest too deeply.") from None
     except ValueError as error:
-        hint = " Replace the curly quotes by straight ones." if re.search("=\\s*[\u201c\u201e\u2018]", text) else ""
         line = re.search(r"at line (\d+)", str(error))
-        shown = f": {quoted(text.split(chr(10))[int(line[1]) - 1].strip())}" if line else ""
+        faulty = text.split("\n")[int(line[1]) - 1].strip() if line else ""
+        shown = f": {quoted(faulty)}" * bool(faulty)
+        hint = next((f" {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, faulty)), "")
         raise InputError(f"not valid TOML: {error}{shown}.{hint}") from None
     if "format" not in parts:
         raise InputError(f"a model file starts with the line: format = {FORMAT}")

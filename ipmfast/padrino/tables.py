@@ -8,7 +8,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import InputError, located, unknown
+from ..errors import InputError, as_path, located, unknown
 from ..text import read_text, recoded
 
 Row = dict[str, str]  # NA is the empty string
@@ -62,7 +62,7 @@ def _read(path: Path, needed: tuple[str, ...]) -> dict[str, list[Row]]:
 
 class Tables:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        root = Path(folder).expanduser()
+        root = as_path(folder)
         if not (root / "Metadata.txt").is_file():
             raise InputError(f"{root}: is not a folder of PADRINO's tables; it has no Metadata.txt.")
         self._tables = {}

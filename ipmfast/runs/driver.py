@@ -60,7 +60,12 @@ class Driver:
                     with suppress(InputError):
                         self._save(False)
                     if isinstance(error, StepError):
-                        error.args = (f"{error} {self.file.path} holds the run up to step {self.recorded:,}.",)
+                        with suppress(InputError):
+                            self._close(threads)
+                        error.args = (
+                            f"{error} {self.file.path} holds the run up to step {self.recorded:,}; to end it "
+                            f"there: ipmfast resume {shlex.quote(str(self.file.path))} --steps {self.position[0]}",
+                        )
                     else:
                         error.args = (f"{error} The run stopped{self._what_is_left()}",)
                 raise
@@ -80,8 +85,14 @@ class Driver:
             if first:
                 raise KeyboardInterrupt
 
+        hang_up = getattr(signal, "SIGHUP", None)  # which nohup has set to be ignored
+        numbers = [
+            signal.SIGINT,
+            signal.SIGTERM,
+            *([hang_up] if hang_up and signal.getsignal(hang_up) == signal.SIG_DFL else []),
+        ]
         mine = self.file is not None and threading.current_thread() is threading.main_thread()
-        before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM) if mine}
+        before = {number: signal.signal(number, stop) for number in numbers if mine}
         try:
             yield
         finally:
@@ -148,11 +159,10 @@ class Driver:
     def _close(self, threads: int | None) -> None:
         """Do the last time's row on a copy of the carry, which stays as a longer run would need it, and summarise."""
         time, carry = self.position
-        if (
-            self._signal
-            and self.job.settings.replicates * (1 if self.job.route.tails else sum(self.job.route.nodes) ** 2) > 1e8
-        ):
-            return  # it would keep the user waiting
+        job = self.job
+        work = job.settings.replicates * (2000 if job.route.tails else sum(job.route.nodes) ** 2)
+        if self._signal and work + 500 * job.problem.discrete.mesh.size > 5e7:
+            return  # it would keep the user waiting; the summary comes when the run is resumed
         with hire(self.job, threads if self.job.settings.replicates > 256 else 1, None) as workers:
             try:
                 pieces = self._round(workers, time, time + 1, CHUNK)
@@ -161,8 +171,6 @@ class Driver:
                     pieces = self._round(workers, time, time + 1, CHUNK, hold=True)
                 except StepError as error:
                     raise self._placed(error) from None
-                if time < self.job.settings.steps:
-                    return
         if time == self.job.settings.steps:
             self.recorder.rows(time, time + 1, pieces)
             if self.file:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 import uuid
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -17,7 +18,7 @@ from ..discrete.terms import spread
 from ..drafts import Draft, disk_errors, open_locked, unlock
 from ..engine.plan import plan
 from ..engine.route import Problem, Route
-from ..errors import InputError, as_count, located, require_memory
+from ..errors import InputError, as_count, located, require_memory, warn
 from ..forcing.draws import Window
 from ..forcing.preview import preview
 from ..forcing.signals import Forcing, Source, read_sources
@@ -31,7 +32,7 @@ from .recorder import Recorder, attributes_of, layout_of
 from .run import Run
 from .settings import Settings
 from .sources import FileSource, MemorySource
-from .store import CHECKPOINTS, FileStore, MemoryStore, latest_checkpoint
+from .store import CHECKPOINTS, TOO_MUCH, FileStore, MemoryStore, latest_checkpoint
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def _fingerprint(discrete: Discretisation, forcing: Forcing, steps: int) -> np.n
     return np.concatenate(found)
 
 
-def _create(job: Job, draft: Draft, identity: str) -> FileStore:
+def _create(job: Job, draft: Draft, identity: str, advice: str = TOO_MUCH) -> FileStore:
     inputs = {
         "start": job.problem.start,
         "fingerprint": _fingerprint(job.problem.discrete, job.forcing, job.settings.steps),
@@ -84,7 +85,7 @@ def _create(job: Job, draft: Draft, identity: str) -> FileStore:
         "run_id": identity,
         "python_functions": int(job.problem.discrete.definition.scope.has_functions),
     }
-    store = FileStore.create(draft, layout_of(job, inputs), attributes)
+    store = FileStore.create(draft, layout_of(job, inputs), attributes, advice)
     for key, array in inputs.items():
         store.write(f"inputs/{key}", 0, array)
     Recorder(job, store).begin()
@@ -177,8 +178,12 @@ def _restore(job: Job, source: FileSource) -> tuple[int, int, Carry]:
 def _copy_records(source: FileSource, store: FileStore, settings: Settings, time: int) -> None:
     """All that a run with these settings has recorded by `time`."""
     for name, dimensions in source.dimensions.items():
-        if dimensions[:1] in (("time",), ("snapshot",)):
-            count = settings.times.before(time) if dimensions[0] == "time" else settings.snapshots.before(time + 1)
+        if dimensions[:1] in (("time",), ("snapshot",)) and name in store.layout.datasets:
+            count = (
+                settings.times.before(time)
+                if dimensions[0] == "time"
+                else settings.snapshots.before(min(time + 1, settings.steps))
+            )
             for offset, _, block in source.blocks(name, count):
                 store.write(name, offset, block)
     store.write("steps_done", 0, time - 1)
@@ -188,8 +193,6 @@ def resume(path: Path, steps: Any, model: Definition | None, given: Mapping[str,
     source = FileSource(path)
     before = Settings.from_attributes(source.attributes)
     steps = before.steps if steps is None else as_count("steps", steps)
-    if steps < before.steps:
-        raise InputError(f"{path}: the run has {before.steps:,} steps; to extend it, give the new total.")
     if steps == before.steps == source.read("steps_done"):
         return Run(source)
     with ExitStack() as stack:
@@ -213,13 +216,26 @@ def resume(path: Path, steps: Any, model: Definition | None, given: Mapping[str,
                 problem, forcing, replace(before, steps=steps), Route.from_json(source.attributes["route_details"])
             )
             slot, time, carry = _restore(job, source)
+            if steps < time:
+                raise InputError(f"the run has done {time:,} steps; give the new total, which cannot be less.")
         offsets = source.offsets()
         if steps == before.steps and None not in offsets.values():
             store = FileStore(path, file, source.layout, offsets)
             store.slot = 1 - slot
-        else:  # longer, or repacked by another tool: a new file replaces it
+        else:  # of another length, or repacked by another tool: a new file replaces it
             preview(discrete, forcing, steps, before.replicates)
-            store = _create(job, stack.enter_context(Draft(path, True, file)), source.attributes["run_id"])
+            draft = stack.enter_context(Draft(path, True, file))
+            with disk_errors(path):
+                shutil.copymode(path, draft.temporary)
+            advice = "extending a run needs room for a second copy of it."
+            store = _create(job, draft, source.attributes["run_id"], advice)
+            for lost in sorted(
+                (source.layout.datasets.keys() - store.layout.datasets.keys())
+                | (source.attributes.keys() - store.attributes.keys())
+            ):
+                warn(f"{path}: {lost} was added by another program, and is not carried over.")
             _copy_records(source, store, job.settings, time)
+            if time == steps:
+                Recorder(job, store).last_states(carry)
         crew.drive(Driver(job, store, time, carry))
     return Run(FileSource(path))

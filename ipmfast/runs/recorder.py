@@ -90,16 +90,19 @@ class Recorder:
             for i, name in enumerate(self.job.recorded):
                 store.write(name, first * count, _side_by_side([piece.records[i] for piece in pieces]))
         if len(times := settings.snapshots.within(start + 1, stop + 1)):
-            first = settings.snapshots.before(start + 1)
-            store.write("snapshot", first, times)
-            kept, rows = (
-                _side_by_side([piece.kept for piece in pieces]).reshape(len(times) * count, -1),
-                np.repeat(times - 1, count),
-            )
-            at = first * count
-            for states in self.job.engine.states(kept, rows):
-                self._write_states("", at, states)
-                at += len(states)
+            self._snapshots(times, _side_by_side([piece.kept for piece in pieces]))
+
+    def last_states(self, carry: Carry) -> None:
+        """For a run that is ended at its checkpoint, where no step is left to yield them."""
+        self._snapshots(np.array([self.settings.steps]), carry.engine[None, :, : self.job.engine.kept_size])
+
+    def _snapshots(self, times: np.ndarray, kept: np.ndarray) -> None:
+        first, count = self.settings.snapshots.before(int(times[0])), self.settings.replicates
+        self.store.write("snapshot", first, times)
+        at = first * count
+        for states in self.job.engine.states(kept.reshape(len(times) * count, -1), np.repeat(times - 1, count)):
+            self._write_states("", at, states)
+            at += len(states)
 
     def summary(self, carry: Carry, time: int, last: Carry) -> None:
         """Summarise up to `time`. `carry` stands at that time, and `last` has also done its row."""

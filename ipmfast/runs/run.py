@@ -5,12 +5,11 @@ from __future__ import annotations
 import json
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import InputError, as_count, require_memory, unknown
+from ..errors import InputError, as_count, as_path, quoted, require_memory, unknown
 from .settings import Settings
 from .sources import Source
 from .summary import Summary
@@ -69,7 +68,13 @@ class Run:
             raise unknown("dataset", name, self.names)
         dimensions, index, size = self._source.layout.datasets[name][0], [], 8.0
         for dimension, wanted in zip(dimensions, (rows, replicate, slice(None)), strict=False):
-            picked = range(self._valid(dimension))[wanted]
+            try:
+                picked = range(self._valid(dimension))[wanted]
+            except (IndexError, TypeError):
+                count = self._valid(dimension)
+                raise InputError(
+                    f"pick from the {count:,} of {dimension} by a number or a slice, not {quoted(wanted)}."
+                ) from None
             if isinstance(picked, range) and picked.step < 0:
                 raise InputError("a slice must run forwards.")
             index.append(
@@ -149,7 +154,7 @@ class Run:
         """Write a tidy CSV of the series, or of one `state`; or, to a name ending in .h5, a compressed copy."""
         from .export import export
 
-        export(self, Path(output).expanduser(), as_count("every", every), state, overwrite)
+        export(self, as_path(output), as_count("every", every), state, overwrite)
 
     def __repr__(self) -> str:
         settings, done = self.settings, self.steps_done

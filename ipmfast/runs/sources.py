@@ -64,6 +64,7 @@ class FileSource(Source):
 
     def __init__(self, path: Path) -> None:
         self.path, self._absolute, self.attributes = path, path.absolute(), {}
+        _require_sound_heap(self._absolute, path)
         with self._opened() as file:
             version = file.attrs.get("format_version")
             if not isinstance(version, np.integer) or "ipmfast_version" not in file.attrs:
@@ -158,3 +159,19 @@ def _layout_in(file: Any) -> Layout:
                         raise ValueError(f"{name} has the wrong length")
                 layout.datasets[name] = (tuple(found), item.dtype.str)
     return layout
+
+
+def _require_sound_heap(file: Path, shown: Path) -> None:
+    """HDF5 loops for ever on a zeroed stretch of the heap that holds the attributes' text, near the file's start."""
+    try:
+        with file.open("rb") as raw:
+            data = raw.read(2**16)
+    except OSError:
+        return
+    start = data.find(b"GCOL\x01\0\0\0") if data.startswith(b"\x89HDF") else -1
+    at, end = start + 16, min(start + int.from_bytes(data[start + 8 : start + 16], "little"), len(data))
+    while start >= 0 and at + 16 <= end:
+        index, size = int.from_bytes(data[at : at + 2], "little"), int.from_bytes(data[at + 8 : at + 16], "little")
+        if not index and not size:
+            raise InputError(f"{shown}: is damaged: a part of its header has been wiped.")
+        at += 16 + (size + 7) // 8 * 8 if index else size

@@ -16,12 +16,12 @@ from ..errors import require_memory
 from .settings import Layout
 
 CHECKPOINTS = "checkpoint/slots"
-_TOO_MUCH = "record less often, store fewer states, or use fewer replicates."
+TOO_MUCH = "record less often, store fewer states, or use fewer replicates."
 
 
 class MemoryStore:
     def __init__(self, layout: Layout, attributes: Mapping[str, Any]) -> None:
-        require_memory(layout.total_size, "the output", f"give an output file, or {_TOO_MUCH}")
+        require_memory(layout.total_size, "the output", f"give an output file, or {TOO_MUCH}")
         self.layout, self.attributes = layout, attributes
         self.arrays = {name: np.zeros(layout.shape(name), kind) for name, (_, kind) in layout.datasets.items()}
 
@@ -67,20 +67,23 @@ class FileStore:
         self, path: Path, file: io.FileIO, layout: Layout, offsets: Mapping[str, int], draft: Draft | None = None
     ) -> None:
         self.path, self.file, self.layout, self.draft, self._offsets = path, file, layout, draft, offsets
+        self.attributes: Mapping[str, Any] = {}
         self.slot = 0  # for the next checkpoint
 
     @classmethod
-    def create(cls, draft: Draft, layout: Layout, attributes: Mapping[str, Any]) -> FileStore:
+    def create(cls, draft: Draft, layout: Layout, attributes: Mapping[str, Any], advice: str) -> FileStore:
         # HDF5 crashes on a full disk, so the space is tried before it is let near.
         draft.reserve(
             layout.total_size + 2**17 + 2048 * len(layout.datasets) + 4 * sum(len(str(a)) for a in attributes.values()),
-            _TOO_MUCH,
+            advice,
         )
         with disk_errors(draft.path), new_hdf5(draft.temporary) as file:
             create_datasets(file, layout, attributes)
             offsets = {name: file[name].id.get_offset() for name in layout.datasets}
-        draft.reserve(draft.temporary.stat().st_size, _TOO_MUCH)
-        return cls(draft.path, draft.file, layout, offsets, draft)
+        draft.reserve(draft.temporary.stat().st_size, advice)
+        store = cls(draft.path, draft.file, layout, offsets, draft)
+        store.attributes = attributes
+        return store
 
     @property
     def published(self) -> bool:

@@ -81,9 +81,9 @@ class Remote:
                 raise WorkersLost(f"the executor takes no more work ({error}).") from error
             for i, future in zip(waiting, self._pending, strict=True):
                 try:
-                    if piece := future.result():
+                    if piece := self._result(future):
                         pieces[i] = piece
-                except InputError:
+                except (InputError, WorkersLost):
                     raise
                 except Exception as error:
                     failure = error
@@ -92,8 +92,19 @@ class Remote:
         cause = f"{type(failure).__name__}: {failure}"
         raise WorkersLost(f"a share of the replicates failed {TRIES} times ({cause}).") from failure
 
+    @property
+    def _cut_off(self) -> bool:
+        """A Dask client that has lost its scheduler never settles its futures."""
+        return getattr(getattr(self.executor, "_client", None), "status", None) in ("closing", "closed")
+
+    def _result(self, future: futures.Future[Piece | None]) -> Piece | None:
+        while not futures.wait([future], 0.5).done and not future.cancelled():
+            if self._cut_off:
+                raise WorkersLost("the connection to the scheduler is lost.")
+        return future.result()
+
     def close(self) -> None:
-        for future in self._pending:
+        for future in self._pending if not self._cut_off else ():
             future.cancel()
 
 
