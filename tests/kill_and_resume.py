@@ -7,6 +7,7 @@ import random
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -44,21 +45,17 @@ def kill_and_resume(folder, kills, steps, seed=1):
     draft, left = Path(folder, ".broken.h5.partial"), []
     process = spawn("run", *RUN, "--steps", steps, "-o", whole)
     assert (process.communicate()[1], process.returncode) == ("", 0)
+
+    def touched():
+        with suppress(FileNotFoundError):
+            return (broken if broken.exists() else draft).stat().st_mtime_ns
+
     while True:
-        fresh = not broken.exists()
-        before = draft.stat().st_mtime_ns if draft.exists() else 0
-        process = spawn(
-            *(["run", *RUN, "--steps", steps, "-o"] if fresh else ["resume"]), broken, "--threads", chance.randint(1, 3)
-        )
-        if len(left) < kills:
-            if fresh:  # count from when the file's creation begins
-                wait_for(
-                    lambda before=before: broken.exists() or (draft.exists() and draft.stat().st_mtime_ns > before),
-                    process,
-                )
-            time.sleep(
-                chance.uniform(0, 0.5) if not left else chance.uniform(0, 1.5) if fresh else chance.uniform(0.5, 3)
-            )
+        before, line = touched(), ["resume"] if broken.exists() else ["run", *RUN, "--steps", steps, "-o"]
+        process = spawn(*line, broken, "--threads", chance.randint(1, 3))
+        if len(left) < kills:  # count from the first write, which for a new run is the start of its creation
+            wait_for(lambda before=before: touched() != before, process)
+            time.sleep(chance.uniform(0, 1.5) * chance.choice([0.05, 1, 1]))
             process.kill()
         error = process.communicate()[1]
         assert process.returncode in (0, -9), error
