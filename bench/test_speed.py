@@ -1,5 +1,6 @@
 """The table of docs/benchmarks.md: `pytest bench`. Only the public interface is timed, with its set-up."""
 
+import compileall
 import subprocess
 import sys
 import time
@@ -201,6 +202,8 @@ def test_set_up(compare, name):
 
 
 def test_whole_process(compare, tmp_path):
+    for folder in ("", "kernels"):  # as installing does
+        compileall.compile_dir(Path(ipmfast.__file__).parent / folder, quiet=1)
     run = [
         "-m",
         "ipmfast",

@@ -1,5 +1,7 @@
 """The command line. Results go to stdout; progress, warnings and errors to stderr."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -23,8 +25,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    if arguments is None:  # this is the whole process, so SIGTERM should clean up as Ctrl-C does
-        signal.signal(signal.SIGTERM, _terminate)
+    if arguments is None:  # this is the whole process
+        signal.signal(signal.SIGTERM, _terminate)  # so that it cleans up as Ctrl-C does
+        # Numba brings so many objects that searching them for garbage would take a quarter of a short run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         options = parser().parse_args(arguments)
         from . import commands
