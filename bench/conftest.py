@@ -68,5 +68,5 @@ def pytest_terminal_summary(terminalreporter):
         f"\n{names[0] if names else platform.processor()}, {os.cpu_count()} cores; Python "
         f"{platform.python_version()}, NumPy {numpy.__version__}, Numba {numba.__version__}\n"
     )
-    for row in [("work", "baseline", "ipmfast", "baseline", "ratio", "target", ""), ("---",) * 7, *ROWS]:
+    for row in [("work", "against", "ipmfast", "the other", "ratio", "target", ""), ("---",) * 7, *ROWS]:
         write("| " + " | ".join(row) + " |")
