@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -244,7 +245,8 @@ class NamedShape(Shape):
     def in_sector(self, p: float, y: float, ratio: float) -> tuple[bool, str]:
         if self.law.kind != "ricker":
             return True, "f is increasing and concave"
-        return below(self.plain.a, np.e**2 * p), f"Ricker's a = {self.plain.a:.6g} against e^2 p = {np.e**2 * p:.6g}"
+        bound = math.exp(2) * p
+        return below(self.plain.a, bound), f"Ricker's a = {self.plain.a:.6g} against e^2 p = {bound:.6g}"
 
     def is_concave(self) -> bool:
         return self.law.kind in ("beverton_holt", "power") and bool(self.plain.k > 0) and self.vanishes_at_zero()
