@@ -55,7 +55,7 @@ def _next_block(coordinates: Pointer, stretches: np.ndarray, count: int, tails: 
 
 
 @inlined
-def _recruits(law: int, a: float, k: float, gain: float, crowding: float, y: float, s: float) -> float:
+def recruits(law: int, a: float, k: float, gain: float, crowding: float, y: float, s: float) -> float:
     if law == BEVERTON_HOLT:
         return a * gain * y / scalar_fma(crowding, s, k)
     if law == RICKER:
@@ -90,9 +90,9 @@ def _whole_block(
     """
     y, z, good = lane(ys, 0), lane(zs, 0), True
     for j in range(8):
-        f = _recruits(BEVERTON_HOLT, a, k, gains[j], crowding[j], y, y + z if competes else y)
+        f = recruits(BEVERTON_HOLT, a, k, gains[j], crowding[j], y, y + z if competes else y)
         out[j], out[plane + j], out[2 * plane + j], fs[j] = y, z, f, f
-        good &= (f >= 0) & (f < CEILING)
+        good &= (f >= 0) & (f <= CEILING)
         ys, y = _echo(ys, f, echo_y)
         if competes:
             zs, z = _echo(zs, f, echo_z)
@@ -113,14 +113,14 @@ def _write(target: Pointer, at: int, values: Vector, first: int, last: int, scra
 def run_blocks(
     stretches: np.ndarray, tails: np.ndarray, readout: np.ndarray, floors: np.ndarray, law: int, a: float, k: float,
     u_scales: bool, u_crowds: bool, competes: bool, code: np.ndarray, memory: np.ndarray, callback: int,
-    slots: np.ndarray, linear: bool, carry: np.ndarray, time: int, forced: np.ndarray, u: np.ndarray,
+    slots: np.ndarray, linear: bool, carry: np.ndarray, time: int, begin: int, forced: np.ndarray, u: np.ndarray,
     inputs: np.ndarray, series: np.ndarray, sum_from: int, keep: np.ndarray, kept: np.ndarray, scratch: np.ndarray,
 ) -> tuple[int, int, int]:  # fmt: skip
-    """Take every replicate through the rows of `series`, from `time`. Returns a status, its replicate and its row.
+    """Take every replicate through the rows of `series` from `begin`. Returns a status, its replicate and its row.
 
     `stretches` holds each input's offset, order, length and place in `tails`; readout[output, coordinate] is the
     effect on the block's eight rows. With a feedback, outputs 1 to 3 are y, z and the recruits; a PROGRAM finds
-    y, z, its result and the forced values at `slots`. `u` may have a single row for all replicates.
+    y, z, its result and the forced values at `slots`. `u` may have a single row for all replicates. Row 0 is at `time`.
     """
     mode = set_float_mode(FLUSH_SUBNORMALS)
     size, rows, spare, base = readout.shape[1], series.shape[2], pointer(scratch), pointer(memory)
@@ -137,7 +137,7 @@ def run_blocks(
         drive = pointer(u[min(r, len(u) - 1)])
         weight = true_scale(own[EXPONENT])
         slot = 0
-        for at in range(-(time & 7), rows, 8):
+        for at in range(begin - (time & 7), rows, 8):
             first, last = max(0, -at), min(8, rows - at)
             count = len(stretches) - int(own[START_GONE])
             active = stretches[-1, 0] if own[START_GONE] else size
@@ -188,9 +188,9 @@ def run_blocks(
                             f = base[slots[2]]
                         else:
                             gain, crowding = drive[row] if u_scales else 1.0, drive[row] if u_crowds else 1.0
-                            f = _recruits(law, a, k, gain, crowding, y, y + z if competes else y)
+                            f = recruits(law, a, k, gain, crowding, y, y + z if competes else y)
                         out[plane + row], out[2 * plane + row], out[3 * plane + row] = y, z, f
-                        if not 0 <= f < CEILING:
+                        if not 0 <= f <= CEILING:
                             set_float_mode(mode)
                             return machine.INVALID, r, row
                     x[current + j] = f

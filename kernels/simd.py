@@ -74,8 +74,14 @@ def _llvm(builder: Any, name: str, *values: Any) -> Any:
     return builder.call(declared, values)
 
 
-def _shuffle(builder: Any, a: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(a, ir.Constant(_DOUBLES, None), ir.Constant(ir.VectorType(_INT32, LANES), order))
+def _shuffle(builder: Any, a: Any, order: list[int], b: Any = None) -> Any:
+    """Lanes 8 and up are those of b, or 0."""
+    b = ir.Constant(_DOUBLES, None) if b is None else b
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, LANES), order))
+
+
+def _address(builder: Any, base: Any, at: Any) -> Any:
+    return builder.bitcast(builder.gep(base, [at]), _DOUBLES.as_pointer())
 
 
 def _fold(builder: Any, a: Any, combine: Callable[[Any, Any], Any]) -> Any:
@@ -112,13 +118,35 @@ def advance(builder: Any, base: Any, count: Any) -> Any:
 
 @_primitive(_vector(_pointer, types.int64))
 def load(builder: Any, base: Any, at: Any) -> Any:
-    return builder.load(builder.bitcast(builder.gep(base, [at]), _DOUBLES.as_pointer()), align=8)
+    return builder.load(_address(builder, base, at), align=8)
 
 
 @_primitive(types.int64(_pointer, types.int64, _vector))
 def store(builder: Any, base: Any, at: Any, a: Any) -> Any:
-    builder.store(a, builder.bitcast(builder.gep(base, [at]), _DOUBLES.as_pointer()), align=8)
+    builder.store(a, _address(builder, base, at), align=8)
     return at
+
+
+@_primitive(types.int64(_pointer, types.int64))
+def prefetch(builder: Any, base: Any, at: Any) -> Any:
+    """Ask for a place to be brought into the cache. It need not exist."""
+    address = builder.bitcast(builder.gep(base, [at]), ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+    declared = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(declared, [address, _INT32(0), _INT32(3), _INT32(1)])  # to read, into every level, as data
+    return at
+
+
+@_primitive(types.int64(_pointer, _pointer))
+def transpose(builder: Any, source: Any, target: Any) -> Any:
+    """Copy eight adjacent vectors, turning rows into columns. The source may be the target."""
+    rows = [builder.load(_address(builder, source, _INT64(LANES * i)), align=8) for i in range(LANES)]
+    for bit in (1, 2, 4):
+        orders = [[(j & ~bit) + half + LANES * bool(j & bit) for j in range(LANES)] for half in (0, bit)]
+        rows = [_shuffle(builder, rows[i & ~bit], orders[bool(i & bit)], rows[i | bit]) for i in range(LANES)]
+    for i, row in enumerate(rows):
+        builder.store(row, _address(builder, target, _INT64(LANES * i)), align=8)
+    return _INT64(0)
 
 
 @_primitive(_vector(types.float64))

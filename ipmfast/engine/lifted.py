@@ -12,7 +12,7 @@ from ..discrete.assembler import Assembler, aligned
 from ..discrete.mesh import padded
 from ..discrete.operators import as_panels
 from ..errors import InputError
-from ..kernels import lifted, machine
+from ..kernels import lanes, lifted, machine
 from ..kernels.stepped import EXPONENT, HEADER
 from ..language.functions import evaluate
 from ..models.laws import Y, Z
@@ -27,6 +27,7 @@ _LAWS = {
     "ricker": lifted.RICKER,
     "power": lifted.POWER,
 }
+FEWEST_LANES, FEWEST_ROWS = 5, 16  # from which replicates are faster side by side than in turn
 
 
 class Lifted:
@@ -137,10 +138,19 @@ class Lifted:
             else np.full((1, series.shape[2]), u if self._law[0] else 1.0)
         )
         space = self._program.workspace()
+        model = (self._stretches, self._tails, self._readout, self.linear.floors, *self._law, self._competes)
+        program, work = (self._code, space.memory), (forced, u, inputs, series, sum_from)
+        done = int(keep[0] if len(keep) else series.shape[2]) & ~7
+        in_lanes = len(carry) >= FEWEST_LANES and done >= FEWEST_ROWS and time % 8 == 0 and not space.callback
+        if in_lanes and self._law[0] != lifted.NONE and not self._homogeneous:
+            before, scratch = carry.copy(), aligned(lanes.COORDINATES + 32 * self._size)
+            if not lanes.run_lanes(*model, *program, self._slots, carry, done, *work, scratch):
+                carry[:], done = before, 0
+        else:
+            done = 0
         status, replicate, row = lifted.run_blocks(
-            self._stretches, self._tails, self._readout, self.linear.floors, *self._law, self._competes, self._code,
-            space.memory, space.callback, self._slots, self._homogeneous, carry, time, forced, u, inputs, series,
-            sum_from, keep, kept, aligned(self._size + 8),
+            *model, *program, space.callback, self._slots, self._homogeneous, carry, time, done, *work, keep, kept,
+            aligned(self._size + 8),
         )  # fmt: skip
         space.reraise(status)
         if status:

@@ -118,7 +118,7 @@ class Driver:
                 raise KeyboardInterrupt
             began = clock.monotonic()
             rows = min(max(1, int(workers.seconds / cost / share)), self._most_rows())
-            stop = min(goal, start + rows if rows < 64 else (start + rows) & ~7)
+            stop = min(goal, start + rows if rows < 16 else (start + rows) & ~7)
             # At least two steps to a call, since a large matrix is read forwards and backwards in turn.
             chunk = max(2, min(CHUNK, int(0.05 / cost)) & ~7)
             try:

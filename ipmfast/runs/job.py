@@ -20,7 +20,9 @@ from ..kernels import tally
 from ..kernels.stepped import unscale
 from .settings import Settings
 
-CHUNK = 2**17  # replicate-steps in one call of the kernels: enough to hide Python, and still within the cache
+# Replicate-steps in one call of the kernels: enough to hide Python, and still within the cache. A power of two would
+# put the same row of every series in the same place there.
+CHUNK = 2**17 - 64
 
 
 @dataclass
@@ -119,8 +121,9 @@ class Job:
             np.empty((len(self.recorded), len(times), count)),
             np.empty((len(keep), count, self.engine.kept_size)),
         )
-        rows = min(task.stop - task.start, task.chunk)
-        group = min(count, task.chunk // rows)
+        # The kernels take eight replicates together, and eight steps.
+        rows = min(task.stop - task.start, (task.chunk // min(count, 8) & ~7) or task.chunk)
+        group = min(count, (task.chunk // rows & ~7) or task.chunk // rows)
         buffer = aligned((len(self.series) + 1) * group * rows)
         for time in range(task.start, task.stop, rows):
             for first in range(0, count, group):
