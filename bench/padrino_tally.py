@@ -19,10 +19,16 @@ import ipmfast
 from ipmfast.padrino import Database
 
 
+def states_of(run):
+    """The stored states, and then the mean state."""
+    stored = np.hstack([np.atleast_2d(run[key][:, 0].T).T for key in run.states])
+    return np.vstack([stored, np.hstack([run.summary.mean_state(key) for key in run.states])])
+
+
 def disagreement(system):
     """The route of `auto`, and how far it ends up from `direct` over 200 steps."""
     auto, direct = (system.simulate(200, seed=1, engine=engine, state_every=50) for engine in ("auto", "direct"))
-    states = [np.hstack([np.atleast_2d(run[key][:, 0].T).T for key in run.states]) for run in (auto, direct)]
+    states = [states_of(run) for run in (auto, direct)]
     with np.errstate(all="ignore"):
         errors = np.abs(states[0] - states[1]) @ system.weights / (np.abs(states[1]) @ system.weights)
         totals = np.abs(auto.log_total - direct.log_total)

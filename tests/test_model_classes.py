@@ -365,3 +365,18 @@ def test_a_short_run_on_a_small_mesh_skips_the_checks(monkeypatch):
     short, long = (system.simulate(steps, forcing, seed=1) for steps in (20, 5000))
     assert (short.route, long.route) == ("full", "gauss")
     np.testing.assert_allclose(short.total, long.total[:21], rtol=1e-12)
+
+
+@pytest.mark.parametrize("steps, burn_in", [(1, 0), (5, 0), (300, 0), (300, 200)])
+@pytest.mark.parametrize(
+    "model, forcing, start",
+    [
+        (ipmfast.thistle(recruit_variance=0.01), {"growth_intercept": "normal(0.83, 0.1)"}, None),
+        (soay(births="* 0"), {"survival_intercept": "normal(-9.65, 0.3)"}, None),
+        (soay(births="/ (1 + N / 500)"), {}, np.eye(400)[250]),
+    ],
+    ids=["narrow recruits", "one ageing cohort", "one size at the start"],
+)
+def test_the_mean_state_is_right_where_it_needs_more_nodes_than_the_totals(model, forcing, start, steps, burn_in):
+    run = assert_agrees(model, 400, steps=steps, forcing=forcing, start=start, burn_in=burn_in, state_every=None)
+    assert run.route == "gauss"

@@ -216,5 +216,5 @@ def assert_agrees(
     if run.settings.replicates == 1:
         mean = np.concatenate([np.ravel(run.summary.mean_state(key)) for key in run.states]) * twin.weights
         wanted = expected["counts"][run.settings.burn_in :].mean(axis=0)
-        assert np.abs(mean - wanted).sum() <= (1e-4 if run.route == "gauss" else 1e-9) * wanted.sum()
+        assert np.abs(mean - wanted).sum() <= 1e-9 * wanted.sum()
     return run

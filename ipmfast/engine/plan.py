@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
 from ..discrete import reduction
+from ..discrete.mesh import padded
 from ..discrete.operators import Operator
 from ..errors import InputError, located, usable_memory
 from ..language.functions import Values
@@ -17,6 +19,7 @@ from .lifted import Lifted
 from .route import Engine, Problem, Route
 from .stepped import Stepped
 from .tails import EXACT
+from .trial import unresolved
 
 MOST_KEYS = 64  # combinations of forced values that get a stored matrix each
 ALWAYS_LIFTED, MOST_LIFTED = 160, 2048  # nodes
@@ -30,9 +33,9 @@ def build(problem: Problem, route: Route) -> Engine:
         return Lifted(problem, route) if route.tails else Stepped(problem, route)
 
 
-def plan(problem: Problem, pilot: Pilot, direct: bool, work: int) -> tuple[Route, Engine]:
-    """`work` is steps x replicates. It counts only where a check could cost more than the run."""
-    discrete = problem.discrete
+def plan(problem: Problem, pilot: Pilot, direct: bool, steps: int, replicates: int) -> tuple[Route, Engine]:
+    """The size of the run counts only where it is so small that a check could cost more."""
+    discrete, work = problem.discrete, steps * replicates
     route = Route("direct" if direct else "full", discrete.mesh.counts)
     with located(discrete.definition.label):
         fixed = has_fixed_operator(problem)
@@ -46,8 +49,22 @@ def plan(problem: Problem, pilot: Pilot, direct: bool, work: int) -> tuple[Route
                     route.name, route.nodes = "gauss", mesh.counts
         if not direct and fixed and (engine := _lift(problem, route, work)):
             return route, engine
-        _choose_keys(problem, pilot, route)
-        return route, Stepped(problem, route)
+        return route, _stepped(problem, pilot, route, steps)
+
+
+def _stepped(problem: Problem, pilot: Pilot, route: Route, steps: int) -> Engine:
+    """With nodes added until they also carry the mean state. Twice as many interpolate as well as the first sum."""
+    full, first = problem.discrete.mesh, route.nodes
+    for factor in (1.1, 1.25, 1.5, 2, None):
+        route.key_names, route.keys = _keys(problem, pilot, route.nodes)
+        engine = Stepped(problem, route)
+        if factor is None or route.name != "gauss" or not (states := unresolved(engine, pilot, steps)):
+            break
+        more = full.enlarged([padded(int(count * factor)) for count in first], 1).counts
+        route.nodes = [more[state] if state in states else count for state, count in enumerate(route.nodes)]
+        if route.nodes == full.counts:
+            route.name, route.error = "full", 0.0
+    return engine
 
 
 def _is_over_sooner(problem: Problem, cases: int, work: int) -> bool:
@@ -88,22 +105,21 @@ def _cases(problem: Problem, pilot: Pilot, values: Values) -> list[Case]:
     return usable or [{key: values[key] for key in names}] * bool(names)
 
 
-def _choose_keys(problem: Problem, pilot: Pilot, route: Route) -> None:
-    """Store a matrix for each combination of the forced parameters that take few values, such as year types."""
+def _keys(problem: Problem, pilot: Pilot, nodes: list[int]) -> tuple[list[str], list[list[float]]]:
+    """The forced parameters that take few values, such as year types, and the combinations to store a matrix for."""
     discrete, equations = problem.discrete, problem.equations
     few = {key for key, sample in pilot.items() if len(np.unique(sample)) <= MOST_KEYS}
     terms = [term for term in equations.flows if term.names & equations.varying <= few]
     names = sorted({key for term in terms for key in term.names & few})
     if not names:
-        return
-    keys, mesh = np.unique(np.column_stack([pilot[key] for key in names]), axis=0), discrete.mesh.reduced(route.nodes)
+        return [], []
+    keys, mesh = np.unique(np.column_stack([pilot[key] for key in names]), axis=0), discrete.mesh.reduced(nodes)
     size = 512 * Operator(terms, mesh, mesh, discrete.values).tile_estimate()
     if len(keys) > MOST_KEYS or len(keys) * size > usable_memory() / 4:
-        return
+        return [], []
+    valid = []
     for key in keys.tolist():
-        try:
+        with suppress(InputError):  # reported with its step, if the run ever gets there
             discrete.enforce({**discrete.values, **dict(zip(names, key, strict=True))}, names)
-        except InputError:
-            continue  # reported with its step, if the run ever gets there
-        route.key_names = names
-        route.keys.append(key)
+            valid.append(key)
+    return names if valid else [], valid

@@ -193,6 +193,16 @@ class Stepped:
         for cut in batches(len(kept), self.full.size):
             yield unscaled(np.array([*map(self._state, kept[cut], rows[cut])]) / self.full.weights, kept[cut])
 
+    def both_ways(self, kept: np.ndarray, rows: np.ndarray) -> tuple[Mesh, np.ndarray, np.ndarray]:
+        """A finer mesh, and the counts on it after these rows: by an exact step, and by interpolation."""
+        first = self._levels[0]
+        finer = self.full.enlarged(first.counts, 3)
+        exact, interpolated = np.zeros((2, len(kept), finer.size))
+        for i in np.flatnonzero(kept[:, LEVEL] == 0):  # twice the nodes are enough for any smooth state
+            exact[i] = self._redo(kept[i], rows[i], finer)
+            interpolated[i] = first.interpolate(self._part(kept[i], 1, first), finer)
+        return finer, exact, interpolated
+
     def summed_state(self, carry: np.ndarray, sum_from: int, time: int) -> np.ndarray:
         sums = [(mesh, self._part(carry[carry[:, LEVEL] == i], 2, mesh)) for i, mesh in enumerate(self._levels)]
         counts = np.sum([mesh.interpolate(part.sum(axis=0), self.full) for mesh, part in sums if len(part)], axis=0)

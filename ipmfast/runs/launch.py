@@ -107,7 +107,7 @@ def simulate(
         forcing.require_length(settings.steps, settings.replicates)
         problem = Problem(discrete, start, forcing.names)
         route, engine = plan(
-            problem, forcing.pilot(settings.steps), settings.engine == "direct", settings.steps * settings.replicates
+            problem, forcing.pilot(settings.steps), settings.engine == "direct", settings.steps, settings.replicates
         )
         job = Job(problem, forcing, settings, route, engine)
         carry = _begin(job)
