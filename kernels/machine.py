@@ -25,6 +25,7 @@ from .simd import (
     load,
     magnitude,
     pointer,
+    prefetch,
     root,
     set_float_mode,
     splat,
@@ -121,8 +122,11 @@ def elementwise(code: Pointer, start: int, stop: int, memory: Pointer, length: i
             if n == 1:
                 store(out, 0, splat(out[0]))
         elif op == BELL:  # at a, centred on b, with inverse width c
-            for i in range(0, n, 8):
-                store(out, i, vectors.bell((load(a, i * sa) - load(b, i * sb)) * load(c, i * sc)))
+            for i in range(0, n, 16):  # two at a time, so that their long chains overlap
+                j = i + 8 if i + 8 < n else i
+                first = vectors.bell((load(a, i * sa) - load(b, i * sb)) * load(c, i * sc))
+                store(out, j, vectors.bell((load(a, j * sa) - load(b, j * sb)) * load(c, j * sc)))
+                store(out, i, first)
         elif op == CELL_BELL:  # the same, averaged over a ± d
             for i in range(0, n, 8):
                 z = magnitude((load(a, i * sa) - load(b, i * sb)) * load(c, i * sc))
@@ -172,8 +176,9 @@ def _sweep(code: Pointer, row: int, memory: Pointer, callback: int, matrix: Poin
                 weights, place = load(out, panel), advance(matrix, first * across + (panel >> 3) * down)
                 for j in range(count):
                     entry = load(entries, j * 8) * splat(x[first + j]) * weights
+                    prefetch(place, j * across + down)
                     store(place, j * across, entry)
-                    lowest, poison = if_less(entry, lowest, entry, lowest), poison + (entry - entry)
+                    lowest, poison = if_less(entry, lowest, entry, lowest), fma(entry, splat(0.0), poison)
             else:
                 for j in range(0 if code[at + 9] else count):
                     lowest = if_less(load(entries, j * 8), lowest, load(entries, j * 8), lowest)

@@ -103,6 +103,8 @@ class Assembler:
         return self._local.workspace
 
     def allocate(self, length: int = 1, vector: bool = False) -> Slot:
+        if length == _REGISTER:  # a whole number of pages apart, or a load waits for an unrelated store before it
+            self._size += -self._size % _REGISTER
         offset, self._size = self._size, self._size + padded(length)
         return Slot(offset, padded(length), 1) if vector else Slot(offset, length)
 
