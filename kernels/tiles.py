@@ -7,7 +7,7 @@ where they end. A tile is stored column by column.
 import numpy as np
 
 from .jit import inlined, kernel
-from .simd import Pointer, Vector, advance, fma, if_less, least, load, magnitude, pointer, splat, store, total
+from .simd import Pointer, Vector, advance, fma, if_less, least, load, magnitude, pointer, prefetch, splat, store, total
 from .vectors import copy, eight_columns
 
 FAINT = 1e-14  # of a panel's largest entry
@@ -92,7 +92,7 @@ def multiply_many(matrix: np.ndarray, vectors: np.ndarray, floor: float, out: np
 
     Unlike BLAS, it gives each row of `out` the same bits whatever the other rows are.
     """
-    width, last = matrix.shape[1], len(vectors) - 1
+    width, last = min(matrix.shape[1], vectors.shape[1]), len(vectors) - 1
     zero, low = splat(0.0), splat(floor)
     for group in range(0, len(vectors), 16):
         for panel in range(len(matrix)):
@@ -106,7 +106,6 @@ def multiply_many(matrix: np.ndarray, vectors: np.ndarray, floor: float, out: np
                     column = load(entries, j * 8)
                     a, b = fma(column, splat(p[j]), a), fma(column, splat(q[j]), b)
                     c, d = fma(column, splat(r[j]), c), fma(column, splat(s[j]), d)
-                store(pointer(out[rows[0]]), panel * 8, if_less(a, low, low, a))
-                store(pointer(out[rows[1]]), panel * 8, if_less(b, low, low, b))
-                store(pointer(out[rows[2]]), panel * 8, if_less(c, low, low, c))
-                store(pointer(out[rows[3]]), panel * 8, if_less(d, low, low, d))
+                for row, found in ((rows[0], a), (rows[1], b), (rows[2], c), (rows[3], d)):
+                    prefetch(pointer(out[row]), panel * 8 + 16)
+                    store(pointer(out[row]), panel * 8, if_less(found, low, low, found))

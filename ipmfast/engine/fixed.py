@@ -98,7 +98,7 @@ class Expansion:
             used = amounts.shape[1] if amounts[:, self._start :].any() else self._start  # the start's part dies away
             if used not in self._panels:
                 self._panels[used] = as_panels(self._stepped_basis[:used] / self.full.weights)
-            return products(self._panels[used], amounts, 0.0)[:, :size]
+            return products(self._panels[used], amounts[:, :used], 0.0)[:, :size]
         nodes, out = products(as_panels(self._basis.T), amounts, 0.0), np.empty((len(amounts), size))
         for rows in self._flow.row_pieces():
             out[:, rows] = products(self._flow.panels(rows), nodes, 0.0)[:, : rows.stop - rows.start]

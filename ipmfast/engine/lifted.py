@@ -44,20 +44,12 @@ class Lifted:
         self._tails = aligned(places[-1])
         self._tails[:] = np.concatenate([update.ravel() for update in updates])
         # The state at a block's row k is basis @ views[k] @ coordinates. Each input has a stretch of the basis too.
-        self._basis = np.hstack(
-            [
-                part
-                for t in tails
-                for part in (
-                    np.pad(t.basis, [(0, 0), (0, -len(t.entry) % 8)]),
-                    t.head[:-1].T,
-                    np.zeros((len(t.basis), 1)),
-                )
-            ]
-        )
-        self._views = np.zeros((8, self._size, self._size))
-        for tail, offset, length in zip(tails, offsets, lengths, strict=True):
-            self._views[:, offset : offset + length, offset : offset + length] = self._view(tail)
+        bases = [np.column_stack([tail.basis, tail.head[:-8].T, np.zeros(len(tail.basis))]) for tail in tails]
+        self._basis, self._ends = np.hstack(bases), np.cumsum([basis.shape[1] for basis in bases])
+        self._views = np.zeros((8, self._ends[-1], self._size))
+        for tail, end, offset in zip(tails, self._ends, offsets, strict=True):
+            view = self._view(tail)
+            self._views[:, end - view.shape[1] : end, offset : offset + view.shape[2]] = view
         self._readout = aligned(len(linear.outputs) * self._size * 8).reshape(-1, self._size, 8)
         self._readout[:] = (linear.outputs @ self._basis @ self._views).transpose(1, 2, 0)
         self.kept_size, self.carry_size = HEADER + self._size, HEADER + 3 * self._size
@@ -77,15 +69,16 @@ class Lifted:
 
     @staticmethod
     def _view(tail: Tail) -> np.ndarray:
-        order, length = len(tail.entry), len(tail.head)
-        first = padded(order)
-        view, power = np.zeros((8, first + length, first + length)), np.eye(order)
+        """At each row, from an input's coordinates: its tail, its values at the head's lags, and the row's own."""
+        order, head = len(tail.entry), len(tail.head) - 8
+        first, lags = padded(order), np.arange(head)
+        view = np.zeros((8, order + head + 1, first + head + 8))
+        view[0, :order, :order] = np.eye(order)
         for k in range(8):
-            lags = np.arange(length - 8 + k)
-            view[k, :order, :order], view[k, first + lags, first + lags[::-1]] = power, 1
-            power = power @ tail.matrix
-        # The last vector of the head is never needed here, so its place is free to pick the row's own input.
-        view[np.arange(8), -1, first + length - 8 + np.arange(8)] = 1
+            if k:
+                view[k, :order] = tail.matrix @ view[k - 1, :order]
+                view[k, :order, first + k - 1] = tail.entry
+            view[k, order + lags, first + k + lags[::-1]] = view[k, -1, first + head + k] = 1
         return view
 
     def _feedback(self) -> None:
@@ -146,6 +139,8 @@ class Lifted:
             before, scratch = carry.copy(), aligned(lanes.COORDINATES + 32 * self._size)
             if not lanes.run_lanes(*model, *program, self._slots, carry, done, *work, scratch):
                 carry[:], done = before, 0
+            elif done == series.shape[2]:
+                return
         else:
             done = 0
         status, replicate, row = lifted.run_blocks(
@@ -171,19 +166,19 @@ class Lifted:
 
     @cached_property
     def _expansion(self) -> Expansion:
-        return Expansion(self.linear, self._basis, self._stretches[:-1, 0] + self._stretches[:-1, 2] - 1)
+        return Expansion(self.linear, self._basis, self._ends[:-1] - 1)
 
     @cached_property
     def _view_panels(self) -> list[np.ndarray]:
         return [as_panels(view.T) for view in self._views]
 
     def states(self, kept: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
-        amounts = np.empty((len(kept), self._size))
+        amounts = np.empty((len(kept), padded(self._ends[-1])))
         for k in range(8):
             if len(chosen := np.flatnonzero(rows & 7 == k)):
                 amounts[chosen] = products(self._view_panels[k], kept[chosen, HEADER:], -np.inf)
         for cut in batches(len(kept), self.full.size):
-            yield unscaled(self._expansion(amounts[cut]), kept[cut])
+            yield unscaled(self._expansion(amounts[cut, : self._ends[-1]]), kept[cut])
 
     def summed_state(self, carry: np.ndarray, sum_from: int, time: int) -> np.ndarray:
         current, middle, first = carry[:, HEADER:].reshape(len(carry), 3, -1).transpose(1, 0, 2)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,7 @@ class Stream:
         return out
 
 
+@lru_cache(maxsize=1024)
 def stream_key(*names: object) -> tuple[int, int]:
     digest = hashlib.sha256("|".join(map(str, names)).encode()).digest()
     return int.from_bytes(digest[:4], "little"), int.from_bytes(digest[4:8], "little")

@@ -120,7 +120,7 @@ class Driver:
             rows = min(max(1, int(workers.seconds / cost / share)), self._most_rows())
             stop = min(goal, start + rows if rows < 16 else (start + rows) & ~7)
             # At least two steps to a call, since a large matrix is read forwards and backwards in turn.
-            chunk = max(2, min(CHUNK, int(0.05 / cost)) & ~7)
+            chunk = max(2, min(workers.chunk, int(0.05 / cost)) & ~7)
             try:
                 pieces = self._round(workers, start, stop, chunk)
             except StepError as error:  # go on to just before it, and so find the earliest fault of any replicate

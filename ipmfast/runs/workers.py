@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ..errors import InputError, WorkersLost
-from .job import Job, Piece, Task
+from .job import CHUNK, Job, Piece, Task
 
 TRIES = 4
 SMALL_PAYLOAD = 2**18  # bytes
@@ -43,6 +43,7 @@ class Threads:
 
     def __init__(self, job: Job, shares: int) -> None:
         self.job, self.shares = job, shares
+        self.chunk = CHUNK * min(8, max(1, shares // 2))  # many threads must not queue for Python between calls
         self._cancelled = threading.Event()
         self._pool = futures.ThreadPoolExecutor(shares - 1) if shares > 1 else None
 
@@ -57,7 +58,7 @@ class Threads:
 
 
 class Remote:
-    seconds = 2.0
+    seconds, chunk = 2.0, CHUNK
 
     def __init__(self, job: Job, executor: Any, shares: int) -> None:
         self.executor, self.shares = executor, shares
