@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import io
+import itertools
 import os
 import shutil
 from collections.abc import Iterator
@@ -110,6 +111,14 @@ class Draft:
             except (AttributeError, OSError) as error:
                 if isinstance(error, OSError) and error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
                     raise
+
+    def keep_old(self) -> Path:
+        """Copy the file that is to be replaced to a free name beside it."""
+        names = (self._real.with_name(f"{self._real.stem}.old{n or ''}{self._real.suffix}") for n in itertools.count())
+        name = next(name for name in names if not os.path.lexists(name))
+        with disk_errors(name):
+            shutil.copy2(self._real, name)
+        return name
 
     def publish(self) -> None:
         if not self.published:

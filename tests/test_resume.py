@@ -208,3 +208,19 @@ def test_resuming_a_finished_run_changes_nothing(capsys):
     CASES["direct"][0].simulate(10, output="run.h5")
     before = Path("run.h5").read_bytes()
     assert command(capsys, "resume", "run.h5")[0] == 0 and Path("run.h5").read_bytes() == before
+
+
+@pytest.mark.parametrize("owner", ["/", "total", "notes"])
+def test_extending_keeps_what_another_program_added(owner, tmp_path):
+    system, forcing, _ = CASES["krylov"]
+    system.simulate(50, forcing, seed=1, output="run.h5")
+    ipmfast.resume("run.h5", steps=60)
+    assert [path.name for path in tmp_path.iterdir()] == ["run.h5"]
+    with h5py.File("run.h5", "r+") as file:
+        (file.get(owner) or file.create_group(owner)).attrs["site"] = "Nebraska"
+    (tmp_path / "run.old.h5").write_text("something else")
+    with pytest.warns(ipmfast.ModelWarning, match=r"is kept as .*run\.old1\.h5"):
+        assert ipmfast.resume("run.h5", steps=70).steps_done == 70
+    with h5py.File("run.old1.h5") as file:
+        assert file[owner].attrs["site"] == "Nebraska" and file["steps_done"][()] == 60
+    assert (tmp_path / "run.old.h5").read_text() == "something else"

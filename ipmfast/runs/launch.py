@@ -18,7 +18,7 @@ from ..discrete.terms import spread
 from ..drafts import Draft, disk_errors, open_locked, unlock
 from ..engine.plan import plan
 from ..engine.route import Problem, Route
-from ..errors import InputError, as_count, located, require_memory, warn
+from ..errors import InputError, as_count, located, quoted, require_memory, warn
 from ..forcing.draws import Window
 from ..forcing.preview import preview
 from ..forcing.signals import Forcing, Source, read_sources
@@ -229,11 +229,11 @@ def resume(path: Path, steps: Any, model: Definition | None, given: Mapping[str,
                 shutil.copymode(path, draft.temporary)
             advice = "extending a run needs room for a second copy of it."
             store = _create(job, draft, source.attributes["run_id"], advice)
-            for lost in sorted(
-                (source.layout.datasets.keys() - store.layout.datasets.keys())
-                | (source.attributes.keys() - store.attributes.keys())
-            ):
-                warn(f"{path}: {lost} was added by another program, and is not carried over.")
+            if added := sorted(source.contents() - FileSource(draft.temporary).contents()):
+                warn(
+                    f"{path}: what another program added, such as {quoted(added[0])}, is not carried over; the old "
+                    f"file is kept as {draft.keep_old()}."
+                )
             _copy_records(source, store, job.settings, time)
             if time == steps:
                 Recorder(job, store).last_states(carry)

@@ -122,6 +122,13 @@ class FileSource(Source):
         with self._opened() as file:
             return file[name][index]
 
+    def contents(self) -> set[str]:
+        """The names of all the groups, datasets and attributes."""
+        with self._opened() as file:
+            names = list(file)
+            file.visit(names.append)
+            return {*names, *file.attrs, *(f"{name}: {key}" for name in names for key in file[name].attrs)}
+
     def offsets(self) -> dict[str, Any]:
         """Where each dataset's bytes lie; None for one that is not stored in one piece."""
         with self._opened() as file:
