@@ -186,6 +186,30 @@ def test_a_value_far_outside_those_checked(value, when):
     )
 
 
+@pytest.mark.parametrize(
+    "model, key, usual, later",
+    [
+        (ipmfast.thistle(), "recruit_variance", 0.17, [0.0005]),
+        (ipmfast.thistle(), "recruit_variance", 0.17, [0.03]),
+        (ipmfast.thistle(), "growth_variance", 0.19, [0.02, 0.0005]),
+        (soay(growth="normal(mean, exp(w))", w=-2.5), "w", -2.5, [-2.6, -5]),
+        (soay(growth="0.9 * normal(mean, 0.1) + 0.1 * normal(mean, w)", w=0.16), "w", 0.16, [0.1, 0.003]),
+        (soay(growth="exp(-0.5 * ((x_next - mean) / w)^2) / (2.6 * abs(w))", w=0.16), "w", 0.16, [0.1, 0.004]),
+    ],
+)
+def test_a_width_that_falls_late_in_the_run(model, key, usual, later):
+    series = np.r_[np.full(2100, usual), np.repeat(later, 50)]
+    auto, direct = both_engines(model, 300, len(series), {key: series}, burn_in=2000)
+    found, wanted = (run.summary.mean_state() for run in (auto, direct))
+    assert auto.route == "gauss" and np.abs(found - wanted).sum() <= 1e-9 * wanted.sum()
+
+
+def test_the_mean_state_counts_a_rare_narrow_year():
+    forcing = {"recruit_variance": "where(t % 1500 == 1400, 0.02, 0.17)"}
+    found, wanted = (run.summary.mean_state() for run in both_engines(ipmfast.thistle(), 400, 1500, forcing))
+    assert np.abs(found - wanted).sum() <= 1e-9 * wanted.sum()
+
+
 def test_a_density_that_narrows_the_kernel_as_it_grows():
     model = soay(growth="normal(mean, 0.01 + 0.1 / (1 + N / 2000))", births="* 2 / (1 + N / 1e5)")
     auto, _ = both_engines(model, 500, 300)

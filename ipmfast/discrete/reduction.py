@@ -9,7 +9,7 @@ Where values vary, what arrived under any of them is paired with what leaves und
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from .discretisation import Discretisation
 from .limits import breach
 from .mesh import Axis, Mesh, padded
 from .operators import PIECE, block
+from .terms import spread
 
 TOLERANCE = 1e-12
 FEWEST, MOST = 32, 4096  # nodes for one state
@@ -129,6 +130,20 @@ def mesh_error(discrete: Discretisation, mesh: Mesh, cases: Sequence[Values], ot
     return float(
         np.max([_worst(discrete, state, count, list(cases), others) for state, count in enumerate(mesh.counts)])
     )
+
+
+def interpolation_errors(discrete: Discretisation, mesh: Mesh, values: Values, names: Collection[str]) -> np.ndarray:
+    """For each term whose new sizes depend on these names: the worst L1 error of interpolating them from the nodes."""
+    finer, errors = discrete.mesh.enlarged(mesh.counts, 3), []
+    for term in discrete.equations().terms:
+        shape, (source, target) = term.core * term.at_target, (term.transition.source or 0, term.transition.target)
+        if mesh.counts[target] < finer.counts[target] and not shape.names.isdisjoint(names):
+            axis, sources = mesh.axes[target], spread(mesh.axes[source], 1 if term.core is ONE else 12)
+            coarse, exact = (block(shape, sources, goal, values) for goal in (axis, finer.axes[target]))
+            with np.errstate(all="ignore"):
+                found = np.array([axis.interpolate(counts, finer.axes[target]) for counts in coarse])
+                errors.append(np.abs(found - exact).sum(axis=1).max() / (np.abs(exact).sum(axis=1).max() + 1e-290))
+    return np.array(errors)
 
 
 def _fewest_nodes(discrete: Discretisation, state: int, cases: Sequence[Values], tight: bool) -> tuple[int, float]:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from ..discrete import reduction
 from ..discrete.discretisation import Discretisation
 from ..discrete.mesh import Mesh
+from ..language.functions import Values, evaluate
 
 FEW = 64  # values of a parameter that are tried one by one
 MOST_CASES = 256
@@ -77,8 +79,44 @@ class Audit:
             if len(self._errors) > 10**5:
                 self._errors.clear()
             usable = [case for case in cases if reduction.is_defined(self.discrete, case)]
-            self._errors[key] = reduction.mesh_error(self.discrete, self.mesh, usable, others) if usable else np.nan
+            error = reduction.mesh_error(self.discrete, self.mesh, usable, others) if usable else np.nan
+            if error <= PASSES and (self._blur(usable[0]) > self._usual_blur).any():
+                error = np.inf
+            self._errors[key] = error
         return self._errors[key]
+
+    def _blur(self, values: Values) -> np.ndarray:
+        return reduction.interpolation_errors(self.discrete, self.mesh, values, self.first)
+
+    @cached_property
+    def _usual_blur(self) -> np.ndarray:
+        """The mean state is right for distributions as sharp as those of the first cases, or a little sharper."""
+        cases = self.cases[:: len(self.cases) // 32 + 1]
+        found = [np.nan_to_num(self._blur({**self.discrete.values, **case})) for case in cases]
+        return np.maximum(10 * np.max(found, axis=0), 1e-9)
+
+    def _widths(self, changes: Case) -> np.ndarray:
+        """Whatever must stay above 0, such as each sd, at some sizes."""
+        values, axes, found = {**self.discrete.values, **self.cases[0], **changes}, self.mesh.axes, [np.ones(1)]
+        for limit in self.discrete.limits:
+            if limit.low > 0 and not limit.expr.names.isdisjoint(changes):
+                sizes = {"x": axes[limit.source or 0].nodes[:, None], "x_next": axes[limit.target or 0].nodes}
+                found.append(np.ravel(evaluate(limit.expr, {**values, **sizes})))
+        return np.concatenate(found)
+
+    def _next_trial(self, key: str, end: float, trial: float) -> float:
+        """Nearer to `end`, until it at most halves any width, or the value itself, which may be one.
+
+        A distribution far narrower than a cell is 0 on mesh and nodes alike, and passes. A long stride could end
+        there, or on the far side of 0, and vouch for all that it had jumped over.
+        """
+        widths, least = self._widths({key: end}), max(map(abs, self.first[key])) / 1024
+        for _ in range(20):
+            plunges = abs(end) > least > 0 and trial / end < 0.5
+            if not (plunges or (self._widths({key: trial}) < widths / 2).any()):
+                break
+            trial = (end + trial) / 2
+        return trial
 
     def _reach(self, key: str, value: float) -> float | None:
         """How far toward `value` and past it the nodes pass. None if they fail on the way; short of it if the model
@@ -89,10 +127,10 @@ class Audit:
         for _ in range(2000):
             if sign * (end - value) >= 0:
                 return end
-            trial = end + stride if wall is None else (end + wall) / 2
+            trial = self._next_trial(key, end, end + stride if wall is None else (end + wall) / 2)
             error = self._error({key: trial})
             if error <= PASSES:
-                end, stride = trial, stride * 2
+                end, stride = trial, 2 * (trial - end)
             elif sign * (trial - value) <= 0 or trial == wall:
                 return end if np.isnan(error) else None
             else:
@@ -109,12 +147,16 @@ class Audit:
     def admit(self, values: Case, before: Box) -> Box | None:
         """The box to guard from now on, or None if the nodes do not serve these values."""
         box, beyond = dict(self.first), {k: values[k] for k, (a, b) in self.first.items() if not a <= values[k] <= b}
+        known = len(self._errors)
         for key, value in beyond.items():
             if not np.isfinite(value) or (end := self._reach(key, value)) is None:
                 return None
             box[key] = min(box[key][0], end), max(box[key][1], end)
         covered = all(box[key][0] <= value <= box[key][1] for key, value in beyond.items())
-        if not (covered and self._corners_pass(box)):
-            return None if self._error(beyond) > PASSES else before
+        covered = covered and self._corners_pass(box)
+        if (not covered or len(self._errors) != known) and self._error(beyond) > PASSES:  # new ground is only sampled
+            return None
+        if not covered:
+            return before
         both = {key: (min(low, before[key][0]), max(high, before[key][1])) for key, (low, high) in box.items()}
         return both if self._corners_pass(both) else box

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
 
 from ..discrete import reduction
-from ..discrete.mesh import padded
 from ..discrete.operators import Operator
 from ..errors import InputError, located, usable_memory
 from ..language.functions import Values
@@ -19,13 +17,11 @@ from .lifted import Lifted
 from .route import Engine, Problem, Route
 from .stepped import Stepped
 from .tails import EXACT
-from .trial import unresolved
+from .trial import Pilot, nodes_for_the_mean
 
 MOST_KEYS = 64  # combinations of forced values that get a stored matrix each
 ALWAYS_LIFTED, MOST_LIFTED = 160, 2048  # nodes
 ENTRIES_PER_CHECK = 3e7  # stored entries that can be multiplied in the time that checking one case takes
-
-Pilot = Mapping[str, np.ndarray]  # a sample of each forced parameter, row by row
 
 
 def build(problem: Problem, route: Route) -> Engine:
@@ -49,22 +45,12 @@ def plan(problem: Problem, pilot: Pilot, direct: bool, steps: int, replicates: i
                     route.name, route.nodes = "gauss", mesh.counts
         if not direct and fixed and (engine := _lift(problem, route, work)):
             return route, engine
-        return route, _stepped(problem, pilot, route, steps)
-
-
-def _stepped(problem: Problem, pilot: Pilot, route: Route, steps: int) -> Engine:
-    """With nodes added until they also carry the mean state. Twice as many interpolate as well as the first sum."""
-    full, first = problem.discrete.mesh, route.nodes
-    for factor in (1.1, 1.25, 1.5, 2, None):
+        if route.name == "gauss":
+            route.nodes = nodes_for_the_mean(problem, route, pilot, steps)
+            if route.nodes == discrete.mesh.counts:
+                route.name, route.error = "full", 0.0
         route.key_names, route.keys = _keys(problem, pilot, route.nodes)
-        engine = Stepped(problem, route)
-        if factor is None or route.name != "gauss" or not (states := unresolved(engine, pilot, steps)):
-            break
-        more = full.enlarged([padded(int(count * factor)) for count in first], 1).counts
-        route.nodes = [more[state] if state in states else count for state, count in enumerate(route.nodes)]
-        if route.nodes == full.counts:
-            route.name, route.error = "full", 0.0
-    return engine
+        return route, Stepped(problem, route)
 
 
 def _is_over_sooner(problem: Problem, cases: int, work: int) -> bool:

@@ -194,14 +194,11 @@ class Stepped:
             yield unscaled(np.array([*map(self._state, kept[cut], rows[cut])]) / self.full.weights, kept[cut])
 
     def both_ways(self, kept: np.ndarray, rows: np.ndarray) -> tuple[Mesh, np.ndarray, np.ndarray]:
-        """A finer mesh, and the counts on it after these rows: by an exact step, and by interpolation."""
-        first = self._levels[0]
-        finer = self.full.enlarged(first.counts, 3)
-        exact, interpolated = np.zeros((2, len(kept), finer.size))
-        for i in np.flatnonzero(kept[:, LEVEL] == 0):  # twice the nodes are enough for any smooth state
-            exact[i] = self._redo(kept[i], rows[i], finer)
-            interpolated[i] = first.interpolate(self._part(kept[i], 1, first), finer)
-        return finer, exact, interpolated
+        """On a route with no cases: a finer mesh, and the counts on it by an exact step and by interpolation."""
+        (mesh,) = self._levels
+        finer = self.full.enlarged(mesh.counts, 3)
+        exact = [self._redo(carry, row, finer) for carry, row in zip(kept, rows, strict=False)]
+        return finer, np.array(exact), np.array([mesh.interpolate(self._part(one, 1, mesh), finer) for one in kept])
 
     def summed_state(self, carry: np.ndarray, sum_from: int, time: int) -> np.ndarray:
         sums = [(mesh, self._part(carry[carry[:, LEVEL] == i], 2, mesh)) for i, mesh in enumerate(self._levels)]

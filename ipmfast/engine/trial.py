@@ -1,4 +1,4 @@
-"""A short trial run, which shows whether Gauss nodes also carry the mean size distribution.
+"""A short trial run, which shows how many Gauss nodes also carry the mean size distribution.
 
 A stored state is one exact step from the nodes to the mesh. The mean is summed on the nodes and then interpolated,
 since that step at every time would double the cost of a run. Interpolation can need more nodes than the sums do.
@@ -10,42 +10,60 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..discrete.mesh import padded
 from ..errors import InputError
 from ..kernels.stepped import EXPONENT
-from .route import StepError
+from .route import Problem, Route, StepError
 from .stepped import NEVER, Stepped
 
 TOLERANCE = 2e-10
-EARLY, LATE = 64, 16  # the first steps, all of which are taken, and those sampled after them
+EARLY, LATE = 64, 16  # the first steps, all of which are compared, and those sampled after them
 LONGEST, ENTRIES = 1024, 3e8  # steps in a trial, unless they would multiply more entries than this
 
+Pilot = Mapping[str, np.ndarray]  # a sample of each forced parameter, row by row
 
-def _run(engine: Stepped, pilot: Mapping[str, np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows sampled, and the carry after each. A trial ends before a step that cannot be taken."""
-    problem = engine.problem
-    while rows:
-        keep = np.unique(np.r_[: min(rows, EARLY), np.linspace(min(rows, EARLY) - 1, rows - 1, LATE + 1).astype(int)])
-        forced = np.array([np.resize(pilot[key], rows) for key in problem.forced]).reshape(-1, 1, rows)
-        series, kept = np.empty((len(problem.series) + 1, 1, rows)), np.empty((len(keep), 1, engine.kept_size))
+
+def nodes_for_the_mean(problem: Problem, route: Route, pilot: Pilot, steps: int) -> list[int]:
+    """At most twice the route's nodes, which interpolate as well as those sum."""
+    nodes, full, slow = route.nodes, problem.discrete.mesh, problem.discrete.definition.scope.has_functions
+    length = 2 * EARLY if slow else int(np.clip(ENTRIES / sum(nodes) ** 2, EARLY, LONGEST))
+    length = steps if steps < EARLY else length
+    forced = np.empty((len(problem.forced), 1, length + len(route.cases)))
+    for row, key in zip(forced, problem.forced, strict=True):  # each checked case comes at the end, however rare
+        row[0] = np.r_[np.resize(pilot[key], length), [case.get(key, pilot[key][0]) for case in route.cases]]
+    for factor in (1.1, 1.25, 1.5, 2):
+        if nodes == full.counts or not (states := _unresolved(Stepped(problem, Route("gauss", nodes)), forced, length)):
+            break
+        more = full.enlarged([padded(int(count * factor)) for count in route.nodes], 1).counts
+        nodes = [more[state] if state in states else count for state, count in enumerate(nodes)]
+    return nodes
+
+
+def _carries(engine: Stepped, forced: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """After each of these rows, as far as the steps can be taken."""
+    while len(rows):
+        series = np.empty((len(engine.problem.series) + 1, 1, rows[-1] + 1))
+        kept = np.empty((len(rows), 1, engine.kept_size))
         try:
-            engine.advance(engine.begin()[None], 0, forced, series, NEVER, keep, kept)
-            return keep, kept[:, 0]
+            engine.advance(engine.begin()[None], 0, forced[:, :, : rows[-1] + 1].copy(), series, NEVER, rows, kept)
+            return kept[:, 0]
         except InputError as error:
-            rows = error.row if isinstance(error, StepError) else 0
-    return np.zeros(0, dtype=int), np.zeros((0, engine.kept_size))
+            rows = rows[rows < (error.row if isinstance(error, StepError) else 0)]
+    return np.zeros((0, engine.kept_size))
 
 
-def unresolved(engine: Stepped, pilot: Mapping[str, np.ndarray], steps: int) -> list[int]:
+def _unresolved(engine: Stepped, forced: np.ndarray, length: int) -> list[int]:
     """The states whose mean is not interpolated to the tolerance: over the first steps, or over the later ones."""
-    slow = engine.problem.discrete.definition.scope.has_functions
-    longest = 2 * EARLY if slow else int(np.clip(ENTRIES / sum(engine.route.nodes) ** 2, EARLY, LONGEST))
-    rows, kept = _run(engine, pilot, steps if steps < EARLY else longest)
-    if not len(rows):
+    first = min(length, EARLY)
+    rows = np.unique(np.r_[:first, np.linspace(first - 1, length - 1, LATE + 1).astype(int), length : forced.shape[2]])
+    kept = _carries(engine, forced, rows)
+    if not len(kept):
         return []
     mesh, exact, interpolated = engine.both_ways(kept, rows)
-    early = np.exp2(kept[:, EXPONENT] - kept[:EARLY, EXPONENT].max(), where=rows < EARLY, out=np.zeros(len(rows)))
-    late = (rows >= EARLY) / (np.abs(exact).sum(axis=1) + 1e-290)
-    errors, sizes = (np.abs(np.array([early, late]) @ counts) for counts in (interpolated - exact, exact))
+    weights = np.zeros((2, len(kept)))
+    weights[0, :first] = np.exp2(kept[:first, EXPONENT] - kept[:first, EXPONENT].max())
+    weights[1, first:] = 1 / (np.abs(exact[first:]).sum(axis=1) + 1e-290)
+    errors, sizes = np.abs(weights @ (interpolated - exact)), np.abs(weights @ exact)
     return [
         state
         for state, cut in enumerate(mesh.slices)
