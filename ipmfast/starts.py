@@ -24,7 +24,7 @@ def start_counts(discrete: Discretisation, start: Any) -> np.ndarray:
         elif isinstance(start, str) and get_close_matches(start.lower(), ["equilibrium"], cutoff=0.75):
             raise unknown("start", start, ["equilibrium"])
         elif not isinstance(start, Mapping):
-            if np.ndim(start) == 1 and len(states) > 1 and len(start) == mesh.size:
+            if _dimensions(start) == 1 and len(states) > 1 and len(start) == mesh.size:
                 values = finite("the array", start, [1])
                 start = {state.name: values[cut] for state, cut in zip(states, mesh.slices, strict=True)}
             elif len(states) == 1:
@@ -41,6 +41,10 @@ def start_counts(discrete: Discretisation, start: Any) -> np.ndarray:
         return counts
 
 
+def _dimensions(value: Any) -> int:
+    return 1 if isinstance(value, list | tuple) else np.ndim(value)  # a ragged list is refused where it is read
+
+
 def _names_file(text: str) -> bool:
     return ":" in text or text.lower().endswith((".csv", ".tsv", ".txt", ".h5")) or os.path.isfile(text)
 
@@ -51,7 +55,7 @@ def _state_counts(discrete: Discretisation, index: int, value: Any) -> np.ndarra
     if isinstance(value, str) and (reference := split_reference(value)):
         with located(reference[0]):
             value = _column(discrete, index, Sheet(reference[0], reference[1:]), reference[1])
-    if callable(value) or np.ndim(value) == 0:
+    if callable(value) or _dimensions(value) == 0:
         had_functions = definition.scope.has_functions
         density = definition.read_density(state.kind, value, False)
         definition.scope.has_functions = had_functions  # the start is stored as numbers
@@ -78,6 +82,14 @@ def _on_mesh(discrete: Discretisation, index: int, sizes: np.ndarray, densities:
     inside = (nodes >= 1.5 * sizes[0] - 0.5 * sizes[1]) & (nodes <= 1.5 * sizes[-1] - 0.5 * sizes[-2])
     if not inside.any():
         raise InputError(f"its sizes, {sizes[0]:g} to {sizes[-1]:g}, cover no point of the mesh.")
+    state = discrete.definition.states[index]
+    lower, upper = state.domain
+    beyond = (sizes < lower - 0.01 * (upper - lower)) | (sizes > upper + 0.01 * (upper - lower))
+    if densities[beyond].sum() > 0.01 * densities.sum():
+        warn(
+            f"the start of {state.name} has sizes from {sizes[0]:g} to {sizes[-1]:g}; those outside [{lower:g}, "
+            f"{upper:g}] are left out. Are they on the model's scale?"
+        )
     return np.interp(nodes, sizes, densities) * inside
 
 

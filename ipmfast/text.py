@@ -30,7 +30,7 @@ def read_text(path: str | os.PathLike[str], largest: int) -> tuple[str, bool]:
     if data[:4] in _BINARY:
         raise InputError(f"is {_BINARY[data[:4]]}, where a text file is needed.")
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:200]:
+    if encoding == "utf-8" and 8 * data[:200].count(0) > len(data[:200]):
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     try:
         text, legacy = data.decode(encoding), False
@@ -40,7 +40,7 @@ def read_text(path: str | os.PathLike[str], largest: int) -> tuple[str, bool]:
         legacy = encoding == "utf-8" and len(text) - len(text.encode("ascii", "ignore")) <= 2 * stray
         text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1") if legacy else text
     if "\0" in text:
-        raise InputError("is not a text file.")
+        raise InputError(f"is not plain text: line {text.count(chr(10), 0, text.index(chr(0))) + 1} holds a zero byte.")
     for ending in ("\r\r\n", "\r\n", "\r"):
         text = text.replace(ending, "\n")
     return text.lstrip("\ufeff").rstrip("\x1a"), legacy

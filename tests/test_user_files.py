@@ -59,7 +59,7 @@ def test_every_way_of_saving_gives_the_clean_result(
         'sep=;\n"year";"rain";\n1;1,5;\n2;,25;\n3;1200;\n;;\n',
         '"year" "rain"\n"1" 7 1.5\n"2" 8 0.25\n"3" 9 1200\n',
         "rain\n\n1.5\n\n0.25\n\n1200\n\n",
-        '"rain"\n"2001" 1.5\n"2003" 0.25\n"2004" 1200\n',
+        '"rain"\n"2001" 1.5\n"2002" 0.25\n"2003" 1200\n',
         "# rain\n1.5e+00\n2.5e-01\n1.2e+03\n",
     ],
 )
@@ -106,6 +106,20 @@ def test_other_alphabets_and_colons_in_names():
         ('year,rain,note\n1,1,"dry\n2,1,\n3,1,"wet\n4,1,\n', "line 2 opens a quote"),
         ("date,rain\n2001-06-01,1\n2002-06-01,1\n2005-06-01,1\n2006-06-01,1\n", "line 4: the date jumps"),
         ("Jahr,rain\n2006.0,1\n2005.0,1\n2002.0,1\n2001.0,1\n", "line 4: the jahr jumps"),
+        ("year,rain\n2001,1\n2002,2\n2003,3\nMean,2\nSD,1\n", 'line 5 is a row of "mean"'),
+        ("year,rain\n2001,1\n2002,2\n2003,3\n,6\n", 'line 5 has "" for its year'),
+        ("year,rain\nTotal,6\n2001,1\n2002,2\n2003,3\n", 'line 2 is a row of "total"'),
+        ("site,rain\na,1\nb,2\nTotal rainfall,3\n", 'line 4 is a row of "total rainfall"'),
+        ("year,rain\n2001,1\n2002,1\n2005,1\n2009,1\n2011,1\n", "line 4: the year jumps"),
+        ("water_year,rain\n2001,1\n2002*,1\n2005,1\n", "line 4: the water_year jumps"),
+        (",rain\n2002,1\n2003,1\n2007,1\n", "line 4: the row name jumps"),
+        ("Datum;rain\n02.01.2001;1\n03.01.2001;1\n09.01.2001;1\n", "line 4: the datum jumps"),
+        ("date,rain\n01/02/2001,1\n01/03/2001,1\n01/06/2001,1\n", "line 4: the date jumps"),
+        ("date,rain\n2001-02,1\n2001-03,1\n2001-07,1\n", "line 4: the date jumps"),
+        ("year,month,rain\n2001,1,1\n2001,2,1\n2001,4,1\n", "line 4: the year jumps from 2001-2 to 2001-4"),
+        ("year,season,rain\n2001,a,1\n2001,b,1\n2002,a,1\n2002,b,1\n2004,a,1\n", "line 6: the year jumps"),
+        ("year;rain\n2001;1,200\n2002;980\n", "could mark decimals or thousands"),
+        ("year,rain\n2001,1\x00\n2002,2\n", "line 2 holds a zero byte"),
         ("year,annual rain\n1,2\n", "annual rain"),
         ("rain\n", "no values"),
         ("", "is empty"),
@@ -115,6 +129,42 @@ def test_other_alphabets_and_colons_in_names():
 def test_faults_name_their_cause(content, message):
     with pytest.raises(InputError, match=f"forcing of u: f.csv: .*{message}"):
         series(content)
+
+
+@pytest.mark.parametrize(
+    "header, times",
+    [
+        ("date", "20010130 20010131 20010201 20010202"),
+        ("date", "200111 200112 200201 200202"),
+        ("date", "2001-01-01 2001-01-15 2001-02-01 2001-02-15"),
+        ("date", "2001-06-03 2002-05-28 2003-06-11 2004-06-01"),
+        ("date", "12/30/2001 12/31/2001 01/01/2002 01/02/2002"),
+        ("year", "1998/99 1999/00 2000/01 2001/02"),
+        ("time", "0 0.5 1.0 1.5"),
+        ("T", "11 12 13 15"),
+        ("year,T", "2001,1 2002,2 2003,3 2004,5"),
+        ("year,stat", "2001,wet 2002,dry 2003,wet 2004,average"),
+        ("stat", "mean mean mean mean"),
+        ("seeds per year", "3 4 9 20"),
+        ("year,month", "2001,6 2001,7 2002,6 2002,7"),
+        ("year,month,day", "2001,Feb,27 2001,Feb,28 2001,Mar,1 2001,Mar,2"),
+        ("year,season", "2001,a 2001,b 2002,a 2002,b"),
+    ],
+)
+def test_whole_series_are_not_taken_for_broken_ones(header, times):
+    assert series(f"{header},rain\n" + "".join(f"{t},{i}\n" for i, t in enumerate(times.split()))) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("times", ["03/01/2001 02/01/2001 01/01/2001", "2001 2003 2002", "2001 2001 2002"])
+def test_rows_out_of_order_get_a_warning(times):
+    with pytest.warns(ipmfast.ModelWarning, match="from the top down"):
+        assert series("date,rain\n" + "".join(f"{t},{i}\n" for i, t in enumerate(times.split()))) == [0, 1, 2]
+
+
+def test_a_number_names_a_column_only_in_the_header():
+    assert series("site,2001,2002\na,1,2\nb,2001,4\n", "2001") == [1, 2001]
+    with pytest.raises(InputError, match='unknown column "2"; choose from rain, site, year'):
+        series("year,site,rain\n2001,a,0.9\n2002,a,2\n2003,a,1.5\n", "2")
 
 
 @given(st.text(alphabet='rain,;\t\n\r"01.- #\x00é', max_size=40))
@@ -158,3 +208,12 @@ def test_starting_states_from_files():
         Path("s.csv").write_text(content)
         with pytest.raises(InputError, match=message):
             start("s.csv")
+
+
+def test_starts_on_another_scale_or_of_no_shape():
+    system = ipmfast.thistle().discretize(30)
+    Path("s.csv").write_text("size,plants\n1,10\n5,30\n20,20\n60,5\n")
+    with pytest.warns(ipmfast.ModelWarning, match="sizes from 1 to 60; those outside"):
+        system.simulate(1, start="s.csv")
+    with pytest.raises(InputError, match="must be a list of numbers"):
+        system.simulate(1, start=[[1, 2], [3]])

@@ -1,6 +1,5 @@
-"""One cell: a column's name, a number in either notation, or a point in time."""
+"""One cell: a column's name, or a number in either notation."""
 
-import datetime
 import re
 import unicodedata
 
@@ -29,18 +28,3 @@ def as_number(cell: str, mark: str) -> float | None:
         whole = whole.replace(other, "")
     text = whole + "." * bool(found) + fraction
     return float(text) if other not in whole + fraction and _PLAIN.fullmatch(text) else None
-
-
-def as_clock(cells: list[str]) -> list[int] | None:
-    """Whole numbers as they are, and ISO dates in months or days, whichever they go by. None for anything else."""
-    if all(re.fullmatch(r"[0-9]{1,15}([.,]0+)?", cell) for cell in cells):
-        return [int(re.split("[.,]", cell)[0]) for cell in cells]
-    try:
-        dates = [datetime.date.fromisoformat(re.sub(r"[ T]00:00(:00)?$", "", cell)) for cell in cells]
-    except ValueError:
-        return None
-    if len({date.year for date in dates}) == len(dates):
-        return [date.year for date in dates]
-    months = [12 * date.year + date.month for date in dates]
-    regular = len({date.day for date in dates}) == 1 or min(date.day for date in dates) >= 28
-    return months if regular else [date.toordinal() for date in dates]

@@ -62,15 +62,18 @@ def find_table(path: str, wanted: Sequence[str]) -> Table:
     """The table whose header names at least one of the `wanted` columns."""
     raw, legacy = read_text(path, LARGEST_FILE)
     keys, best = set(map(key, wanted)), list[str]()
+    numeric = any(as_number(name, mark) is not None for name in keys for mark in ".,")
     for code_page in CODE_PAGES if legacy else ("",):
         text = recoded(raw, code_page) if legacy else raw
         top = "\n".join(text.split("\n", 2 * HEADER_WITHIN)[: 2 * HEADER_WITHIN])
         lines = [(score, -line, mark, names) for mark in _DELIMITERS for score, line, names in _headers(top, mark)]
-        if found := [candidate for candidate in lines if keys & set(map(key, candidate[3]))]:
+        worded = [candidate for candidate in lines if any(re.match(r"\s*[^\W\d]", name) for name in candidate[3])]
+        first = [max(worded, key=lambda candidate: candidate[:2])] if worded else []
+        # A name that is a number may also be a value, so it is sought only in the likeliest header.
+        if found := [candidate for candidate in (first if numeric else lines) if keys & set(map(key, candidate[3]))]:
             _, line, delimiter, names = max(found, key=lambda candidate: candidate[:2])
             return _below(text, delimiter, -line, [*map(key, names)])
-        worded = [candidate for candidate in lines if any(re.match(r"\s*[^\W\d]", name) for name in candidate[3])]
-        best = best or (max(worded, key=lambda candidate: candidate[:2])[3] if worded else [])
+        best = best or (first[0][3] if first else [])
     if best:
         raise unknown("column", wanted[0], filter(None, map(str.strip, best)))
     raise InputError(f"has no header that names the column {quoted(wanted[0])}." if raw.strip() else "is empty.")

@@ -3,32 +3,18 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ..errors import InputError, quoted, warn
-from .cells import MISSING, as_clock, as_number, cleaned, key
+from .cells import MISSING, as_number, cleaned, key
+from .clock import find_clock, is_in_order, may_tell_time
 from .layout import find_table, is_blank
 
-_CLOCKS = (
-    "year",
-    "yr",
-    "date",
-    "t",
-    "time",
-    "step",
-    "jahr",
-    "datum",
-    "année",
-    "annee",
-    "año",
-    "ano",
-    "anno",
-    "jaar",
-    "år",
-)
-_TOTALS = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt", "mittelwert", "moyenne"}
+_TOTALS = re.compile(r"(grand |annual )?(totals?|sum|mean|average|avg|median|summe|gesamt|mittelwert|moyenne)\b")
 
 
 def _width(cells: list[str]) -> int:
@@ -50,9 +36,6 @@ class Sheet:
             if _width(row) > len(self.header) or (self._delimiter == " " and _width(row) < _width(self.header)):
                 hint = " If the commas are decimal marks, save it with semicolons." * (self._delimiter == ",")
                 raise InputError(f"line {line} has {_width(row)} cells, and the header {len(self.header)}.{hint}")
-        for line, row in self._filled[2:][-1:]:
-            for label in _TOTALS.intersection(key(cell).rstrip(":") for cell in row):
-                raise InputError(f"line {line} is a row of {quoted(label)}, not a value of the series; delete it.")
         if len(self.header) == 1 and self._filled:
             lines = [line for line, _ in self._filled]
             spaced = len(lines) > 2 and len({b - a for a, b in itertools.pairwise(lines)}) == 1
@@ -62,6 +45,22 @@ class Sheet:
                     raise InputError(
                         f"line {line} is empty, which in a single column could be a missing value; fill or delete it."
                     )
+
+    def _require_no_totals(self) -> None:
+        """A word such as "mean" near either end, and not throughout; where there is a clock, in its column."""
+        clock = find_clock(self._times)
+        for line, row in self._filled[:3] + self._filled[-8:] if len(self._filled) > 2 else ():
+            for i, cell in enumerate(row[: len(self.header)]):
+                suspect = clock in (None, self.header[i]) and _TOTALS.match(key(cell))
+                if suspect and sum(other[i : i + 1] == [cell] for _, other in self._filled) == 1:
+                    raise InputError(
+                        f"line {line} is a row of {quoted(key(cell))}, not a value of the series; delete it."
+                    )
+
+    @cached_property
+    def _times(self) -> dict[str, list[str]]:
+        names = [name for name in self.header if may_tell_time(name) and self.header.count(name) == 1]
+        return {name: [cell for _, cell in self._cells(name)] for name in names}
 
     def _cells(self, name: str) -> list[tuple[int, str]]:
         if self.header.count(key(name)) > 1:
@@ -80,6 +79,8 @@ class Sheet:
                 return marks[0]
         mark = "," if "," in doubtful[1] else "."
         usual = mark == ("," if self._delimiter == ";" and len(self.header) > 1 else ".")
+        if self._delimiter != "," and any(re.fullmatch("[0-9]{3}", cell) for _, cell in cells):
+            usual = False  # 980 beside 1.200
         if not usual and as_number(doubtful[1], mark) is not None:
             raise InputError(
                 f'line {doubtful[0]}: the "{mark}" in {quoted(doubtful[1])} could mark decimals or thousands; '
@@ -90,6 +91,7 @@ class Sheet:
     def numbers(self, name: str, ragged: bool = False) -> np.ndarray:
         """With `ragged`, the column may end before the others do."""
         self._require_even_rows()
+        self._require_no_totals()
         cells = self._cells(name)
         while ragged and cells and cells[-1][1].lower() in MISSING:
             cells.pop()
@@ -109,17 +111,12 @@ class Sheet:
         return out
 
     def series(self, name: str) -> np.ndarray:
-        """The numbers, if no row is missing from an otherwise even column of years or dates."""
+        """The numbers, if a column of years or dates shows no gap."""
         values = self.numbers(name)
-        for clock in (clock for clock in _CLOCKS if self.header.count(clock) == 1 and clock != key(name)):
-            cells = self._cells(clock)
-            if len(cells) > 2 and (times := as_clock([cell for _, cell in cells])):
-                strides = np.diff(times) * (-1 if times[-1] < times[0] else 1)
-                repeats = np.bincount(np.unique(times, return_inverse=True)[1])
-                if strides.min() > 0 and np.mean(strides == strides.min()) >= 0.5 and strides.max() > strides.min():
-                    (_, before), (line, after) = cells[(i := int(np.argmax(strides > strides.min()))) : i + 2]
-                    raise InputError(f"line {line}: the {clock} jumps from {before} to {after}; fill the gap.")
-                # Several rows to a year, as of months, are in order.
-                if times[-1] < times[0] or strides.min() < 0 or np.ptp(repeats[1:-1] if len(repeats) > 3 else repeats):
-                    warn(f"{self.path}: the {clock} column does not rise evenly; the rows are used from the top down.")
+        others = {other: cells for other, cells in self._times.items() if other != key(name)}
+        clock = find_clock(others)
+        if clock is not None and not is_in_order(others, clock, [line for line, _ in self._filled]):
+            warn(
+                f"{self.path}: the {clock or 'first'} column does not rise evenly; the rows are used from the top down."
+            )
         return values
