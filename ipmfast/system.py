@@ -31,6 +31,12 @@ from .runs.settings import Settings
 from .starts import start_counts
 
 
+def _thresholds(given: Any) -> list[float]:
+    if given is None or np.asarray(given, dtype=object).size == 0:
+        return []
+    return np.ravel(finite("the threshold", given, (0, 1))).tolist()
+
+
 class System:
     """Made by `Model.discretize`. Its arrays run over all states end to end, and act on counts: density x weight."""
 
@@ -91,7 +97,7 @@ class System:
         every: float = 1,
         state_every: float | None = None,
         burn_in: float = 0,
-        threshold: float | Sequence[float] = (),
+        threshold: float | Sequence[float] | None = None,
         short_series: str = "refuse",
         output: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
@@ -120,7 +126,7 @@ class System:
             every=as_count("every", every),
             state_every=0 if state_every is None else as_count("state_every", state_every),
             burn_in=as_count("the burn-in", burn_in, 0),
-            thresholds=np.ravel(finite("the threshold", threshold, (0, 1))).tolist() if np.size(threshold) else [],
+            thresholds=_thresholds(threshold),
             engine=option("engine", engine, ("auto", "direct")),
             rule=discrete.rule.kind,
             mesh=discrete.cells,
@@ -143,6 +149,10 @@ class System:
         self._warn_once()
         if start is None and not counts.any() and not discrete.immigration(discrete.equations(signals.names)):
             warn(f'{discrete.definition.label}: the population starts empty and stays so; give a state an "initial".')
+        for key in sorted(set(signals.names) - discrete.names_in_use - signals.serving):
+            warn(f"{discrete.definition.label}: nothing in the model uses {key}, so forcing it has no effect.")
+        if settings.replicates > 1 and not signals.differs_by_replicate:
+            warn("no signal is random, so all the replicates are the same.")
         return launch.simulate(discrete, counts, signals, settings, path, overwrite, crew)
 
     def _start(self, start: Any) -> np.ndarray:
@@ -212,7 +222,9 @@ class System:
         self._warn_once()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the total passed")
-            return self.simulate(first + steps, forcing, burn_in=first, every=every, **options).stochastic_growth()
+            return self.simulate(
+                first + steps, forcing, burn_in=first, **{"every": every, **options}
+            ).stochastic_growth()
 
     def __repr__(self) -> str:
         discrete = self._discrete

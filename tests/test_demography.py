@@ -234,3 +234,13 @@ def test_a_narrow_kernel_has_crowded_eigenvalues():
     assert (life.growth_rate, life.damping_ratio) == pytest.approx(
         (expected[-1], expected[-1] / expected[-2]), rel=1e-8
     )
+
+
+@pytest.mark.parametrize(
+    "factor, mistaken",
+    [("logistic(normal(2, 0.3) + x)", True), ("(1 + normal(0, 0.1))", True), ("0.5 * normal(3, 0.5)", False)],
+)
+def test_a_density_in_a_rate_that_was_meant_as_a_draw(factor, mistaken):
+    parts = ipmfast.load("soay").parts
+    parts["transitions"][1]["rate"] += f" * {factor}"
+    assert ("draws no random number" in str(ipmfast.Model(**parts).discretize().check())) == mistaken

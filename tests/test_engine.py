@@ -60,7 +60,10 @@ def test_own_f_and_forced_establishment(engine):
 def test_several_kinds_of_immigration_with_and_without_recruitment(name, engine):
     def edit(parts):
         first, *others = parts["states"]
-        parts["immigration"] = {first: "w * normal(2, 0.5)", **dict(zip(others, ["v", "0.3"], strict=False))}
+        parts["immigration"] = {
+            first: "w * normal(2, 0.5) + v * normal(3, 0.2)",
+            **dict(zip(others, ["v", "0.3"], strict=False)),
+        }
 
     assert_agrees(
         variant(name, edit, w=0, v=0), 200, forcing={"w": "uniform(0, 9)", "v": "uniform(0, 1)"}, engine=engine

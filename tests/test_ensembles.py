@@ -67,6 +67,7 @@ def test_dask_redoes_a_killed_workers_share_and_resumes(client, monkeypatch):
 
 
 @pytest.mark.xdist_group("dask")
+@pytest.mark.filterwarnings("ignore:no signal is random")
 def test_dask_runs_changing_kernels_functions_and_the_command_line(client, capsys):
     for case in ("gauss", "all parts"):
         system, forcing, _ = CASES[case]

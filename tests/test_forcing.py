@@ -5,7 +5,11 @@ from scipy import stats
 import ipmfast
 from ipmfast import InputError
 
-PROBE = ipmfast.Model(states={"n": {"initial": 1}}, parameters={"a": 5, "b": 0, "shift": [10, 20, 30]}).discretize()
+PROBE = ipmfast.Model(
+    states={"n": {"initial": 1}},
+    parameters={"a": 5, "b": 0, "shift": [10, 20, 30]},
+    immigration={"n": "abs(a) + abs(b)"},
+).discretize()
 CHAIN = "markov([[0.9, 0.1], [0.3, 0.7]])"
 
 
@@ -132,3 +136,24 @@ def test_random_functions_and_masked_values_are_refused():
     ):
         with pytest.raises(InputError, match=message):
             signal(given, 2)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda t: np.linspace(1, 2, len(t)), lambda t: np.cumsum(t), lambda t: np.random.default_rng(1).random(len(t))],
+)
+def test_a_function_whose_values_depend_on_the_block_is_refused(function):
+    with pytest.raises(InputError, match="different values for the same t"):
+        ipmfast.thistle().discretize(20).simulate(50, {"u": function})
+
+
+def test_a_function_may_index_a_series_as_short_as_the_run():
+    run = ipmfast.thistle().discretize(20).simulate(3, {"u": lambda t: np.array([1.0, 2, 3])[t]})
+    assert run.u[:3, 0].tolist() == [1, 2, 3] and "u" in run and "v" not in run
+
+
+def test_forcing_what_nothing_uses_gets_a_warning():
+    system = ipmfast.lure([[0.5]], [1], [1], "3 * y / (1 + y)").discretize()
+    with pytest.warns(ipmfast.ModelWarning, match="nothing in the model uses u"):
+        system.simulate(5, {"u": "uniform(0, 9)"})
+    assert system.simulate(5, {"u": "uniform(0, 9)", "v": "u"}).v.all()

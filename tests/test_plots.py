@@ -60,3 +60,10 @@ def test_reproduce_draws_the_papers_figures(capsys):
     status, out, err = command(capsys, "reproduce", "-o", "figures")
     assert status == 0 and "agrees" in out and "differs" in out and "warning" not in err
     assert {path.stem for path in Path("figures").iterdir()} == set(FIGURES) and len(FIGURES) == 15
+
+
+def test_sizes_past_the_range_of_a_float_are_not_passed_over_in_silence():
+    with pytest.warns(ipmfast.ModelWarning, match="log_total"):
+        run = ipmfast.load("thistle-linear").discretize().simulate(5000)
+    with pytest.warns(ipmfast.ModelWarning, match="by time 5,000"):
+        assert [line.get_label() for line in run.plot("sizes").lines] == ["time 0"]

@@ -27,7 +27,11 @@ CASES = {
         "auto",
     ),
     "direct": (ipmfast.thistle(delta=9).discretize(30), {"u": "uniform(0.5, 1.5)"}, "direct"),
-    "linear": (ipmfast.load("thistle-linear", establishment_probability=0.5).discretize(), {"u": "1"}, "auto"),
+    "linear": (
+        ipmfast.load("thistle-linear", establishment_probability=0.5).discretize(),
+        {"u": "uniform(1, 2)"},
+        "auto",
+    ),
     "gauss": (ipmfast.load("soay").discretize(400), {"growth_sd": "0.15 / (1 + t % 50 / 9) * uniform(0.9, 1)"}, "auto"),
     "all parts": (ipmfast.load(Path(__file__).parent / "formats/model-1.toml").discretize(), {}, "auto"),
 }

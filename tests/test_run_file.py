@@ -82,7 +82,7 @@ def test_memory_does_not_grow_with_the_steps():
     [
         ({"overwrite": False}, "already exists"),
         ({"steps": 1e14, "every": 1, "state_every": None}, r"needs [\d,.]+ TB, and the disk has"),
-        ({"forcing": {"u": "sin(t)"}}, "u is -"),
+        ({"forcing": {"u": "uniform(1, 2) * sin(t)"}}, "u is -"),
         ({"start": {"plants": "x - 1"}}, "the start of plants is -0.956 at x"),
         ({"start": np.full(42, np.nan)}, "must be finite"),
         ({"start": np.ones(5)}, "one array of all 42 values"),

@@ -89,9 +89,9 @@ def test_csv_export_is_tidy_and_exact(run, block, capsys, monkeypatch):
     rows = list(csv.DictReader(command(capsys, "export", "run.h5", "--every", 3)[1].splitlines()))
     assert list(rows[0]) == ["time", "replicate", "total", "y", "z", "recruits", "u"]
     assert [(int(row["time"]), int(row["replicate"])) for row in rows] == [
-        (t, r) for t in range(0, 25, 6) for r in (0, 1)
+        (t, r) for t in (*range(0, 25, 6), 25) for r in (0, 1)
     ]
-    assert [float(row["u"]) for row in rows] == run.u[::3].ravel().tolist()
+    assert [float(row["u"]) for row in rows] == run.u[[0, 3, 6, 9, 12, 13]].ravel().tolist()
     run.export("plants.csv", state="plants")
     table = np.genfromtxt("plants.csv", delimiter=",", names=True)
     assert np.array_equal(table["density"], run.plants.ravel()) and np.array_equal(table["size"][:5], run.plants_size)
@@ -131,3 +131,34 @@ def test_an_unfinished_run_exports_without_its_tail(monkeypatch):
     ipmfast.open("cut.h5").export("copy.h5")
     with xarray.open_dataset("copy.h5", engine="netcdf4") as data:
         assert data.time.values.tolist() == list(range(30)) and data.total.min() > 0 and data.sizes["snapshot"] == 1
+
+
+@pytest.mark.parametrize("threshold", [None, [60, 300]])
+def test_a_killed_run_is_summarised_up_to_its_checkpoint(threshold, monkeypatch):
+    options = {"replicates": 3, "seed": 1, "burn_in": 7, "threshold": threshold}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("ipmfast.runs.driver.Driver._close", lambda *_: None)
+        interrupt_after(patch, 5, 100)
+        THISTLE.simulate(5000, WILD, output="cut.h5", **options)
+    cut = ipmfast.open("cut.h5")
+    assert cut.summary.count == cut.steps_done + 1 - 7 > 100
+    assert repr(cut.summary) == repr(THISTLE.simulate(cut.steps_done, WILD, **options).summary)
+    assert cut.plot("stationary").get_xlabel() == "total"
+    with pytest.raises(InputError, match="no mean state yet"):
+        cut.summary.mean_state()
+
+
+def test_identical_replicates_do_not_shrink_the_standard_error():
+    forcing = {"u": "1 + 0.5 * sin(t / 20)"}
+    with pytest.warns(ipmfast.ModelWarning, match="all the replicates are the same"):
+        errors = [THISTLE.simulate(1000, forcing, replicates=n).summary["total"].standard_error for n in (1, 7, 8)]
+    assert errors[0] == errors[1] == errors[2] > 1
+
+
+def test_the_median_of_an_extinct_run_is_zero():
+    assert ECHO.simulate(9).summary["total"].quantile(0.5) == 0
+
+
+def test_a_thinned_csv_keeps_the_last_step():
+    THISTLE.simulate(105, every=10).export("thin.csv", every=4)
+    assert np.loadtxt("thin.csv", delimiter=",", skiprows=1)[:, 0].tolist() == [0, 40, 80, 105]

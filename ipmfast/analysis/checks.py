@@ -15,6 +15,7 @@ from ..discrete.mesh import Axis, axis_for
 from ..discrete.operators import block
 from ..discrete.terms import of_kind, spread
 from ..errors import InputError
+from ..language.distributions import FAMILIES
 from ..language.functions import evaluate_along
 from ..language.graph import Expr
 from ..models.definition import Transition
@@ -34,7 +35,7 @@ PROXY = 160  # cells on which the population is estimated
 @dataclass(frozen=True)
 class Problem:
     serious: bool
-    topic: str  # eviction, mesh, survival, negative, growth or life cycle
+    topic: str  # eviction, mesh, survival, negative, rate, growth or life cycle
     message: str
 
 
@@ -46,7 +47,7 @@ class Inspection:
 
     def problems(self, notes: bool) -> list[Problem]:
         with np.errstate(all="ignore"):
-            found = [*self._narrow(), *self._rates()]
+            found = [*self._narrow(), *self._rates(), *self._meant_as_draws()]
             try:
                 found += [*self._evicted(notes), *self._growth(notes), *self._life_cycle()]
             except InputError as error:
@@ -203,6 +204,24 @@ class Inspection:
                         )
                     )
         return found
+
+    def _meant_as_draws(self) -> Iterator[Problem]:
+        """In a signal normal() draws a number, but in a rate it is a density."""
+        rates = [(f"the rate of {t.label}", t.rate, t.source) for t in self.definition.transitions]
+        if recruitment := self.definition.recruitment:
+            rates += [("the offspring", weight, state) for state, weight in recruitment.offspring.items()]
+        for what, rate, source in rates:
+            linked = {inner for part in rate.order if part.op in ("logistic", "exp", "pnorm") for inner in part.order}
+            for part in (part for part in rate.order if part.op in FAMILIES and source is not None):
+                axis = spread(self.discrete.mesh.axes[source or 0], 4096)
+                density = evaluate_along(self.discrete.rule.pointwise(part, source), self.values, "x", axis.nodes)
+                if part in linked or density @ axis.weights < 0.01:
+                    yield Problem(
+                        True, "rate",
+                        f"{part.op}() in {what} is a density at x, and draws no random number; for variation "
+                        'between years, force a parameter, as in --force "NAME=normal(0, 0.3)".',
+                    )  # fmt: skip
+                    return
 
     def _growth(self, thorough: bool) -> Iterator[Problem]:
         matrices, what = self._matrices, "recruitment" if self.definition.recruitment else "reproduction"

@@ -72,7 +72,7 @@ def _workers(options: Namespace) -> Iterator[dict[str, Any]]:
 
 def _describe(run: ipmfast.Run) -> None:
     print(run)
-    with suppress(InputError):  # a run that is still going has no summary
+    with suppress(InputError):  # a run still in its burn-in has no summary
         print(run.summary)
     with suppress(InputError):
         growth = run.stochastic_growth()

@@ -78,7 +78,8 @@ class Forcing:
                     for stray in sorted(self._expressions[key].names - shapes.keys()):
                         raise unknown("name", stray, shapes)
         uses = {key: sorted(expr.names & sources.keys() - {key}) for key, expr in self._expressions.items()}
-        definition.require_parameters(sources.keys() - {key for used in uses.values() for key in used})
+        self.serving = {key for used in uses.values() for key in used}
+        definition.require_parameters(sources.keys() - self.serving)
         try:
             self._order = list(
                 graphlib.TopologicalSorter({key: uses.get(key, []) for key in sorted(sources)}).static_order()
@@ -93,12 +94,8 @@ class Forcing:
         self.memory_size = sum(map(len, self._draws.values()))
         for key, source in sources.items():
             with located(f"forcing of {key}"):
-                tries = [_call_with_times(source, np.zeros((1, 1))) for _ in range(16) if callable(source)]
-                if any(not np.array_equal(value, tries[0], equal_nan=True) for value in tries):
-                    raise InputError(
-                        "the function gives different values for the same t; draw with a signal such as "
-                        '"uniform(0, 1)".'
-                    )
+                if callable(source):
+                    _require_pure(source)
         self.series = {key: source for key, source in sources.items() if isinstance(source, np.ndarray)}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -107,6 +104,10 @@ class Forcing:
     @property
     def is_random(self) -> bool:
         return bool(self.memory_size or (self.series and self.short_series == "resample"))
+
+    @property
+    def differs_by_replicate(self) -> bool:
+        return self.is_random or any(series.ndim == 2 for series in self.series.values())
 
     def require_length(self, steps: int, replicates: int) -> None:
         for key, series in self.series.items():
@@ -177,6 +178,25 @@ class Forcing:
             key: values[good] if good.any() else np.array([self.definition.parameters[key]])
             for key, values in found.items()
         }
+
+
+def _require_pure(function: Callable[..., Any]) -> None:
+    """It is called on blocks of times, which are cut differently from run to run."""
+    for count in (8, 2, 1):  # a function that indexes a short series may know no more times
+        times = np.arange(float(count))[None]
+        try:
+            whole = np.broadcast_to(_call_with_times(function, times), times.shape)
+            break
+        except InputError:
+            if count == 1:
+                raise
+    for time in np.resize(times, 16):
+        alone = _call_with_times(function, np.full((1, 1), time))
+        if not np.allclose(alone, whole[0, int(time)], rtol=1e-12, atol=0, equal_nan=True):
+            raise InputError(
+                "the function gives different values for the same t, when called again or with other times; pass "
+                'the whole series as an array, or draw with a signal such as "uniform(0, 1)".'
+            )
 
 
 def _call_with_times(function: Callable[..., Any], times: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..models.parts import option
 from ..runs.sources import BLOCK
 from .canvas import DASHES, INK, MID, PALE, labelled
@@ -86,6 +86,11 @@ def _sizes(run: Run, name: str | None, ax: Axes | None) -> Axes:
             [np.add.reduceat(run.read(name, int(i), some).mean(axis=0), edges) / counts for i in picks]
         )
     sizes = np.add.reduceat(sizes, edges) / counts
+    if not (finite := np.isfinite(densities).all(axis=1)).all():
+        warn(
+            f"{name} has left the range of a float by time {times[picks[~finite][0]]:,}; only earlier times are drawn."
+        )
+        picks, densities = picks[finite], densities[finite]
     if len(picks) <= len(DASHES):
         ax = labelled(ax, "size", f"density of {name}", _title(run))
         for i, density, dashes in zip(picks, densities, DASHES[len(picks) - 1 :: -1], strict=True):

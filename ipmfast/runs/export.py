@@ -6,6 +6,7 @@ import csv
 import io
 import os
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -52,8 +53,8 @@ def write_csv(run: Run, file: TextIO, every: int, state: str | None) -> None:
     count, replicates, cells = run._valid(clock), run.settings.replicates, len(axes[0]) if axes else 1
     group = min(replicates, _ROWS // cells + 1)
     step = (_ROWS // (replicates * cells) + 1) * every if group == replicates else every
-    for start in range(0, count, step):
-        rows = slice(start, min(start + step, count), every)
+    last = [slice(count - 1, count)] if run.finished and (count - 1) % every else []  # it stays, whatever the stride
+    for rows in chain((slice(start, min(start + step, count), every) for start in range(0, count, step)), last):
         times = run.read(clock, rows)
         for first in range(0, replicates, group):
             some = np.arange(first, min(first + group, replicates))

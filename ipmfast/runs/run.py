@@ -89,6 +89,9 @@ class Run:
     def __getitem__(self, name: str) -> Any:
         return self.read(name)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in self.__dict__.get("names", ()):
             raise AttributeError(str(unknown("dataset", name, self.__dict__.get("names", ()))))

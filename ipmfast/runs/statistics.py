@@ -80,7 +80,9 @@ def finish(
         mean, variance = (
             np.where(np.isnan(moment), np.inf, moment) for moment in (mean, np.maximum(scatter, 0) / count)
         )
-        error = np.where(np.isinf(variance).any(axis=1), np.inf, _standard_error(sums, mean, count))
+        distinct = slice(1 if (sums == sums[:, :1]).all() else None)  # copies are no further evidence
+        error = _standard_error(sums[:, distinct], mean[:, distinct], count)
+        error = np.where(np.isinf(variance).any(axis=1), np.inf, error)
     order, starts = _bins()
     yield from {
         "mean": mean,

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, unknown
+from ..errors import InputError, require_memory, unknown
 from .settings import Settings
 from .sources import Source
+from .store import CHECKPOINTS, latest_checkpoint
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Statistics:
     def quantile(self, q: Any) -> Any:
         """Within 0.2% for values from 2e-10 to 3e14; `quantile_bounds` gives the error anywhere."""
         low, high = self.quantile_bounds(q)
-        return low / 2 + high / 2
+        return np.where(low == 0, 0.0, low / 2 + high / 2)[()]
 
     def histogram(self) -> tuple[np.ndarray, np.ndarray]:
         """Counts of steps, and the edges of their bins, from the least value to the greatest."""
@@ -53,19 +54,40 @@ class Summary:
 
     def __init__(self, source: Source) -> None:
         self._source, self._settings = source, Settings.from_attributes(source.attributes)
-        self.count = int(source.read("summary/count"))
-        if not self.count:
-            raise InputError(
-                f"{source.path}: has no summary yet; it is written when the run ends or is stopped, after any burn-in."
-            )
         self.names: list[str] = json.loads(source.attributes["series"])
+        self.count = int(source.read("summary/count"))
+        self._interim: dict[str, np.ndarray] = {}
+        if self.count + self._settings.burn_in <= source.read("steps_done") and CHECKPOINTS in source.dimensions:
+            self._read_checkpoint()
+        if not self.count:
+            raise InputError(f"{source.path}: has no summary yet; the run has saved no step after its burn-in.")
+
+    def _read_checkpoint(self) -> None:
+        """Of a run that is still going, or was killed. A checkpoint ends with the sums, falls and histograms."""
+        from ..kernels import tally  # a finished run is read without Numba
+        from .statistics import finish
+
+        settings, series = self._settings, len(self.names)
+        require_memory(3 * self._source.layout.size(CHECKPOINTS), "an unfinished run's summary", "let it finish.")
+        _, time, words = latest_checkpoint(self._source.read(CHECKPOINTS)) or (0, 0, np.zeros(0))
+        if time - settings.burn_in > self.count:
+            self.count, count = time - settings.burn_in, settings.replicates
+            ends = np.cumsum([series * tally.BINS, count * len(settings.thresholds), count * series * tally.FIELDS])
+            _, sums, falls, histogram = np.split(words, len(words) - ends[::-1])
+            sums, falls = (part.view("<f8").reshape(count, len(part) // count) for part in (sums, falls))
+            self._interim = dict(
+                finish(sums, histogram.reshape(series, -1), falls, self.count, self.names, settings.thresholds)
+            )
+
+    def _read(self, key: str, index: Any = ()) -> Any:
+        return self._interim[key][index] if self._interim else self._source.read(f"summary/{key}", index)
 
     def __getitem__(self, name: str) -> Statistics:
         if name not in self.names:
             raise unknown("series", name, self.names)
         keys = ("mean", "variance", "minimum", "maximum", "standard_error", "histogram")
-        found = [self._source.read(f"summary/{key}", self.names.index(name)) for key in keys]
-        found.append(self._source.read("summary/bin_start"))
+        found = [self._read(key, self.names.index(name)) for key in keys]
+        found.append(self._read("bin_start"))
         return Statistics(*found)
 
     def mean_state(self, name: str | None = None) -> np.ndarray:
@@ -73,6 +95,8 @@ class Summary:
         states = json.loads(self._source.attributes["states"])
         if name is not None and name not in states:
             raise unknown("state", name, states)
+        if self._interim:
+            raise InputError(f"{self._source.path}: has no mean state yet; it is written when the run ends.")
         return self._source.read(f"summary/mean_{name or states[0]}")
 
     def first_fall(self, threshold: float | None = None) -> np.ndarray:
@@ -83,7 +107,7 @@ class Summary:
             raise InputError(
                 f"the run watched {thresholds or 'no thresholds'}; give them to simulate as threshold= (--threshold)."
             )
-        times = self._source.read("summary/first_fall", 0 if threshold is None else thresholds.index(threshold))
+        times = self._read("first_fall", 0 if threshold is None else thresholds.index(threshold))
         return np.where(times < 0, np.inf, times)
 
     def extinction_curve(self, threshold: float | None = None) -> ExtinctionCurve:
