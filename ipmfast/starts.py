@@ -11,13 +11,22 @@ import numpy as np
 
 from .columns import Sheet, split_reference
 from .discrete.discretisation import Discretisation
+from .discrete.mesh import axis_for
 from .errors import InputError, as_path, located, unknown, warn
+from .language.functions import evaluate_along
+from .language.graph import X_NEXT, Expr
 from .models.parts import finite, table
+
+FINE = 20_000  # cells on which a start's total is taken to be right
 
 
 def start_counts(discrete: Discretisation, start: Any) -> np.ndarray:
-    """The counts on the mesh. A state that `start` does not name is empty."""
+    """The counts on the mesh. None is the model's own; a state that any other does not name is empty."""
     states, mesh = discrete.definition.states, discrete.mesh
+    if start is None:
+        for message in filter(None, (miscounted(discrete, state.initial, i) for i, state in enumerate(states))):
+            warn(message)
+        return discrete.start
     with located("the start"):
         if isinstance(start, os.PathLike) or (isinstance(start, str) and _names_file(start)):
             start = _from_file(discrete, os.fspath(start))
@@ -41,6 +50,26 @@ def start_counts(discrete: Discretisation, start: Any) -> np.ndarray:
         return counts
 
 
+def miscounted(discrete: Discretisation, density: Expr, index: int) -> str | None:
+    """A message if the mesh misses a tenth of a starting density, or adds as much."""
+    state, axis = discrete.definition.states[index], discrete.mesh.axes[index]
+    if state.kind != "continuous" or discrete.rule.kind == "galerkin" or len(axis) > FINE / 4:
+        return None
+    expr, values = discrete.rule.pointwise(density, None, X_NEXT), discrete.definition.parameters
+    if any(part.op == "call" for part in expr.order):  # it may be meant for the mesh's own points
+        return None
+    counted, true = (
+        evaluate_along(expr, values, "x_next", each.nodes) @ each.weights
+        for each in (axis, axis_for(state, FINE, "midpoint", False))
+    )
+    if not abs(counted - true) > 0.1 * true > 0:
+        return None
+    return (
+        f"the start of {state.name} is too narrow for {len(axis):,} cells, which count {counted:.3g} of its "
+        f'{true:.3g}; use a finer mesh, or the rule "galerkin".'
+    )
+
+
 def _dimensions(value: Any) -> int:
     return 1 if isinstance(value, list | tuple) else np.ndim(value)  # a ragged list is refused where it is read
 
@@ -59,7 +88,10 @@ def _state_counts(discrete: Discretisation, index: int, value: Any) -> np.ndarra
         had_functions = definition.scope.has_functions
         density = definition.read_density(state.kind, value, False)
         definition.scope.has_functions = had_functions  # the start is stored as numbers
-        return discrete.counts_of(density, index)
+        counts = discrete.counts_of(density, index)
+        if message := miscounted(discrete, density, index):
+            warn(message)
+        return counts
     densities = finite(state.name, value, [1])
     if len(densities) != len(axis):
         raise InputError(f"{state.name} has {len(axis):,} cells, and {len(densities):,} values were given.")

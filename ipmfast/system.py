@@ -7,11 +7,13 @@ import os
 import secrets
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .analysis import doubts
 from .analysis.checks import Inspection
 from .analysis.convergence import Check, study
 from .analysis.equilibria import Balance
@@ -22,7 +24,7 @@ from .analysis.sweep import Sweep, sweep, threshold
 from .bifurcation import Bifurcation
 from .discrete.discretisation import Discretisation, weight_vector
 from .discrete.operators import Operator, arrival_vector
-from .errors import InputError, as_count, as_path, located, quoted, warn
+from .errors import InputError, ModelWarning, as_count, as_path, located, quoted, warn
 from .forcing.signals import SHORT_SERIES, Forcing, read_sources
 from .models.parts import finite, option, table
 from .runs import launch
@@ -147,17 +149,16 @@ class System:
             raise InputError(f"{output}: a run is written as one HDF5 file, such as run.h5; export makes a CSV of it.")
         counts = self._start(start)
         self._warn_once()
-        if start is None and not counts.any() and not discrete.immigration(discrete.equations(signals.names)):
-            warn(f'{discrete.definition.label}: the population starts empty and stays so; give a state an "initial".')
-        for key in sorted(set(signals.names) - discrete.names_in_use - signals.serving):
-            warn(f"{discrete.definition.label}: nothing in the model uses {key}, so forcing it has no effect.")
-        if settings.replicates > 1 and not signals.differs_by_replicate:
-            warn("no signal is random, so all the replicates are the same.")
-        return launch.simulate(discrete, counts, signals, settings, path, overwrite, crew)
+        for doubt in doubts.before_a_run(self._inspection, signals, settings, start is None and not counts.any()):
+            warn(doubt)
+        run = launch.simulate(discrete, counts, signals, settings, path, overwrite, crew)
+        for problem in doubts.at_the_densities_of(self._inspection, run):
+            warn(f"{discrete.definition.label}: {problem.message}")
+        return run
 
     def _start(self, start: Any) -> np.ndarray:
         if not (isinstance(start, str) and start == "equilibrium"):
-            return self._discrete.start if start is None else start_counts(self._discrete, start)
+            return start_counts(self._discrete, start)
         balance = Balance.of(self._matrices)
         if not (balance and balance.equilibria):
             raise self._discrete.fault(
@@ -169,11 +170,15 @@ class System:
     def _matrices(self) -> Matrices:
         return Matrices.of(self._discrete)
 
+    @cached_property
+    def _inspection(self) -> Inspection:
+        return Inspection(self._discrete)
+
     def _warn_once(self) -> None:
         if not self._warned:
             self._warned = True
             with located(self._discrete.definition.label):
-                problems = Inspection(self._discrete).problems(notes=False)
+                problems = self._inspection.problems(notes=False)
             for problem in problems:
                 warn(f"{self._discrete.definition.label}: {problem.message}")
 
@@ -186,7 +191,15 @@ class System:
         """Look for the classic mistakes, and find the mesh that gives the main result to a relative `tolerance`."""
         if not 1e-12 <= finite("the tolerance", tolerance, [0]) < 1:
             raise InputError(f"the tolerance must be from 1e-12 to 1, not {tolerance:g}.")
-        return Check(Inspection(self._discrete).problems(notes=True), study(self._discrete, tolerance))
+        definition, inspection = self._discrete.definition, self._inspection
+        signals = Forcing(definition, read_sources(definition.forcing)[0], 0, "cycle")
+        problems = inspection.problems(notes=True) + doubts.under_forcing(inspection, signals, 1000)
+        if doubts.shaping(inspection, self._discrete.observed):
+            with warnings.catch_warnings(), suppress(InputError):
+                warnings.simplefilter("ignore", ModelWarning)
+                run = System(self._discrete).simulate(300, every=300, burn_in=200, short_series="cycle", seed=0)
+                problems += doubts.at_the_densities_of(inspection, run)
+        return Check(problems, study(self._discrete, tolerance))
 
     def sweep(self, /, **parameters: Any) -> Sweep:
         """The radii and the equilibrium for arrays of parameter values, which broadcast together."""

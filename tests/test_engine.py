@@ -61,7 +61,7 @@ def test_several_kinds_of_immigration_with_and_without_recruitment(name, engine)
     def edit(parts):
         first, *others = parts["states"]
         parts["immigration"] = {
-            first: "w * normal(2, 0.5) + v * normal(3, 0.2)",
+            first: "w * normal(2.4, 0.2) + v * normal(2.7, 0.15)",
             **dict(zip(others, ["v", "0.3"], strict=False)),
         }
 

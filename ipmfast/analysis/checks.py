@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..language.distributions import FAMILIES
 from ..language.functions import evaluate_along
 from ..language.graph import Expr
 from ..models.definition import Transition
+from ..starts import miscounted
 from .demography import births_of, establishment_at_low_density
 from .equilibria import Balance
 from .eviction import formula_masses, immortal_nodes, mass_within, summed_density
@@ -45,13 +46,36 @@ class Inspection:
     def __init__(self, discrete: Discretisation) -> None:
         self.discrete, self.definition, self.values = discrete, discrete.definition, discrete.values
 
+    def _at(self, case: Mapping[str, float]) -> Inspection:
+        other = Inspection(self.discrete)
+        other.values, other._matrices = {**self.values, **case}, self._matrices.changed(case)
+        self.discrete.enforce(other.values, case)
+        return other
+
+    def problems_at(self, cases: Sequence[Mapping[str, float]]) -> list[Problem]:
+        """The eviction and the narrow distributions that other values bring: each once, at the first that does."""
+        found: dict[tuple[str, str], Problem | None] = {}
+        for case in ({}, *cases):
+            with np.errstate(all="ignore"), suppress(InputError):  # the run reports a value that is not valid
+                other = self._at(case) if case else self
+                shown = ", ".join(f"{key} = {value:.4g}" for key, value in case.items())
+                for t in (t for t in self._sized() if t.density.names & set().union(*cases)):
+                    for problem in (*other._narrow([t]), *other._evicted([t], False)):
+                        if problem.serious:  # one that the fixed values have is reported with them
+                            placed = replace(problem, message=f"at {shown}, {problem.message}")
+                            found.setdefault((problem.topic, t.label), placed if case else None)
+        return [problem for problem in found.values() if problem]
+
     def problems(self, notes: bool) -> list[Problem]:
         with np.errstate(all="ignore"):
-            found = [*self._narrow(), *self._rates(), *self._meant_as_draws()]
+            found = [*self._narrow(self._sized()), *self._rates(), *self._meant_as_draws()]
             try:
-                found += [*self._evicted(notes), *self._growth(notes), *self._life_cycle()]
+                found += [*self._evicted(self._sized(), notes), *self._growth(notes), *self._life_cycle()]
             except InputError as error:
                 found.append(Problem(False, "life cycle", f"eviction and the life cycle could not be checked: {error}"))
+        for i, state in enumerate(self.definition.states) if notes else ():  # a run may have another start
+            if message := miscounted(self.discrete, state.initial, i):
+                found.append(Problem(True, "mesh", message))
         return [problem for problem in found if notes or problem.serious]
 
     def _sized(self) -> list[Transition]:
@@ -85,9 +109,9 @@ class Inspection:
         worst = int(errors.argmax())
         return float(errors[worst]), float(counted[worst] / true[worst]), float(sources.nodes[worst])
 
-    def _narrow(self) -> Iterator[Problem]:
+    def _narrow(self, transitions: Sequence[Transition]) -> Iterator[Problem]:
         rule = self.discrete.rule.kind
-        for transition in self._sized() if rule != "galerkin" else ():
+        for transition in transitions if rule != "galerkin" else ():
             cells = self.discrete.mesh.counts[transition.target]
             if cells > 2000 and self._miscount(transition, 2000, "midpoint")[0] <= SERIOUS_MISCOUNT:
                 continue
@@ -133,19 +157,19 @@ class Inspection:
             )[1]
         return matrices.mesh.interpolate(nodes, matrices.discrete.mesh)
 
-    def _evicted(self, notes: bool) -> Iterator[Problem]:
+    def _evicted(self, transitions: Sequence[Transition], notes: bool) -> Iterator[Problem]:
         intended = "eviction" in self.definition.allow
-        for t in self._sized() if notes or not intended else ():
+        for t in transitions if notes or not intended else ():
             inside, whole = (mass_within(self.discrete, t, line) for line in (False, True))
             if t.eviction != "lost":
                 continue
             proxy, state = self._matrices.discrete, self.definition.states[t.target]
             sources = self._sources(t, proxy) if t.source is None else proxy.mesh.axes[t.source]
             if inside is None or whole is None:
-                kept, offered = formula_masses(self.discrete, t, sources)
+                kept, offered = formula_masses(self.discrete, t, sources, self.values)
             else:
                 kept, offered = self._along(inside, t, sources), self._along(whole, t, sources)
-            if t.is_distribution and t.source is not None and offered.max() > 1 + SERIOUS_MISCOUNT:
+            if t.is_distribution and t.source is not None and abs(offered.max() - 1) > SERIOUS_MISCOUNT:
                 message = (
                     f"the size of {t.label} integrates to {offered.max():.3g}, not 1; is it a distribution, such "
                     'as "normal(mean, sd)"?'

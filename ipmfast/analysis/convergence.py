@@ -104,7 +104,8 @@ def study(discrete: Discretisation, tolerance: float) -> Convergence | None:
     doubled = {key: 2 * count for key, count in discrete.cells.items()}
     finer = measured(lambda: Discretisation(discrete.definition, doubled, discrete.rule.kind))
     suggested = None
-    for cells in _MESHES[:-2]:
+    slow = discrete.rule.kind == "galerkin" and discrete.definition.scope.has_functions  # hundreds of calls an entry
+    for cells in _MESHES[: 2 if slow else -2]:
         # Two doublings, since one may agree by chance; the factor covers the rest of a first-order error.
         first, second = change(on(cells), on(2 * cells)), change(on(2 * cells), on(4 * cells))
         if first + 2 * second <= tolerance:

@@ -12,7 +12,7 @@ from .eviction import immortal_nodes
 from .matrices import Matrices
 from .pattern import Pattern
 from .shapes import shape_of
-from .spectra import moduli, perron, reached
+from .spectra import TIE, moduli, perron, reached
 
 ByState = dict[str, np.ndarray]
 
@@ -59,11 +59,16 @@ class Demography:
     def _left(self) -> np.ndarray:
         left = perron(self._kernel.T)[1]
         apart = abs(left @ self._right) <= 1e-13 * left.max() * self._right.max()
-        if not self.growth_rate > 0 or (apart and not self.irreducible):
+        if not self.growth_rate > 0 or (not self.irreducible and (apart or self._is_repeated())):
             raise self._matrices.discrete.fault(
-                "has no single reproductive value: its growth rate is 0, or is shared by stages that feed one another."
+                "has no single reproductive value: its growth rate is 0, or is shared by separate groups of stages."
             )
         return left / (left @ self._right)
+
+    def _is_repeated(self) -> bool:
+        if self.damping_ratio > 1 + TIE:
+            return False
+        return bool(np.isclose(np.linalg.eigvals(self._kernel), self.growth_rate, TIE, 0).sum() > 1)
 
     def _from_each_cell(self, weights: np.ndarray) -> np.ndarray:
         """weights K, for the cells of the full mesh."""

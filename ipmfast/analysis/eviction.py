@@ -76,13 +76,15 @@ def immortal_nodes(matrices: Matrices) -> np.ndarray:
     return immortal
 
 
-def formula_masses(discrete: Discretisation, transition: Transition, sources: Axis) -> tuple[np.ndarray, np.ndarray]:
+def formula_masses(
+    discrete: Discretisation, transition: Transition, sources: Axis, values: Values
+) -> tuple[np.ndarray, np.ndarray]:
     """For a density that is no named distribution: its mass in the domain, and in all.
 
     The second is 1 for a `size`. For any other it is found on a domain three times as wide, if the formula dies away
     there; if not, as with a constant, the formula is taken to end with the domain.
     """
-    (lower, upper), values = discrete.definition.states[transition.target].domain, discrete.values
+    lower, upper = discrete.definition.states[transition.target].domain
     width = (upper - lower) / 2000
     wide = Axis(lower + (np.arange(-2000, 4000) + 0.5) * width, np.full(6000, width))
     inside = summed_density(discrete, transition, sources, wide.part(slice(2000, 4000)), values)

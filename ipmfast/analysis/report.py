@@ -14,7 +14,7 @@ from ..models.parts import finite
 from .bounds import Bounds
 from .demography import Demography, establishment_at_low_density
 from .equilibria import Balance, Equilibrium, reciprocal
-from .matrices import Matrices
+from .matrices import Matrices, nodes_for
 from .pattern import Pattern
 from .sensitivity import Sensitivities, sensitivities
 from .shapes import Range, shape_of
@@ -47,13 +47,39 @@ def _read_ranges(matrices: Matrices, given: Mapping[str, Any]) -> dict[str, Rang
             )
         for end in ends:
             discrete.enforce({**matrices.values, key: end}, [key])
-        steps = np.diff([matrices.changed({key: at}).immigrants() for at in np.linspace(ends[0], ends[-1], 33)], axis=0)
+        ranges[key] = float(ends[0]), float(ends[-1])
+    if woken := discrete.feedback(ranges, matrices.values) - matrices.feedback:
+        raise InputError(f"within these ranges the model depends on {min(woken)}, which no theorem here covers.")
+    return ranges
+
+
+def _corners(ranges: Mapping[str, Range]) -> list[dict[str, float]]:
+    return [dict(zip(ranges, corner, strict=True)) for corner in itertools.product(*map(set, ranges.values()))]
+
+
+def _over_ranges(matrices: Matrices, ranges: Mapping[str, Range]) -> Matrices:
+    """With each fixed value inside its range, and on nodes that also serve the immigration at the ends."""
+    discrete, values = matrices.discrete, dict(matrices.values)
+    values |= {key: (low + high) / 2 for key, (low, high) in ranges.items() if not low <= values[key] <= high}
+    moving = {key: ends for key, ends in ranges.items() if any(key in t.names for t in matrices.equations.immigration)}
+    # Each name is followed with the others all at one end, and at some points between.
+    shares = np.vstack([np.zeros(len(moving)), np.ones(len(moving)), np.random.default_rng(0).random((6, len(moving)))])
+    points = [
+        values
+        | {key: low + share * (high - low) for share, (key, (low, high)) in zip(row, moving.items(), strict=True)}
+        for row in shares[: None if len(moving) > 1 else 2].tolist()
+    ]
+    shaping = any(term.at_target.names & moving.keys() for term in matrices.equations.immigration)
+    mesh = nodes_for(discrete, [values, *points]) if shaping else matrices.mesh
+    if mesh is not matrices.mesh or any(values[key] != matrices.values[key] for key in ranges):
+        matrices = Matrices(discrete, mesh, values)
+    for (key, (low, high)), point in itertools.product(moving.items(), points):
+        steps = np.diff([matrices.changed(point | {key: at}).immigrants() for at in np.linspace(low, high, 33)], axis=0)
         if ((steps > 0).any(axis=0) & (steps < 0).any(axis=0)).any():
             raise InputError(
                 f"the immigration must rise or fall steadily with {key} over its range; give it an amount of its own."
             )
-        ranges[key] = float(ends[0]), float(ends[-1])
-    return ranges
+    return matrices
 
 
 class Analysis:
@@ -62,12 +88,7 @@ class Analysis:
     def __init__(self, matrices: Matrices, pattern: Pattern, ranges: Mapping[str, Any]) -> None:
         discrete = matrices.discrete
         self.ranges = _read_ranges(matrices, ranges)
-        outside = {
-            key: sum(ends) / 2 for key, ends in self.ranges.items() if not ends[0] <= matrices.values[key] <= ends[1]
-        }
-        self._matrices = matrices = (
-            Matrices(discrete, matrices.mesh, {**matrices.values, **outside}) if outside else matrices
-        )
+        self._matrices = matrices = _over_ranges(matrices, self.ranges) if self.ranges else matrices
         self._pattern, self._lure = pattern, bool(discrete.definition.recruitment and not matrices.feedback)
         self._balance = balance = Balance.of(matrices)
         self.spectral_radius = matrices.spectral_radius
@@ -97,10 +118,7 @@ class Analysis:
     def _inflow(self) -> np.ndarray:
         if self._balance is None:
             return np.zeros((2, 3))
-        corners = [
-            dict(zip(self.ranges, corner, strict=True)) for corner in itertools.product(*map(set, self.ranges.values()))
-        ]
-        arrivals = np.array([self._matrices.changed(corner).immigrants() for corner in corners])
+        arrivals = np.array([self._matrices.changed(corner).immigrants() for corner in _corners(self.ranges)])
         return np.array(
             [self._balance.readout @ self._matrices.accumulated(side) for side in (arrivals.min(0), arrivals.max(0))]
         )
@@ -178,7 +196,14 @@ class Analysis:
         if there._balance and there.verdict == "extinction":
             return there._balance.state(0.0)
         if not (there._stable and there.equilibrium):
-            raise InputError(f"no theorem gives the limit as u tends to {u:g}; it needs N3 and P1. {there.reason}")
+            failed = ", ".join(
+                key for key in ("N1", "N2", "N3", "P1") if key in there.conditions and not there.conditions[key].holds
+            )
+            raise InputError(
+                f"no theorem gives the limit as u tends to {u:g}: that needs N3 and P1, with d = 0 or a multiple of c"
+                + f", and here {failed} fails" * bool(failed)
+                + "."
+            )
         return there.equilibrium
 
     def distance(self, run: Run) -> np.ndarray:
@@ -202,7 +227,7 @@ class Analysis:
 
     def sensitivity(self) -> Sensitivities:
         """Of p, the equilibrium and the growth rate, to every parameter."""
-        return sensitivities(self._matrices, self.demography)
+        return sensitivities(self._matrices, self._pattern, self.demography)
 
     def plot(self, kind: str = "distribution", name: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the equilibrium or stable "distribution" of a state, its "kernel", or the "recruitment" f with its

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..discrete.terms import SIZES
+from ..discrete.reduction import TOLERANCE, mesh_error
+from ..discrete.terms import SIZES, spread
 from ..errors import InputError
+from ..language.functions import evaluate, evaluate_along
+from ..language.graph import Expr
 from .demography import Demography
 from .equilibria import quantities
-from .matrices import Matrices
+from .matrices import Matrices, nodes_for
+from .pattern import Pattern
 
 MOST = 2000  # numbers to vary
 _OF_EQUILIBRIUM = ("stability_radius", "y", "z", "total")
@@ -28,12 +32,12 @@ class Sensitivities:
     def __repr__(self) -> str:
         names = list(next(iter(self.sensitivity.values()), {}))
         width = max(map(len, names), default=0) + 2
-        lines = ["sensitivity (elasticity)", " " * width + "".join(f"{key:>24}" for key in self.sensitivity)]
+        lines = ["sensitivity (elasticity)", " " * width + "".join(f"{key:>27}" for key in self.sensitivity)]
         for name in names:
             cells = (
                 f"{self.sensitivity[key][name]:.5g} ({self.elasticity[key][name] + 0:.4g})" for key in self.sensitivity
             )
-            lines.append(f"{name:{width}}" + "".join(f"{cell:>24}" for cell in cells))
+            lines.append(f"{name:{width}}" + "".join(f"{cell:>27}" for cell in cells))
         return "\n".join(lines)
 
 
@@ -49,13 +53,49 @@ def _switches(matrices: Matrices) -> set[str]:
     return {key for arg in picking if not arg.names & {"x", "x_next"} for key in arg.names}
 
 
+def _jumps(root: Expr, test: Expr, matrices: Matrices, source: int | None, target: int | None) -> bool:
+    """Whether `root` jumps where `test` changes. A clamp such as where(a > 0, a, 0) does not."""
+    if test.names & SIZES != {"x"} or source is None:
+        return True
+    axes, values = matrices.discrete.mesh.axes, matrices.values
+    x, x_next = spread(axes[source], 2000).nodes, spread(axes[target or 0], 50).nodes[:, None]
+    changes = np.flatnonzero(np.diff(evaluate_along(test, values, "x", x)))
+    low, high = x[changes], x[changes + 1]
+    for _ in range(60 if len(changes) else 0):
+        middle = (low + high) / 2
+        same = evaluate_along(test, values, "x", middle) == evaluate_along(test, values, "x", low)
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    left, right, whole = (evaluate(root, {**values, "x": at, "x_next": x_next}) for at in (low, high, x))
+    return not (np.abs(left - right) <= 1e-9 * np.abs(whole).max()).all()
+
+
 def _moving_jumps(matrices: Matrices) -> set[str]:
     """The parameters that move a jump in a rate. A small change of one moves no cell across it, so says nothing."""
-    roots = [term.expr for term in matrices.equations.terms]
-    roots += [weight for weights in matrices.equations.weights.values() for weight in weights.values()]
-    tests = {part for root in roots for part in root.order if part.op in ("<", "<=", "floor") and part.names & SIZES}
+    equations = matrices.equations
+    roots = [(term.expr, term.transition.source, term.transition.target) for term in equations.terms]
+    roots += [(weight, i, i) for weights in equations.weights.values() for i, weight in weights.items()]
     internal = ("pnorm", "gammainc", "betainc", "stdtr")  # in a test, these only pick the more accurate formula
-    return {key for part in tests if not any(inner.op in internal for inner in part.order) for key in part.names}
+    found: set[str] = set()
+    for root, source, target in roots:
+        for test in (part for part in root.order if part.op in ("<", "<=", "floor") and part.names & SIZES):
+            plain = not any(inner.op in internal for inner in test.order)
+            if plain and test.names - SIZES - found and _jumps(root, test, matrices, source, target):
+                found |= test.names
+    return found
+
+
+def _on_safe_nodes(matrices: Matrices) -> tuple[Matrices, set[str]]:
+    """A parameter near 0 may hide a sharp term from the check of the nodes. Also returns those that no nodes serve."""
+    discrete, values, mesh = matrices.discrete, matrices.values, matrices.mesh
+    small = [key for key in discrete.definition.parameters if (np.abs(values[key]) < 1e-3).any()]
+    hiding = replace(matrices.equations, varying=frozenset(small)).shaping if mesh is not discrete.mesh else []
+    cases = {key: {**values, key: values[key] + 1e-4} for key in hiding}
+    cases = {key: case for key, case in cases.items() if mesh_error(discrete, mesh, [case], []) > 10 * TOLERANCE}
+    try:
+        mesh = nodes_for(discrete, [values, *cases.values()]) if cases else mesh
+    except InputError:
+        return matrices, set(cases)
+    return Matrices(discrete, mesh, values) if cases else matrices, set()
 
 
 def _numbers(matrices: Matrices) -> Iterator[tuple[str, str, Any, np.ndarray]]:
@@ -69,10 +109,13 @@ def _numbers(matrices: Matrices) -> Iterator[tuple[str, str, Any, np.ndarray]]:
             yield f"{key}{list(index)}" if index else key, key, float(value[index]), unit
 
 
-def sensitivities(matrices: Matrices, demography: Demography | None) -> Sensitivities:
+def sensitivities(matrices: Matrices, pattern: Pattern, demography: Demography | None) -> Sensitivities:
     """By central differences on the same nodes, good to about 1e-8."""
     if (count := sum(np.size(value) for value in matrices.discrete.definition.parameters.values())) > MOST:
         raise matrices.discrete.fault(f"has {count:,} parameter values; sensitivities are limited to {MOST:,}.")
+    safe, unknown = _on_safe_nodes(matrices)
+    if safe is not matrices:
+        matrices, demography = safe, demography and Demography(safe, pattern)
     nominal = {
         key: value
         for key, value in quantities(matrices, False).items()
@@ -81,7 +124,7 @@ def sensitivities(matrices: Matrices, demography: Demography | None) -> Sensitiv
     wanted = list(nominal)
     nominal |= {"growth_rate": demography.growth_rate} if demography else {}
     found = Sensitivities({key: {} for key in nominal}, {key: {} for key in nominal})
-    jumps = _moving_jumps(matrices)
+    unknown |= _moving_jumps(matrices)
     for label, key, value, unit in _numbers(matrices):
         step = 1e-5 * abs(value) or 1e-7
         after, before = (matrices.changed({key: matrices.values[key] + sign * step * unit}) for sign in (1, -1))
@@ -95,7 +138,7 @@ def sensitivities(matrices: Matrices, demography: Demography | None) -> Sensitiv
             slopes = {name: change / span for name, change in changes.items()}
             if np.isfinite(list(slopes.values())).all():
                 break
-        for name, slope in (dict.fromkeys(slopes, np.nan) if key in jumps else slopes).items():
+        for name, slope in (dict.fromkeys(slopes, np.nan) if key in unknown else slopes).items():
             found.sensitivity[name][label] = slope
             found.elasticity[name][label] = slope * value / nominal[name] if nominal[name] else 0.0
     return found

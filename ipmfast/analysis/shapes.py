@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,6 +86,7 @@ class Shape:
         assert discrete.definition.recruitment is not None
         self.recruitment, self.values, self.u = discrete.definition.recruitment, values, u
         self.competes = competes and Z.value in self.recruitment.f.names
+        self._discrete = discrete
         self._formula = rewrite(self.recruitment.f, _without_cancellation)
 
     def f(self, y: Any, z: Any = 0.0, u: Any = None) -> Any:
@@ -91,23 +94,31 @@ class Shape:
         return evaluate(self._formula, given) + np.zeros(np.broadcast_shapes(np.shape(y), np.shape(z), np.shape(u)))
 
     def envelope(self, y: np.ndarray, z: Range) -> tuple[np.ndarray, np.ndarray]:
-        """The least and greatest f at each y, over the ranges of u and z. An extreme between two u is closed in on."""
-        zs = np.unique(np.r_[z, np.linspace(*z, 5), np.logspace(-6, 12, 10).clip(*z)] if self.competes else [0.0])
-        us, sides = np.array(self._each_u()), []
-        first = self.f(y, zs[:, None], us[:, None, None])
+        """The least and greatest f at each y, over the ranges of u and z. An extreme between samples is sought out."""
+        zs = np.unique(np.r_[z, np.linspace(*z, 9), np.logspace(-6, 12, 19).clip(*z)] if self.competes else [0.0])
+        grids, sides = (np.array(self._each_u()), zs), []
+        first = self.f(y, zs[:, None], grids[0][:, None, None]).reshape(-1, len(y))
         for sign in (-1, 1):
             found = np.nan_to_num(sign * first, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-            best, at, width = found.max(axis=0), us[found.argmax(axis=0)], np.ptp(us) / 32
-            inside = ((at > us[0]) & (at < us[-1])).any()
-            for halving in range(1, 13 if inside else 0):
-                for tried in [(at + side * width / 2**halving).clip(*self.u) for side in (-1, 1)]:
-                    better = (found := sign * self.f(y, zs[:, None], tried)) > best
+            # `at` holds a place in each grid, which may fall between its points.
+            best, at = found.max(axis=0), np.array(np.divmod(found.argmax(axis=0), len(zs)), dtype=float)
+            for halving, axis, side in itertools.product(range(1, 15), (0, 1), (-1, 1)):
+                if len(grids[axis]) > 1:
+                    tried = at.copy()
+                    tried[axis] += side / 2**halving
+                    u, there = (np.interp(i, np.arange(len(grid)), grid) for i, grid in zip(tried, grids, strict=True))
+                    better = (found := sign * self.f(y, there, u)) > best
                     best, at = np.where(better, found, best), np.where(better, tried, at)
-            sides.append(np.where(np.isnan(first).all(axis=(0, 1)), np.nan, sign * best.max(axis=0)))
+            sides.append(np.where(np.isnan(first).all(axis=0), np.nan, sign * best))
         return sides[0], sides[1]
 
     def turning_points(self) -> list[float]:
         return []
+
+    def at_each_u(self) -> Iterator[Shape]:
+        """With u held at values all over its range."""
+        for u in self._each_u():
+            yield shape_of(self._discrete, {**self.values, "u": u}, None, self.competes)
 
     def _limit(self, u: float, far: float, near: float) -> float:
         """Of g = f/y. `near` serves where the formula breaks down at `far`."""
@@ -268,5 +279,7 @@ def shape_of(discrete: Discretisation, values: Values, u: Range | None = None, c
     recruitment = discrete.definition.recruitment
     assert recruitment is not None
     law = named_law(recruitment.establishment, recruitment.placement, values)
+    if law and u and u[0] < u[1] and recruitment.establishment and "u" in recruitment.establishment.names:
+        law = None  # its extremes need not lie at the ends of u
     args = discrete, values, u or (values["u"], values["u"]), competes
     return NamedShape(law, *args) if law else Shape(*args)

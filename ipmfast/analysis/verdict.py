@@ -135,18 +135,28 @@ def judge(matrices: Matrices, balance: Balance | None, pattern: Pattern, shape: 
     return _with_immigration(found, inflow) if inflow[1, 2] else found
 
 
+def _n3(shape: Shape, gains: np.ndarray, ratio: float) -> tuple[bool, str]:
+    roots = shape.balances((gains[0], gains[1]), (0.0, 0.0))
+    if len(roots) != 1:
+        return False, f"f meets p y {len(roots)} times"
+    return shape.in_sector(1 / gains[0], gains[0] * roots[0], ratio)
+
+
 def _stability(found: Finding, matrices: Matrices, shape: Shape, gains: np.ndarray) -> None:
     full, p = matrices.discrete.mesh, 1 / gains[0]
     ratio = _proportion(matrices.weights("y", full), matrices.weights("z", full)) if shape.competes else 0.0
     attracts = "Every start that is not empty tends to the equilibrium"
+    ranged = shape.u[0] < shape.u[1]
+    constant = f"under constant u = {shape.values['u']:g}" if ranged else "under constant u"
     if ratio is not None:
-        roots = shape.balances((gains[0], gains[1]), (0.0, 0.0))
-        holds, evidence = (
-            shape.in_sector(p, gains[0] * roots[0], ratio)
-            if len(roots) == 1
-            else (False, f"f meets p y {len(roots)} times")
-        )
-        if found.test("N3", holds, evidence):
+        holds, evidence = _n3(shape, gains, ratio)
+        found.test("N3", holds, f"{evidence}, at u = {shape.values['u']:g}" if ranged else evidence)
+        if ranged:
+            failures = [each.values["u"] for each in shape.at_each_u() if not _n3(each, gains, ratio)[0]]
+            evidence = f"it fails at u = {failures[0]:.6g}" if failures else "at each constant u in the range"
+            constant = constant if failures else "under any constant u in the range"
+            found.test("N3 for every u", not failures, evidence)
+        if holds:
             found.input_to_state_stable = True
             theorem = (
                 "Eager 2016, 3.2, and Franco 2019, 5.3, since d is a multiple of c"
@@ -155,7 +165,7 @@ def _stability(found: Finding, matrices: Matrices, shape: Shape, gains: np.ndarr
             )
             found.conclude(
                 "equilibrium",
-                f"{attracts} under constant u, and small forcing keeps it near (input-to-state stability).",
+                f"{attracts} {constant}, and small forcing keeps it near (input-to-state stability).",
                 theorem,
             )
             return
@@ -166,8 +176,8 @@ def _stability(found: Finding, matrices: Matrices, shape: Shape, gains: np.ndarr
             not gains[1]
         )
         if found.test("p < p_d", gains[1] and below(gains[1], gains[0]), evidence) and concave:
-            varying = " No theorem covers a varying u with competition, but the bounds do." * (shape.u[0] < shape.u[1])
-            found.conclude("equilibrium", f"{attracts} under constant u.{varying}", "Eager 2016, 3.3")
+            varying = " No theorem covers a varying u with competition, but the bounds do." * ranged
+            found.conclude("equilibrium", f"{attracts} {constant}.{varying}", "Eager 2016, 3.3")
             return
         failed = "p < p_d" if concave else "f increasing and concave"
     reason = "The population stays bounded and away from 0. No theorem gives global stability, since "

@@ -122,12 +122,13 @@ def parser() -> argparse.ArgumentParser:
 
     command("info", "describe a run file, finished or not", True)
 
-    plot = command("plot", "draw a run, or a model's kernel, distribution or recruitment")
+    plot = command("plot", "draw a run, or a model's kernel, distribution, recruitment or bifurcations")
     _model_options(plot, "FILE", "a run file, or a model")
     _output_options(plot, "a .png, .pdf or .svg file (default: the run's name, as .png)")
-    kinds = ("trajectory", "sizes", "stationary", "extinction", "distribution", "kernel", "recruitment")
+    kinds = ("trajectory", "sizes", "stationary", "extinction", "distribution", "kernel", "recruitment", "bifurcation")
     plot.add_argument("--kind", choices=kinds, help="the first four are for a run, the others for a model")
     plot.add_argument("--name", help="the series, state or threshold to draw")
+    plot.add_argument("--range", metavar="NAME=LOW,HIGH", help="the parameter of a bifurcation diagram")
     plot.add_argument("--log", action="store_true", help="use a logarithmic vertical axis")
 
     export = command("export", "write a run as tidy CSV, or as a compressed HDF5 copy", True)

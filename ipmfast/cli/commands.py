@@ -13,6 +13,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import ipmfast
 
 from ..errors import InputError, as_count, located, quoted, unknown
@@ -135,12 +137,13 @@ def export(options: Namespace) -> None:
         found.export(options.output, every=options.every, state=options.state, overwrite=options.overwrite)
 
 
+def _ranges(given: Sequence[str]) -> dict[str, Any]:
+    pairs = _pairs("--range", given, "NAME=LOW,HIGH").items()
+    return {key: _constant(f"--range {key}", f"[{text.strip('[]()').replace(':', ',')}]") for key, text in pairs}
+
+
 def analyze(options: Namespace) -> None:
-    given = _pairs("--range", options.range, "NAME=LOW,HIGH")
-    ranges = {
-        key: _constant(f"--range {key}", f"[{text.strip('[]()').replace(':', ',')}]") for key, text in given.items()
-    }
-    analysis = _system(options).analyze(**ranges)
+    analysis = _system(options).analyze(**_ranges(options.range))
     if options.json:
         print(json.dumps(analysis.to_dict(options.sensitivity), indent=2, allow_nan=False))
     else:
@@ -163,10 +166,19 @@ def plot(options: Namespace) -> None:
 
     if _is_run(options.model) and (options.set or options.mesh):
         raise InputError("--set and --mesh are for a model; a run is drawn as it was made.")
+    if (options.kind == "bifurcation") != bool(options.range) or (options.range and _is_run(options.model)):
+        raise InputError("a bifurcation diagram takes a model, --kind bifurcation and --range NAME=LOW,HIGH.")
     output = Path(options.output or Path(options.model).stem + f"-{options.kind}" * bool(options.kind) + ".png")
     with saved_figure(output, options.overwrite) as figure:
-        subject: Any = ipmfast.open(options.model) if _is_run(options.model) else _system(options).analyze()
-        ax = subject.plot(*[options.kind] * bool(options.kind), name=options.name, ax=figure.subplots())
+        ax = figure.subplots()
+        if options.range:
+            ((key, ends),) = _ranges([options.range]).items()
+            if np.shape(ends) != (2,):
+                raise InputError(f"--range takes NAME=LOW,HIGH, not {quoted(options.range)}.")
+            _system(options).bifurcation(key, np.linspace(ends[0], ends[1], 400)).plot(ax=ax)
+        else:
+            subject: Any = ipmfast.open(options.model) if _is_run(options.model) else _system(options).analyze()
+            subject.plot(*[options.kind] * bool(options.kind), name=options.name, ax=ax)
         if options.log:
             ax.set_yscale("log")
     print(output)

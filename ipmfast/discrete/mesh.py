@@ -61,18 +61,27 @@ class Axis:
             return counts
         inner = slice(1, -1) if self.keep_ends else slice(None)
         nodes, density = self.nodes[inner], (counts / self.weights)[inner]
-        gaps = nodes[:, None] - nodes + np.eye(len(nodes))
-        logs = -np.log(np.abs(gaps)).sum(axis=1)
-        weights, out = (
-            np.exp(logs - logs.max()) * (-1.0) ** np.arange(len(nodes)),
-            np.resize(finer.nodes, padded(len(finer))),
-        )
+        weights, out = _barycentric_weights(nodes), np.resize(finer.nodes, padded(len(finer)))
         # Outer nodes can match mesh points to rounding, where the polynomial is too steep to evaluate.
         barycentric(nodes, weights, density, 1e-13 * np.abs(nodes).max(), out)
         out = np.maximum(out[: len(finer)], 0) * finer.weights
         if self.keep_ends:
             out[[0, -1]] = counts[[0, -1]]
         return out
+
+    def roughness(self, counts: np.ndarray) -> float:
+        """About the L1 error of `interpolate`, from above: the size of the polynomial's two highest terms."""
+        inner = slice(1, -1) if self.keep_ends else slice(None)
+        nodes, roots = self.nodes[inner], np.sqrt(self.weights[inner])
+        top = _barycentric_weights(nodes) / roots
+        terms = np.array([top, top * (nodes - nodes.mean())])
+        coefficients = terms @ (counts[inner] / roots) / np.linalg.norm(terms, axis=1)
+        return float(np.linalg.norm(coefficients) * np.linalg.norm(roots))
+
+
+def _barycentric_weights(nodes: np.ndarray) -> np.ndarray:
+    logs = -np.log(np.abs(nodes[:, None] - nodes + np.eye(len(nodes)))).sum(axis=1)
+    return np.exp(logs - logs.max()) * (-1.0) ** np.arange(len(nodes))
 
 
 @lru_cache(maxsize=64)

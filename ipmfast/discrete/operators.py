@@ -108,6 +108,11 @@ class Operator:
             bad = np.argwhere(~np.isfinite(entries) | ((entries < 0) & (not self.signed)))
             if len(bad):
                 j, i = bad[0]
+                if term.transition.eviction == "truncate" and not np.isfinite(entries[j, i]):
+                    return InputError(
+                        f"none of {term.transition.label} from x = {source.nodes[j]:.3g} lands in the domain, so it "
+                        'cannot be truncated to it; widen the domain, or set eviction = "ends".'
+                    )
                 return InputError(
                     f"the kernel of {term.transition.label} is {entries[j, i]:.3g} at x = {source.nodes[j]:.3g}, "
                     f"x_next = {target.nodes[i]:.3g}; it must be finite, and cannot be negative."

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..discrete import reduction
 from ..discrete.mesh import Mesh, padded
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..kernels import machine
 from ..kernels.stepped import EXPONENT, HEADER, LEVEL, Places, run_steps
 from .audit import Audit, Box
@@ -203,4 +203,15 @@ class Stepped:
     def summed_state(self, carry: np.ndarray, sum_from: int, time: int) -> np.ndarray:
         sums = [(mesh, self._part(carry[carry[:, LEVEL] == i], 2, mesh)) for i, mesh in enumerate(self._levels)]
         counts = np.sum([mesh.interpolate(part.sum(axis=0), self.full) for mesh, part in sums if len(part)], axis=0)
+        error = sum(
+            axis.roughness(part[:, cut].sum(axis=0))
+            for mesh, part in sums
+            for axis, cut, whole in zip(mesh.axes, mesh.slices, self.full.axes, strict=True)
+            if len(part) and axis is not whole
+        )
+        if error > 1e-8 * np.abs(counts).sum() > 1e-290:
+            warn(
+                f"the mean size distribution is good only to about {error / np.abs(counts).sum():.0e}, as it grew "
+                'sharper during the run; all else is unaffected. The engine "direct" gives it exactly.'
+            )
         return counts / self.full.weights

@@ -79,7 +79,7 @@ def _rebarber_3(panels: Panels) -> None:
 def _refuge(panels: Panels, forcing: dict[str, str]) -> None:
     system = load("refuge").discretize()
     for dashes, start in zip(DASHES, ([1, 0], [0, 2]), strict=False):
-        run = system.simulate(40, forcing, start=start, state_every=1, seed=start[0])
+        run = system.simulate(40, forcing, start=start, state_every=1, seed=1)
         labelled(panels[0], "time", "total").plot(run.total, dashes, color=INK, label=f"start {start}")
         labelled(panels[1], "time", _DISTANCE).plot(system.analyze().distance(run), dashes, color=INK)
     panels[0].legend(frameon=False)
