@@ -24,7 +24,7 @@ def start_counts(discrete: Discretisation, start: Any) -> np.ndarray:
     """The counts on the mesh. None is the model's own; a state that any other does not name is empty."""
     states, mesh = discrete.definition.states, discrete.mesh
     if start is None:
-        for message in filter(None, (miscounted(discrete, state.initial, i) for i, state in enumerate(states))):
+        for message in miscounted_initials(discrete):
             warn(message)
         return discrete.start
     with located("the start"):
@@ -50,7 +50,12 @@ def start_counts(discrete: Discretisation, start: Any) -> np.ndarray:
         return counts
 
 
-def miscounted(discrete: Discretisation, density: Expr, index: int) -> str | None:
+def miscounted_initials(discrete: Discretisation) -> list[str]:
+    messages = (_miscounted(discrete, state.initial, i) for i, state in enumerate(discrete.definition.states))
+    return [message for message in messages if message]
+
+
+def _miscounted(discrete: Discretisation, density: Expr, index: int) -> str | None:
     """A message if the mesh misses a tenth of a starting density, or adds as much."""
     state, axis = discrete.definition.states[index], discrete.mesh.axes[index]
     if state.kind != "continuous" or discrete.rule.kind == "galerkin" or len(axis) > FINE / 4:
@@ -89,7 +94,7 @@ def _state_counts(discrete: Discretisation, index: int, value: Any) -> np.ndarra
         density = definition.read_density(state.kind, value, False)
         definition.scope.has_functions = had_functions  # the start is stored as numbers
         counts = discrete.counts_of(density, index)
-        if message := miscounted(discrete, density, index):
+        if message := _miscounted(discrete, density, index):
             warn(message)
         return counts
     densities = finite(state.name, value, [1])

@@ -19,7 +19,7 @@ from ..language.distributions import FAMILIES
 from ..language.functions import evaluate_along
 from ..language.graph import Expr
 from ..models.definition import Transition
-from ..starts import miscounted
+from ..starts import miscounted_initials
 from .demography import births_of, establishment_at_low_density
 from .equilibria import Balance
 from .eviction import formula_masses, immortal_nodes, mass_within, summed_density
@@ -55,11 +55,12 @@ class Inspection:
     def problems_at(self, cases: Sequence[Mapping[str, float]]) -> list[Problem]:
         """The eviction and the narrow distributions that other values bring: each once, at the first that does."""
         found: dict[tuple[str, str], Problem | None] = {}
+        affected = [t for t in self._sized() if any(t.density.names.intersection(case) for case in cases)]
         for case in ({}, *cases):
             with np.errstate(all="ignore"), suppress(InputError):  # the run reports a value that is not valid
                 other = self._at(case) if case else self
                 shown = ", ".join(f"{key} = {value:.4g}" for key, value in case.items())
-                for t in (t for t in self._sized() if t.density.names & set().union(*cases)):
+                for t in affected:
                     for problem in (*other._narrow([t]), *other._evicted([t], False)):
                         if problem.serious:  # one that the fixed values have is reported with them
                             placed = replace(problem, message=f"at {shown}, {problem.message}")
@@ -73,9 +74,8 @@ class Inspection:
                 found += [*self._evicted(self._sized(), notes), *self._growth(notes), *self._life_cycle()]
             except InputError as error:
                 found.append(Problem(False, "life cycle", f"eviction and the life cycle could not be checked: {error}"))
-        for i, state in enumerate(self.definition.states) if notes else ():  # a run may have another start
-            if message := miscounted(self.discrete, state.initial, i):
-                found.append(Problem(True, "mesh", message))
+        if notes:  # a run may have another start
+            found += [Problem(True, "mesh", message) for message in miscounted_initials(self.discrete)]
         return [problem for problem in found if notes or problem.serious]
 
     def _sized(self) -> list[Transition]:

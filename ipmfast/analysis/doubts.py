@@ -40,9 +40,9 @@ def before_a_run(inspection: Inspection, signals: Forcing, settings: Settings, e
     discrete, label = inspection.discrete, inspection.definition.label
     if empty and not discrete.immigration(discrete.equations(signals.names)):
         yield f'{label}: the population starts empty and stays so; give a state an "initial".'
-    for key in sorted(set(signals.names) - discrete.names_in_use - signals.serving):
+    for key in sorted(set(signals.names).difference(signals.serving, *(root.names for root in discrete.roots))):
         yield f"{label}: nothing in the model uses {key}, so forcing it has no effect."
-    if settings.replicates > 1 and not signals.differs_by_replicate:
+    if settings.replicates > 1 and not (signals.is_random or signals.has_columns):
         yield "no signal is random, so all the replicates are the same."
     for problem in under_forcing(inspection, signals, settings.steps):
         yield f"{label}: {problem.message}"

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import InputError, quoted
-from ..models.parts import finite
+from ..errors import InputError
 from .bounds import Bounds
 from .demography import Demography, establishment_at_low_density
 from .equilibria import Balance, Equilibrium, reciprocal
-from .matrices import Matrices, nodes_for
+from .matrices import Matrices
 from .pattern import Pattern
+from .ranges import corners, over_ranges, read_ranges
 from .sensitivity import Sensitivities, sensitivities
-from .shapes import Range, shape_of
+from .shapes import shape_of
 from .spectra import below
 from .verdict import Finding, compared, judge
 from .words import LABELS, describe
@@ -28,67 +27,13 @@ if TYPE_CHECKING:
     from ..runs.run import Run
 
 
-def _read_ranges(matrices: Matrices, given: Mapping[str, Any]) -> dict[str, Range]:
-    discrete, equations = matrices.discrete, matrices.equations
-    discrete.definition.require_parameters(given)
-    fixed = {key for term in (*equations.flows, *equations.recruits) for key in term.names}
-    fixed |= {key for weights in equations.weights.values() for weight in weights.values() for key in weight.names}
-    fixed |= discrete.definition.recruitment.f.names - {"u"} if discrete.definition.recruitment else set()
-    ranges = {}
-    for key, value in given.items():
-        ends = np.ravel(finite(key, value, (0, 1)))
-        if len(ends) > 2 or ends[0] > ends[-1] or len(given) > 10:
-            raise InputError(
-                f"{key} must be a number or a range (low, high), for at most 10 names; not {quoted(value)}."
-            )
-        if key in fixed or np.ndim(matrices.values[key]):
-            raise InputError(
-                f"the theorems take ranges of u and of immigration, not of {key}; set or sweep it instead."
-            )
-        for end in ends:
-            discrete.enforce({**matrices.values, key: end}, [key])
-        ranges[key] = float(ends[0]), float(ends[-1])
-    if woken := discrete.feedback(ranges, matrices.values) - matrices.feedback:
-        raise InputError(f"within these ranges the model depends on {min(woken)}, which no theorem here covers.")
-    return ranges
-
-
-def _corners(ranges: Mapping[str, Range]) -> list[dict[str, float]]:
-    return [dict(zip(ranges, corner, strict=True)) for corner in itertools.product(*map(set, ranges.values()))]
-
-
-def _over_ranges(matrices: Matrices, ranges: Mapping[str, Range]) -> Matrices:
-    """With each fixed value inside its range, and on nodes that also serve the immigration at the ends."""
-    discrete, values = matrices.discrete, dict(matrices.values)
-    values |= {key: (low + high) / 2 for key, (low, high) in ranges.items() if not low <= values[key] <= high}
-    moving = {key: ends for key, ends in ranges.items() if any(key in t.names for t in matrices.equations.immigration)}
-    # Each name is followed with the others all at one end, and at some points between.
-    shares = np.vstack([np.zeros(len(moving)), np.ones(len(moving)), np.random.default_rng(0).random((6, len(moving)))])
-    points = [
-        values
-        | {key: low + share * (high - low) for share, (key, (low, high)) in zip(row, moving.items(), strict=True)}
-        for row in shares[: None if len(moving) > 1 else 2].tolist()
-    ]
-    shaping = any(term.at_target.names & moving.keys() for term in matrices.equations.immigration)
-    mesh = nodes_for(discrete, [values, *points]) if shaping else matrices.mesh
-    if mesh is not matrices.mesh or any(values[key] != matrices.values[key] for key in ranges):
-        matrices = Matrices(discrete, mesh, values)
-    for (key, (low, high)), point in itertools.product(moving.items(), points):
-        steps = np.diff([matrices.changed(point | {key: at}).immigrants() for at in np.linspace(low, high, 33)], axis=0)
-        if ((steps > 0).any(axis=0) & (steps < 0).any(axis=0)).any():
-            raise InputError(
-                f"the immigration must rise or fall steadily with {key} over its range; give it an amount of its own."
-            )
-    return matrices
-
-
 class Analysis:
     """What the theory says of a system. A quantity that does not apply is None; print the analysis for the words."""
 
     def __init__(self, matrices: Matrices, pattern: Pattern, ranges: Mapping[str, Any]) -> None:
         discrete = matrices.discrete
-        self.ranges = _read_ranges(matrices, ranges)
-        self._matrices = matrices = _over_ranges(matrices, self.ranges) if self.ranges else matrices
+        self.ranges = read_ranges(matrices, ranges)
+        self._matrices = matrices = over_ranges(matrices, self.ranges) if self.ranges else matrices
         self._pattern, self._lure = pattern, bool(discrete.definition.recruitment and not matrices.feedback)
         self._balance = balance = Balance.of(matrices)
         self.spectral_radius = matrices.spectral_radius
@@ -118,7 +63,7 @@ class Analysis:
     def _inflow(self) -> np.ndarray:
         if self._balance is None:
             return np.zeros((2, 3))
-        arrivals = np.array([self._matrices.changed(corner).immigrants() for corner in _corners(self.ranges)])
+        arrivals = np.array([self._matrices.changed(corner).immigrants() for corner in corners(self.ranges)])
         return np.array(
             [self._balance.readout @ self._matrices.accumulated(side) for side in (arrivals.min(0), arrivals.max(0))]
         )
@@ -189,7 +134,7 @@ class Analysis:
         closed = Matrices(
             discrete,
             self._matrices.mesh,
-            {**values, **{k: a for k, (a, _) in _read_ranges(self._matrices, {"u": u}).items()}},
+            {**values, **{k: a for k, (a, _) in read_ranges(self._matrices, {"u": u}).items()}},
         )
         closed.closed = True
         there = Analysis(closed, self._pattern, {})

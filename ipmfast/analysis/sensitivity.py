@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..discrete.reduction import TOLERANCE, mesh_error
+from ..discrete.reduction import PASSES, mesh_error
 from ..discrete.terms import SIZES, spread
 from ..errors import InputError
 from ..language.functions import evaluate, evaluate_along
@@ -43,11 +43,7 @@ class Sensitivities:
 
 def _switches(matrices: Matrices) -> set[str]:
     """The parameters that only pick a case, and so have no derivative."""
-    discrete = matrices.discrete
-    roots = [limit.expr for limit in discrete.limits] + (
-        [discrete.definition.recruitment.f] if discrete.definition.recruitment else []
-    )
-    parts = {part for root in roots for part in root.order}
+    parts = {part for root in matrices.discrete.roots for part in root.order}
     picking = [arg for part in parts for arg in {"index": part.args[1:], "==": part.args}.get(part.op, ())]
     picking += [part.args[0] for part in parts if part.op == "where" and part.args[0].op == "name"]
     return {key for arg in picking if not arg.names & {"x", "x_next"} for key in arg.names}
@@ -90,7 +86,7 @@ def _on_safe_nodes(matrices: Matrices) -> tuple[Matrices, set[str]]:
     small = [key for key in discrete.definition.parameters if (np.abs(values[key]) < 1e-3).any()]
     hiding = replace(matrices.equations, varying=frozenset(small)).shaping if mesh is not discrete.mesh else []
     cases = {key: {**values, key: values[key] + 1e-4} for key in hiding}
-    cases = {key: case for key, case in cases.items() if mesh_error(discrete, mesh, [case], []) > 10 * TOLERANCE}
+    cases = {key: case for key, case in cases.items() if mesh_error(discrete, mesh, [case], []) > PASSES}
     try:
         mesh = nodes_for(discrete, [values, *cases.values()]) if cases else mesh
     except InputError:

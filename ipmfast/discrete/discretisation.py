@@ -56,11 +56,10 @@ class Discretisation:
             self.rule = Rule(definition, self.mesh, rule)
             self.limits = limits_of(self.rule, self.signed)
             self._equations: dict[frozenset[str], Equations] = {}
-            roots = [limit.expr for limit in self.limits] + (
+            self.roots = [limit.expr for limit in self.limits] + (
                 [definition.recruitment.f] if definition.recruitment else []
             )
-            self.names_in_use = frozenset(key for root in roots for key in root.names)
-            self._observing = [root for root in roots if not root.names.isdisjoint(definition.observables)]
+            self._observing = [root for root in self.roots if not root.names.isdisjoint(definition.observables)]
             self.observed = frozenset(
                 key for root in self._observing for key in root.names & definition.observables.keys()
             )

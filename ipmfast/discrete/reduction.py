@@ -22,7 +22,8 @@ from .mesh import Axis, Mesh, padded
 from .operators import PIECE, block
 from .terms import spread
 
-TOLERANCE = 1e-12
+TOLERANCE = 1e-12  # that the nodes are chosen to meet
+PASSES = 10 * TOLERANCE  # that any later check of them must
 FEWEST, MOST = 32, 4096  # nodes for one state
 STORABLE = 8192  # up to this many cells, the full matrix is a fair alternative to many nodes
 _COMBS = 64
@@ -116,7 +117,7 @@ def _worst(
     errors, usable = [], []
     for i, values in enumerate(cases):
         errors.append(axis_error(discrete, state, count, [values]))
-        if errors[-1] > 10 * TOLERANCE:
+        if errors[-1] > PASSES:
             cases.insert(0, cases.pop(i))
             return errors[-1]
         usable += [values] * (errors[-1] == errors[-1])
@@ -171,7 +172,7 @@ def _fewest_nodes(discrete: Discretisation, state: int, cases: Sequence[Values],
             failed = middle
     if cells > max(8 * count, 1000):
         found = max(found, axis_error(discrete, state, count, cases[:1], thorough=True))
-    return (count, found) if found <= 10 * TOLERANCE else (cells, 0.0)
+    return (count, found) if found <= PASSES else (cells, 0.0)
 
 
 def reduce(discrete: Discretisation, cases: Sequence[Values], tight: bool = False) -> tuple[Mesh, float]:

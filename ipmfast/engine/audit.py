@@ -11,11 +11,11 @@ import numpy as np
 from ..discrete import reduction
 from ..discrete.discretisation import Discretisation
 from ..discrete.mesh import Mesh
+from ..discrete.reduction import PASSES
 from ..language.functions import Values, evaluate
 
 FEW = 64  # values of a parameter that are tried one by one
 MOST_CASES = 256
-PASSES = 10 * reduction.TOLERANCE
 
 Case = dict[str, float]
 Box = dict[str, tuple[float, float]]

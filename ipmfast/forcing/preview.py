@@ -60,8 +60,7 @@ def preview(discrete: Discretisation, forcing: Forcing, steps: int, replicates: 
     except InputError:
         doubt = True
     horizon = steps if doubt else min(steps, max(map(len, forcing.series.values()), default=0))
-    count = replicates if forcing.differs_by_replicate else 1
-    count = count if doubt or any(series.ndim == 2 for series in forcing.series.values()) else 1
+    count = replicates if forcing.has_columns or (doubt and forcing.is_random) else 1
     rows = max(1, _BLOCK // count)
     for time in range(0, horizon, rows):
         values = forcing.values(Window(time, min(rows, horizon - time), 0, count), memory[:count])

@@ -106,8 +106,9 @@ class Forcing:
         return bool(self.memory_size or (self.series and self.short_series == "resample"))
 
     @property
-    def differs_by_replicate(self) -> bool:
-        return self.is_random or any(series.ndim == 2 for series in self.series.values())
+    def has_columns(self) -> bool:
+        """Whether a series may differ from replicate to replicate."""
+        return any(series.ndim == 2 for series in self.series.values())
 
     def require_length(self, steps: int, replicates: int) -> None:
         for key, series in self.series.items():
