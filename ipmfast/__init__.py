@@ -8,10 +8,10 @@ __version__ = "0.1.0"
 # Each name is imported when first used, so that `ipmfast --help` waits for none of NumPy, Numba and h5py.
 _HOMES = {
     "errors": ("InputError", "ModelWarning"),
-    "model": ("Model", "load", "lure", "thistle", "veratrum"),
-    "system": ("System",),
-    "runs.run": ("Run",),
-    "files": ("open", "resume"),
+    "api.model": ("Model", "load", "lure", "thistle", "veratrum"),
+    "api.system": ("System",),
+    "results.run": ("Run",),
+    "api.run_files": ("open", "resume"),
 }
 __all__ = [
     "InputError",
@@ -28,11 +28,11 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from .errors import InputError, ModelWarning
-    from .files import open, resume
-    from .model import Model, load, lure, thistle, veratrum
-    from .runs.run import Run
-    from .system import System
+    from ipmfast.api.model import Model, load, lure, thistle, veratrum
+    from ipmfast.api.run_files import open, resume
+    from ipmfast.api.system import System
+    from ipmfast.errors import InputError, ModelWarning
+    from ipmfast.results.run import Run
 else:
 
     def __getattr__(name: str) -> Any:

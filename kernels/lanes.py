@@ -7,8 +7,8 @@ A tile here is eight vectors, one for each row of a block.
 import numpy as np
 
 from . import machine, vectors
+from .blocks import BEVERTON_HOLT, PROGRAM, START_GONE, recruits
 from .jit import inlined, kernel
-from .lifted import BEVERTON_HOLT, PROGRAM, START_GONE, recruits
 from .simd import (
     FLUSH_SUBNORMALS,
     Pointer,
@@ -26,7 +26,7 @@ from .simd import (
     store,
     transpose,
 )
-from .stepped import CEILING, EXTINCT, HEADER
+from .steps import CEILING, EXTINCT, HEADER
 
 # The scratch memory holds these tiles, then a vector for each number of the carry, and as many as the coordinates.
 YS, ZS, US, ONES, TURNED, COORDINATES = range(0, 6 * 64, 64)

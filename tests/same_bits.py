@@ -3,7 +3,8 @@
     python tests/same_bits.py write FOLDER       # with the code as it was
     python tests/same_bits.py compare FOLDER     # with the code as it is
 
-Bits differ between processors, so both are run on one machine. With --quick, the main job is left out.
+Bits differ between processors, and with the threads of BLAS, so run both in one shell. With --quick, the main job is
+left out.
 """
 
 import argparse

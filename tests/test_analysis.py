@@ -10,7 +10,7 @@ from twin import Twin
 
 import ipmfast
 from ipmfast import InputError, load, lure
-from ipmfast.analysis.equilibria import QUANTITIES
+from ipmfast.analysis.theorems.equilibria import QUANTITIES
 
 LAWS = [
     "constant({a})",

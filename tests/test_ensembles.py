@@ -90,7 +90,7 @@ def test_dask_runs_changing_kernels_functions_and_the_command_line(client, capsy
 
 
 def test_any_executor_will_do(monkeypatch):
-    monkeypatch.setattr("ipmfast.runs.workers.SMALL_PAYLOAD", 0)  # so the worker has to ask for the job
+    monkeypatch.setattr("ipmfast.simulation.workers.SMALL_PAYLOAD", 0)  # so the worker has to ask for the job
     system, forcing, _ = CASES["krylov"]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert np.array_equal(
@@ -111,7 +111,7 @@ class Failing(ThreadPoolExecutor):
 def test_a_failed_share_is_redone_and_a_missing_one_is_an_error(monkeypatch):
     system, forcing, _ = CASES["direct"]
     system.simulate(99, forcing, output="whole.h5", **OPTIONS)
-    monkeypatch.setattr("ipmfast.runs.driver.FIRST_CHECKPOINT", -1)
+    monkeypatch.setattr("ipmfast.simulation.driver.FIRST_CHECKPOINT", -1)
     interrupt_after(monkeypatch, -1, 20)
     with Failing(lambda call: call > 20) as pool, pytest.raises(WorkersLost, match=r"failed 4 times.*ipmfast resume"):
         system.simulate(99, forcing, executor=pool, output="cut.h5", **OPTIONS)

@@ -50,7 +50,7 @@ def test_moments_and_autocorrelation(text, law, rho):
 @pytest.mark.parametrize("text, rho", [("ar1(0, 1, 0.8)", 0.8), (CHAIN, 0.6), ("uniform(0, 1)", 0)])
 def test_block_boundaries_leave_no_trace(text, rho, monkeypatch):
     whole = signal(text, 400, replicates=500)
-    monkeypatch.setattr("ipmfast.runs.driver.Driver._most_rows", lambda _: 7)
+    monkeypatch.setattr("ipmfast.simulation.driver.Driver._most_rows", lambda _: 7)
     cut = signal(text, 400, replicates=500)
     assert np.array_equal(cut, whole)
     assert np.corrcoef(cut[6:-1:7].ravel(), cut[7::7].ravel())[0, 1] == pytest.approx(rho, abs=0.025)

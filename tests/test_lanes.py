@@ -8,7 +8,7 @@ from kill_and_resume import differences
 from twin import assert_agrees
 
 import ipmfast
-from ipmfast.engine import lifted
+from ipmfast.engine import blocks as lifted
 from ipmfast.kernels import lanes
 
 U, V = {"u": "uniform(0.5, 1.5)"}, {"v": "lognormal(-1, 1)"}

@@ -15,8 +15,8 @@ from kill_and_resume import differences, kill_and_resume, wait_for
 
 import ipmfast
 from ipmfast import InputError
-from ipmfast.runs.recorder import Recorder
-from ipmfast.runs.store import FileStore
+from ipmfast.simulation.recorder import Recorder
+from ipmfast.storage.store import FileStore
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 LONG = ("run", "thistle", "--force", "u=uniform(0.5, 1.5)", "--steps", "1e10", "--every", "1e6", "-o", "run.h5")
@@ -47,7 +47,7 @@ def interrupt_after(patch, rounds, rows):
             raise KeyboardInterrupt
 
     patch.setattr(Recorder, "rows", recording)
-    patch.setattr("ipmfast.runs.driver.Driver._most_rows", lambda _: rows)
+    patch.setattr("ipmfast.simulation.driver.Driver._most_rows", lambda _: rows)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -131,7 +131,7 @@ def test_a_disk_that_fills_during_the_run_leaves_a_file_that_resumes(monkeypatch
 
     with monkeypatch.context() as patch, pytest.raises(InputError, match=r"the disk is full.*ipmfast resume cut\.h5"):
         patch.setattr(FileStore, "write", write)
-        patch.setattr("ipmfast.runs.driver.FIRST_CHECKPOINT", -1)
+        patch.setattr("ipmfast.simulation.driver.FIRST_CHECKPOINT", -1)
         interrupt_after(patch, -1, 10)
         system.simulate(500, forcing, seed=1, output="cut.h5")
     ipmfast.resume("cut.h5")
@@ -142,7 +142,7 @@ def test_a_torn_checkpoint_gives_way_to_the_older_one(monkeypatch):
     system, forcing, _ = CASES["direct"]
     system.simulate(500, forcing, seed=1, output="whole.h5")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("ipmfast.runs.driver.FIRST_CHECKPOINT", -1)
+        patch.setattr("ipmfast.simulation.driver.FIRST_CHECKPOINT", -1)
         interrupt_after(patch, 5, 10)
         system.simulate(500, forcing, seed=1, output="cut.h5")
     with h5py.File("cut.h5", "r+") as file:
@@ -156,7 +156,7 @@ def test_a_torn_checkpoint_gives_way_to_the_older_one(monkeypatch):
 
 
 def test_a_late_fault_keeps_all_the_steps_before_it(monkeypatch):
-    monkeypatch.setattr("ipmfast.runs.driver.FIRST_CHECKPOINT", -1)
+    monkeypatch.setattr("ipmfast.simulation.driver.FIRST_CHECKPOINT", -1)
     interrupt_after(monkeypatch, -1, 100)
     with pytest.raises(InputError, match=r"at step 555, u is -1.*holds the run up to step 554"):
         CASES["direct"][0].simulate(999, {"u": "where(t == 555, -1, 1)"}, output="run.h5")

@@ -85,7 +85,7 @@ def run():
 
 @pytest.mark.parametrize("block", [3, 2**15])
 def test_csv_export_is_tidy_and_exact(run, block, capsys, monkeypatch):
-    monkeypatch.setattr("ipmfast.runs.export._ROWS", block)
+    monkeypatch.setattr("ipmfast.storage.export._ROWS", block)
     rows = list(csv.DictReader(command(capsys, "export", "run.h5", "--every", 3)[1].splitlines()))
     assert list(rows[0]) == ["time", "replicate", "total", "y", "z", "recruits", "u"]
     assert [(int(row["time"]), int(row["replicate"])) for row in rows] == [
@@ -106,7 +106,7 @@ def test_csv_export_is_tidy_and_exact(run, block, capsys, monkeypatch):
 
 @pytest.mark.parametrize("block", [1, 7, 25, 1000])
 def test_blocks_of_any_size_cover_a_dataset(run, block, monkeypatch):
-    monkeypatch.setattr("ipmfast.runs.sources.BLOCK", block)
+    monkeypatch.setattr("ipmfast.storage.sources.BLOCK", block)
     found = np.zeros((2, 2, 5))
     for offset, index, values in run._source.blocks("plants", 3, 2):
         assert offset == np.count_nonzero(found)
@@ -137,7 +137,7 @@ def test_an_unfinished_run_exports_without_its_tail(monkeypatch):
 def test_a_killed_run_is_summarised_up_to_its_checkpoint(threshold, monkeypatch):
     options = {"replicates": 3, "seed": 1, "burn_in": 7, "threshold": threshold}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("ipmfast.runs.driver.Driver._close", lambda *_: None)
+        patch.setattr("ipmfast.simulation.driver.Driver._close", lambda *_: None)
         interrupt_after(patch, 5, 100)
         THISTLE.simulate(5000, WILD, output="cut.h5", **options)
     cut = ipmfast.open("cut.h5")

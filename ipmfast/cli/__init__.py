@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import InputError, Interrupted, ModelWarning, WorkersLost
-from .arguments import parser
+from ipmfast.cli.arguments import parser
+from ipmfast.errors import InputError, Interrupted, ModelWarning, WorkersLost
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     try:
         options = parser().parse_args(arguments)
-        from . import commands
+        from ipmfast.cli import commands
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", ModelWarning)

@@ -3,8 +3,8 @@
 import argparse
 from typing import Any, NoReturn
 
-from .. import __version__
-from ..errors import InputError, unknown
+from ipmfast import __version__
+from ipmfast.errors import InputError, unknown
 
 
 class _Parser(argparse.ArgumentParser):

@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 
 import ipmfast
-
-from ..errors import InputError, as_count, located, quoted, unknown
-from ..language.functions import ARITHMETIC, evaluate, finish
-from ..language.parser import parse
-from ..models.library import built_in
+from ipmfast.definition.library import built_in
+from ipmfast.errors import InputError, located, quoted, unknown
+from ipmfast.language.functions import ARITHMETIC, evaluate, finish
+from ipmfast.language.parser import parse
+from ipmfast.support.validation import as_count
 
 
 def _pairs(option: str, given: Sequence[str], form: str) -> dict[str, str]:
@@ -128,7 +128,7 @@ def models(options: Namespace) -> None:
 
 
 def export(options: Namespace) -> None:
-    from ..runs.export import write_csv
+    from ipmfast.storage.export import write_csv
 
     found = ipmfast.open(options.file)
     if options.output in (None, "-"):
@@ -162,7 +162,7 @@ def _is_run(name: str) -> bool:
 
 
 def plot(options: Namespace) -> None:
-    from ..plots.canvas import saved_figure
+    from ipmfast.plots.canvas import saved_figure
 
     if _is_run(options.model) and (options.set or options.mesh):
         raise InputError("--set and --mesh are for a model; a run is drawn as it was made.")
@@ -185,10 +185,10 @@ def plot(options: Namespace) -> None:
 
 
 def reproduce(options: Namespace) -> None:
-    from ..published.numbers import comparisons, table
+    from ipmfast.published.numbers import comparisons, table
 
     if options.output:
-        from ..published.figures import draw_all
+        from ipmfast.published.figures import draw_all
 
         for path in draw_all(Path(options.output), options.overwrite):
             print(f"drew {path}", file=sys.stderr)
@@ -196,7 +196,7 @@ def reproduce(options: Namespace) -> None:
 
 
 def padrino(options: Namespace) -> None:
-    from ..padrino import Database
+    from ipmfast.padrino import Database
 
     database = Database(options.folder)
     if options.id and options.output:

@@ -2,7 +2,7 @@
 
 import os
 
-from .sheet import Sheet
+from ipmfast.columns.sheet import Sheet
 
 __all__ = ["Sheet", "split_reference"]
 

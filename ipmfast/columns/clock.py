@@ -9,7 +9,7 @@ from datetime import datetime
 
 import numpy as np
 
-from ..errors import InputError, quoted
+from ipmfast.errors import InputError, quoted
 
 _DATES = {"date", "dates", "datum", "fecha"}
 _YEARS = {"year", "years", "yr", "jahr", "année", "annee", "año", "ano", "anno", "jaar", "år"}

@@ -8,9 +8,9 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ..errors import InputError, quoted, unknown
-from ..text import CODE_PAGES, read_text, recoded
-from .cells import as_number, key
+from ipmfast.columns.cells import as_number, key
+from ipmfast.errors import InputError, quoted, unknown
+from ipmfast.support.text_files import CODE_PAGES, read_text, recoded
 
 LARGEST_FILE = 500_000_000
 HEADER_WITHIN = 100  # lines

@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import InputError, quoted, warn
-from .cells import MISSING, as_number, cleaned, key
-from .clock import find_clock, is_in_order, may_tell_time
-from .layout import find_table, is_blank
+from ipmfast.columns.cells import MISSING, as_number, cleaned, key
+from ipmfast.columns.clock import find_clock, is_in_order, may_tell_time
+from ipmfast.columns.layout import find_table, is_blank
+from ipmfast.errors import InputError, quoted, warn
 
 _TOTALS = re.compile(r"(grand |annual )?(totals?|sum|mean|average|avg|median|summe|gesamt|mittelwert|moyenne)\b")
 

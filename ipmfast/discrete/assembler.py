@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import machine
-from ..language.functions import NUMPY, Values, evaluate, evaluate_along
-from ..language.graph import ONE, Expr, parts
-from .mesh import Axis, padded
-from .terms import SIZES
+from ipmfast.discrete.mesh import Axis, padded
+from ipmfast.discrete.terms import SIZES
+from ipmfast.kernels import machine
+from ipmfast.language.functions import NUMPY, Values, evaluate, evaluate_along
+from ipmfast.language.graph import ONE, Expr, parts
 
 _OPCODES = {
     **{"+": machine.ADD, "-": machine.SUB, "*": machine.MUL, "/": machine.DIV, "**": machine.POW},

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, as_count, located, require_memory
-from ..language.functions import Values, evaluate, evaluate_along, live_names
-from ..language.graph import ONE, X_NEXT, ZERO, Expr
-from ..models.definition import LARGEST_MESH, Definition, Transition, Weights
-from ..models.laws import Law, named_law
-from ..models.parts import option
-from .limits import Limit, enforce, limits_of
-from .mesh import RULES, Mesh, axis_for
-from .terms import SIZES, Rule, Term, of_kind
+from ipmfast.definition.definition import LARGEST_MESH, Definition, Transition, Weights
+from ipmfast.definition.laws import Law, named_law
+from ipmfast.discrete.limits import Limit, enforce, limits_of
+from ipmfast.discrete.mesh import RULES, Mesh, axis_for
+from ipmfast.discrete.terms import SIZES, Rule, Term, of_kind
+from ipmfast.errors import InputError, located
+from ipmfast.language.functions import Values, evaluate, evaluate_along, live_names
+from ipmfast.language.graph import ONE, X_NEXT, ZERO, Expr
+from ipmfast.support.memory import require_memory
+from ipmfast.support.validation import as_count, as_option
 
 Cells = int | float | str | Mapping[str, Any] | None
 
@@ -48,7 +49,7 @@ class Discretisation:
     def __init__(self, definition: Definition, cells: Cells = None, rule: str = "midpoint") -> None:
         self.definition, self.signed = definition, "negative_rates" in definition.allow
         with located(definition.label):
-            option("rule", rule, RULES)
+            as_option("rule", rule, RULES)
             counts = self._counts(cells)
             require_memory(250 * sum(counts), f"a mesh of {sum(counts):,} cells", "use a coarser one.")
             ends = {t.target for t in definition.transitions if t.eviction in ("ends", "nearest_end")}
@@ -92,7 +93,7 @@ class Discretisation:
         if cells is not None and not isinstance(cells, Mapping):
             as_count("the mesh", cells, most=LARGEST_MESH)
         for key in given:
-            option("continuous state", key, continuous)
+            as_option("continuous state", key, continuous)
         return [as_count("the mesh", given.get(state.name, state.cells), most=LARGEST_MESH) for state in states]
 
     def counts_of(self, density: Expr, state: int) -> np.ndarray:

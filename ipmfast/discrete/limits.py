@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, quoted
-from ..language.distributions import FAMILIES
-from ..language.functions import Values, evaluate, evaluate_along
-from ..language.graph import ONE, X_NEXT, Expr, add_up, factors, name
-from ..models.laws import named_law
-from .terms import SIZES, Rule, spread
+from ipmfast.definition.laws import named_law
+from ipmfast.discrete.terms import SIZES, Rule, spread
+from ipmfast.errors import InputError, quoted
+from ipmfast.language.distributions import FAMILIES
+from ipmfast.language.functions import Values, evaluate, evaluate_along
+from ipmfast.language.graph import ONE, X_NEXT, Expr, add_up, factors, name
 
 LARGEST, SMALLEST = sys.float_info.max, sys.float_info.min
 CERTAIN = 1 + 1e-9  # survival may pass 1 by rounding

@@ -9,8 +9,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..kernels.interpolation import barycentric
-from ..models.definition import State
+from ipmfast.definition.definition import State
+from ipmfast.kernels.interpolation import barycentric
 
 RULES = ("midpoint", "galerkin", "gauss")
 

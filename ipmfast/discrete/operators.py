@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..errors import InputError, require_memory
-from ..kernels import machine, tiles
-from ..language.functions import Values, evaluate, evaluate_along
-from ..language.graph import Expr, add_up
-from .assembler import Assembler, aligned
-from .mesh import Axis, Mesh, padded
-from .terms import SIZES, Term, separate
+from ipmfast.discrete.assembler import Assembler, aligned
+from ipmfast.discrete.mesh import Axis, Mesh, padded
+from ipmfast.discrete.terms import SIZES, Term, separate
+from ipmfast.errors import InputError
+from ipmfast.kernels import machine, tiles
+from ipmfast.language.functions import Values, evaluate, evaluate_along
+from ipmfast.language.graph import Expr, add_up
+from ipmfast.support.memory import require_memory
 
 PIECE = 2**20  # entries built at a time
 

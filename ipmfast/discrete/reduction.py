@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from ..language.functions import Values, evaluate_along
-from ..language.graph import ONE, Expr
-from .discretisation import Discretisation
-from .limits import breach
-from .mesh import Axis, Mesh, padded
-from .operators import PIECE, block
-from .terms import spread
+from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.limits import breach
+from ipmfast.discrete.mesh import Axis, Mesh, padded
+from ipmfast.discrete.operators import PIECE, block
+from ipmfast.discrete.terms import spread
+from ipmfast.language.functions import Values, evaluate_along
+from ipmfast.language.graph import ONE, Expr
 
 TOLERANCE = 1e-12  # that the nodes are chosen to meet
 PASSES = 10 * TOLERANCE  # that any later check of them must

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..language import distributions
-from ..language.distributions import FAMILIES, cell_average, densities_at
-from ..language.functions import Values, evaluate, evaluate_along
-from ..language.graph import ONE, X_NEXT, Expr, X, add_up, call, factors, name, node, product, rewrite, substitute
-from ..models.definition import Definition, Transition
-from .mesh import Axis, Mesh
+from ipmfast.definition.definition import Definition, Transition
+from ipmfast.discrete.mesh import Axis, Mesh
+from ipmfast.errors import InputError
+from ipmfast.language import distributions
+from ipmfast.language.distributions import FAMILIES, cell_average, densities_at
+from ipmfast.language.functions import Values, evaluate, evaluate_along
+from ipmfast.language.graph import ONE, X_NEXT, Expr, X, add_up, call, factors, name, node, product, rewrite, substitute
 
 SIZES = frozenset({"x", "x_next"})
 ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)  # of the quadrature within a Galerkin cell

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..discrete import reduction
-from ..discrete.discretisation import Discretisation
-from ..discrete.mesh import Mesh
-from ..discrete.reduction import PASSES
-from ..language.functions import Values, evaluate
+from ipmfast.discrete import reduction
+from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.mesh import Mesh
+from ipmfast.discrete.reduction import PASSES
+from ipmfast.language.functions import Values, evaluate
 
 FEW = 64  # values of a parameter that are tried one by one
 MOST_CASES = 256

@@ -7,50 +7,50 @@ from functools import cached_property
 
 import numpy as np
 
-from ..discrete.assembler import aligned
-from ..discrete.discretisation import weight_vector
-from ..discrete.mesh import Mesh
-from ..discrete.operators import Operator, arrival_vector, as_panels
-from ..discrete.terms import Term
-from ..kernels import tiles
-from ..language.graph import ONE, Expr
-from .route import Problem
-from .tails import Response
+from ipmfast.discrete.assembler import aligned
+from ipmfast.discrete.discretisation import weight_vector
+from ipmfast.discrete.mesh import Mesh
+from ipmfast.discrete.operators import Operator, arrival_vector, as_panels
+from ipmfast.discrete.terms import Term
+from ipmfast.engine.interface import Scenario
+from ipmfast.engine.tails import Response
+from ipmfast.kernels import tiles
+from ipmfast.language.graph import ONE, Expr
 
 _KEPT = 2**22  # entries up to which the basis is kept on the full mesh
 
 
-def has_fixed_operator(problem: Problem) -> bool:
+def has_fixed_operator(scenario: Scenario) -> bool:
     """Nothing varies but f and the amount of immigration."""
-    equations = problem.equations
+    equations = scenario.equations
     fixed = [term.expr for term in (*equations.flows, *equations.recruits)] + [
         t.at_target for t in equations.immigration
     ]
     fixed += [weight for weights in equations.weights.values() for weight in weights.values()]
-    plain = equations.varying.isdisjoint(problem.discrete.observed) and not problem.discrete.signed
+    plain = equations.varying.isdisjoint(scenario.discrete.observed) and not scenario.discrete.signed
     return plain and all(expr.names.isdisjoint(equations.varying) for expr in fixed)
 
 
 class Linear:
     """The fixed part on a mesh. The start is one more coordinate, so that its first step comes from the full mesh."""
 
-    def __init__(self, problem: Problem, mesh: Mesh) -> None:
-        discrete, equations = problem.discrete, problem.equations
-        self.problem, self.mesh, values, size = problem, mesh, discrete.values, mesh.size
+    def __init__(self, scenario: Scenario, mesh: Mesh) -> None:
+        discrete, equations = scenario.discrete, scenario.equations
+        self.scenario, self.mesh, values, size = scenario, mesh, discrete.values, mesh.size
         by_scalar: dict[Expr, list[Term]] = {}
         for term in discrete.immigration(equations):
             by_scalar.setdefault(term.scalar, []).append(replace(term, scalar=ONE))
         self.amounts = list(by_scalar)
         self.arrivals = [equations.recruits] * bool(discrete.definition.recruitment) + list(by_scalar.values())
-        self.unit = float(2.0 ** np.frexp(problem.start.sum())[1])  # of the start's coordinate
+        self.unit = float(2.0 ** np.frexp(scenario.start.sum())[1])  # of the start's coordinate
         self.matrix = np.zeros((size + 1, size + 1))
         self.matrix[:size, :size] = self.flow(mesh, mesh).dense()
-        start = problem.start / self.unit
+        start = scenario.start / self.unit
         self.matrix[:size, size] = (
             self.matrix[:size, :size] @ start if mesh is discrete.mesh else self.flow(discrete.mesh, mesh).times(start)
         )
-        self.outputs, self.floors = np.zeros((len(problem.series), size + 1)), np.zeros(len(problem.series))
-        for i, key in enumerate(problem.series):
+        self.outputs, self.floors = np.zeros((len(scenario.series), size + 1)), np.zeros(len(scenario.series))
+        for i, key in enumerate(scenario.series):
             if key in equations.weights:
                 whole = weight_vector(equations.weights[key], discrete.mesh, values)
                 self.outputs[i] = np.append(weight_vector(equations.weights[key], mesh, values), whole @ start)
@@ -60,7 +60,7 @@ class Linear:
         self.responses = [Response(self.matrix, panels, vector) for vector in (*vectors, np.append(np.zeros(size), 1))]
 
     def flow(self, source: Mesh, target: Mesh) -> Operator:
-        return Operator(self.problem.equations.flows, source, target, self.problem.discrete.values)
+        return Operator(self.scenario.equations.flows, source, target, self.scenario.discrete.values)
 
 
 class Expansion:
@@ -68,8 +68,10 @@ class Expansion:
 
     def __init__(self, linear: Linear, basis: np.ndarray, inputs: np.ndarray) -> None:
         """`inputs` are the places that hold, in place of a vector's amount, what arrives in that step."""
-        self.linear, self.full, self._basis, self._inputs = linear, linear.problem.discrete.mesh, basis, inputs
-        self._arrivals = [arrival_vector(terms, self.full, linear.problem.discrete.values) for terms in linear.arrivals]
+        self.linear, self.full, self._basis, self._inputs = linear, linear.scenario.discrete.mesh, basis, inputs
+        self._arrivals = [
+            arrival_vector(terms, self.full, linear.scenario.discrete.values) for terms in linear.arrivals
+        ]
         self._start = int(inputs.max(initial=-1)) + 1
         self._flow, self._panels = linear.flow(linear.mesh, self.full), dict[int, np.ndarray]()
 
@@ -80,7 +82,7 @@ class Expansion:
         if linear.mesh is self.full:
             return linear.matrix[:-1, -1]
         finer = self.full.enlarged(linear.mesh.counts, 3)
-        return finer.interpolate(linear.flow(self.full, finer).times(linear.problem.start / linear.unit), self.full)
+        return finer.interpolate(linear.flow(self.full, finer).times(linear.scenario.start / linear.unit), self.full)
 
     @cached_property
     def _stepped_basis(self) -> np.ndarray:

@@ -7,20 +7,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..discrete.assembler import Assembler, Axes, Slot
-from ..discrete.discretisation import weight_vector
-from ..discrete.limits import LARGEST, Limit
-from ..discrete.mesh import Mesh, padded
-from ..discrete.operators import Operator, TileStore, arrival_vector
-from ..discrete.terms import SIZES, Term
-from ..errors import InputError
-from ..kernels import machine
-from ..language.functions import Values
-from ..language.graph import ONE, Expr, name
-from ..models.definition import Weights
-from ..models.laws import Y, Z
-from .route import Problem, Route
-from .tilt import tilted
+from ipmfast.definition.definition import Weights
+from ipmfast.definition.laws import Y, Z
+from ipmfast.discrete.assembler import Assembler, Axes, Slot
+from ipmfast.discrete.discretisation import weight_vector
+from ipmfast.discrete.limits import LARGEST, Limit
+from ipmfast.discrete.mesh import Mesh, padded
+from ipmfast.discrete.operators import Operator, TileStore, arrival_vector
+from ipmfast.discrete.terms import SIZES, Term
+from ipmfast.engine.interface import Scenario
+from ipmfast.engine.route import Route
+from ipmfast.engine.tilt import tilted
+from ipmfast.errors import InputError
+from ipmfast.kernels import machine
+from ipmfast.language.functions import Values
+from ipmfast.language.graph import ONE, Expr, name
 
 MOST_REBUILT = 2.5e9  # entries of a kernel that is evaluated at each step
 _SMALL = 128 * 128  # entries up to which a term of rank one joins the matrix
@@ -37,9 +38,9 @@ def bind_forced(program: Assembler, forced: Sequence[str]) -> Slot:
 
 class Step(Assembler):
     def __init__(
-        self, problem: Problem, route: Route, source: Mesh, target: Mesh, guards: Mapping[str, tuple[float, float]]
+        self, scenario: Scenario, route: Route, source: Mesh, target: Mesh, guards: Mapping[str, tuple[float, float]]
     ) -> None:
-        discrete, equations = problem.discrete, problem.equations
+        discrete, equations = scenario.discrete, scenario.equations
         super().__init__(discrete.values, {*equations.varying, Y.value, Z.value})
         self.source, self.target = source, target
         self._signed = discrete.signed
@@ -48,7 +49,7 @@ class Step(Assembler):
         self._storable = source is target or source.size * target.size <= _STORED
         self.state, self.next_state = (self.allocate(mesh.size + 8, True) for mesh in (source, target))
         self._sums = self.allocate(source.size // 8 + 1)
-        self.forced = bind_forced(self, problem.forced)
+        self.forced = bind_forced(self, scenario.forced)
 
         outputs = {key: self._total(equations.weights[key]) for key in discrete.definition.observables}
         for key in discrete.observed & equations.varying:
@@ -68,7 +69,7 @@ class Step(Assembler):
             limit for limit in discrete.limits if limit.expr.names & self.varying and not limit.expr.names >= SIZES
         ]
         self._flows(equations.flows, limits, route)
-        self.outputs = np.array([outputs[key].offset for key in problem.series])
+        self.outputs = np.array([outputs[key].offset for key in scenario.series])
         self.tiles, self.instructions = TileStore(self._operators), self.code
 
     def _axes(self, source: int | None, target: int | None) -> Axes:

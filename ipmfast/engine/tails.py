@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..discrete.mesh import padded
-from ..discrete.operators import as_panels
-from ..kernels import krylov
+from ipmfast.discrete.mesh import padded
+from ipmfast.discrete.operators import as_panels
+from ipmfast.kernels import krylov
 
 EXACT = -1  # the order of a tail that is the matrix itself
 SHAPES = ((8, 8), (16, 8), (16, 16), (32, 16), (32, 24), (64, 32), (128, 48))  # head and order, cheapest first

@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..discrete.assembler import Axes
-from ..discrete.terms import SIZES, Term
-from ..language.functions import Values, evaluate, evaluate_along
-from ..language.graph import X_NEXT, Expr, add_up, node, parts
+from ipmfast.discrete.assembler import Axes
+from ipmfast.discrete.terms import SIZES, Term
+from ipmfast.language.functions import Values, evaluate, evaluate_along
+from ipmfast.language.graph import X_NEXT, Expr, add_up, node, parts
 
 MOST_SDS = 4  # so that what has underflowed in the stored matrix is below 1e-245 in the true one
 LARGEST_EXPONENT = 25  # so that neither vector costs accuracy, or much range near underflow

@@ -10,11 +10,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..discrete.mesh import padded
-from ..errors import InputError
-from ..kernels.stepped import EXPONENT
-from .route import Problem, Route, StepError
-from .stepped import NEVER, Stepped
+from ipmfast.discrete.mesh import padded
+from ipmfast.engine.interface import Scenario, StepError
+from ipmfast.engine.route import Route
+from ipmfast.engine.steps import NEVER, Stepped
+from ipmfast.errors import InputError
+from ipmfast.kernels.carry import EXPONENT, Chunk
 
 TOLERANCE = 2e-10
 EARLY, LATE = 64, 16  # the first steps, all of which are compared, and those sampled after them
@@ -23,16 +24,18 @@ LONGEST, ENTRIES = 1024, 3e8  # steps in a trial, unless they would multiply mor
 Pilot = Mapping[str, np.ndarray]  # a sample of each forced parameter, row by row
 
 
-def nodes_for_the_mean(problem: Problem, route: Route, pilot: Pilot, steps: int) -> list[int]:
+def nodes_for_the_mean(scenario: Scenario, route: Route, pilot: Pilot, steps: int) -> list[int]:
     """At most twice the route's nodes, which interpolate as well as those sum."""
-    nodes, full, slow = route.nodes, problem.discrete.mesh, problem.discrete.definition.scope.has_functions
+    nodes, full, slow = route.nodes, scenario.discrete.mesh, scenario.discrete.definition.scope.has_functions
     length = 2 * EARLY if slow else int(np.clip(ENTRIES / sum(nodes) ** 2, EARLY, LONGEST))
     length = steps if steps < EARLY else length
-    forced = np.empty((len(problem.forced), 1, length + len(route.cases)))
-    for row, key in zip(forced, problem.forced, strict=True):  # each checked case comes at the end, however rare
+    forced = np.empty((len(scenario.forced), 1, length + len(route.cases)))
+    for row, key in zip(forced, scenario.forced, strict=True):  # each checked case comes at the end, however rare
         row[0] = np.r_[np.resize(pilot[key], length), [case.get(key, pilot[key][0]) for case in route.cases]]
     for factor in (1.1, 1.25, 1.5, 2):
-        if nodes == full.counts or not (states := _unresolved(Stepped(problem, Route("gauss", nodes)), forced, length)):
+        if nodes == full.counts or not (
+            states := _unresolved(Stepped(scenario, Route("gauss", nodes)), forced, length)
+        ):
             break
         more = full.enlarged([padded(int(count * factor)) for count in route.nodes], 1).counts
         nodes = [more[state] if state in states else count for state, count in enumerate(nodes)]
@@ -42,10 +45,12 @@ def nodes_for_the_mean(problem: Problem, route: Route, pilot: Pilot, steps: int)
 def _carries(engine: Stepped, forced: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """After each of these rows, as far as the steps can be taken."""
     while len(rows):
-        series = np.empty((len(engine.problem.series) + 1, 1, rows[-1] + 1))
+        series = np.empty((len(engine.scenario.series) + 1, 1, rows[-1] + 1))
         kept = np.empty((len(rows), 1, engine.kept_size))
         try:
-            engine.advance(engine.begin()[None], 0, forced[:, :, : rows[-1] + 1].copy(), series, NEVER, rows, kept)
+            engine.advance(
+                Chunk(engine.begin()[None], 0, forced[:, :, : rows[-1] + 1].copy(), series, NEVER, rows, kept)
+            )
             return kept[:, 0]
         except InputError as error:
             rows = rows[rows < (error.row if isinstance(error, StepError) else 0)]

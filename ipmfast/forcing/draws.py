@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..kernels import draws
+from ipmfast.errors import InputError
+from ipmfast.kernels import draws
 
 
 @dataclass(frozen=True)

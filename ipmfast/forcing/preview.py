@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..discrete.discretisation import Discretisation
-from ..discrete.limits import explain
-from ..discrete.terms import SIZES
-from ..errors import InputError
-from ..language.functions import evaluate
-from .draws import Window
-from .signals import Forcing
+from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.limits import explain
+from ipmfast.discrete.terms import SIZES
+from ipmfast.errors import InputError
+from ipmfast.forcing.draws import Window
+from ipmfast.forcing.signals import Forcing
+from ipmfast.language.functions import evaluate
 
 _BLOCK = 2**16
 

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from ..columns import Sheet, split_reference
-from ..errors import InputError, located, quoted, unknown
-from ..language.callables import Vectorised, label
-from ..language.functions import ARITHMETIC, evaluate, finish
-from ..language.graph import Expr
-from ..language.parser import parse
-from ..models.definition import Definition
-from ..models.parts import finite, table
-from .draws import DRAWS, TAKE_LISTS, Stream, Window, stream_key
+from ipmfast.columns import Sheet, split_reference
+from ipmfast.definition.definition import Definition
+from ipmfast.errors import InputError, located, quoted, unknown
+from ipmfast.forcing.draws import DRAWS, TAKE_LISTS, Stream, Window, stream_key
+from ipmfast.language.callables import Vectorised, label
+from ipmfast.language.functions import ARITHMETIC, evaluate, finish
+from ipmfast.language.graph import Expr
+from ipmfast.language.parser import parse
+from ipmfast.support.validation import as_finite, as_table
 
 FUNCTIONS = {**ARITHMETIC, **{f"{key}!": arities for key, (_, arities) in DRAWS.items()}}
 SHORT_SERIES = ("refuse", "cycle", "resample")
@@ -30,10 +30,10 @@ def read_sources(given: Mapping[str, Any]) -> tuple[dict[str, Source], dict[str,
     """Each signal with its files read, and a description of each for the record."""
     sources: dict[str, Source] = {}
     notes = {}
-    for key, signal in sorted(table("the forcing", given).items()):
+    for key, signal in sorted(as_table("the forcing", given).items()):
         with located(f"forcing of {key}"):
             if isinstance(signal, numbers.Real):
-                signal = repr(finite("the value", signal))
+                signal = repr(as_finite("the value", signal))
             elif isinstance(signal, os.PathLike):
                 signal = os.fspath(signal)
             if isinstance(signal, str):
@@ -47,7 +47,7 @@ def read_sources(given: Mapping[str, Any]) -> tuple[dict[str, Source], dict[str,
             elif callable(signal):
                 sources[key], notes[key] = signal, f"<Python function {label(signal)}>"
             else:
-                sources[key], notes[key] = finite("the series", signal, (1, 2)), "<array>"
+                sources[key], notes[key] = as_finite("the series", signal, (1, 2)), "<array>"
     return sources, notes
 
 

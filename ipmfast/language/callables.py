@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, unknown
-from .functions import ARITHMETIC
-from .graph import Expr, call, factors, lift, name, node
+from ipmfast.errors import InputError, unknown
+from ipmfast.language.functions import ARITHMETIC
+from ipmfast.language.graph import Expr, call, factors, lift, name, node
 
 _UFUNCS = {
     **{"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "power": "**", "absolute": "abs"},

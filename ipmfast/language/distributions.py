@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .graph import ONE, ZERO, Expr, add_up, lift, node, rewrite
+from ipmfast.language.graph import ONE, ZERO, Expr, add_up, lift, node, rewrite
 
 _legendre = cache(np.polynomial.legendre.leggauss)
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from .graph import ONE, ZERO, Expr, factors, lift, node, rewrite
+from ipmfast.errors import InputError
+from ipmfast.language.graph import ONE, ZERO, Expr, factors, lift, node, rewrite
 
 Values = Mapping[str, Any]
 

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..errors import InputError, quoted, unknown
-from .graph import Expr, Table, lift, name, node
+from ipmfast.errors import InputError, quoted, unknown
+from ipmfast.language.graph import Expr, Table, lift, name, node
+from ipmfast.support.validation import NAME
 
 LONGEST, DEEPEST = 100_000, 64
-NAME = re.compile(r"[^\W\d]\w*")
 
 _TOKEN = re.compile(rf"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({NAME.pattern})|(\*\*|//|[<>=!]=|\S))")
 _TYPESET = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*"})

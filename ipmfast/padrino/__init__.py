@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 
-from ..model import Model
-from .tables import Entry, Tables
-from .translation import Translation
+from ipmfast.api.model import Model
+from ipmfast.padrino.tables import Entry, Tables
+from ipmfast.padrino.translation import Translation
 
 __all__ = ["Database", "Entry"]
 

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..errors import InputError, located, quoted
-from . import rtext
-from .rtext import shown
-from .tables import Row
+from ipmfast.errors import InputError, located, quoted
+from ipmfast.padrino import rtext
+from ipmfast.padrino.rtext import shown
+from ipmfast.padrino.tables import Row
 
 
 def component(name: str, index: int) -> str:

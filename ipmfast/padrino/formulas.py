@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, quoted
-from ..language.functions import ARITHMETIC
-from . import rtext
-from .environment import component
-from .indices import Indices
-from .tables import Row
+from ipmfast.errors import InputError, quoted
+from ipmfast.language.functions import ARITHMETIC
+from ipmfast.padrino import rtext
+from ipmfast.padrino.environment import component
+from ipmfast.padrino.indices import Indices
+from ipmfast.padrino.tables import Row
 
 DISTRIBUTIONS = {"Norm": ("normal", 2), "Lognorm": ("lognormal", 2), "Unif": ("uniform", 2), "Expo": ("exponential", 1)}
 _RENAMED = {"ifelse": "where", "is.na": "isnan", "plogis": "logistic", "pmax": "max", "pmin": "min", "ceiling": "ceil"}

@@ -7,9 +7,9 @@ import math
 import re
 from collections.abc import Sequence
 
-from ..errors import InputError
-from . import rtext
-from .tables import Row
+from ipmfast.errors import InputError
+from ipmfast.padrino import rtext
+from ipmfast.padrino.tables import Row
 
 MOST_CASES = 10_000
 

@@ -7,9 +7,9 @@ import math
 import re
 from collections.abc import Callable, Iterator
 
-from ..errors import InputError, quoted
-from ..language.functions import ARITHMETIC, evaluate, finish
-from ..language.parser import DEEPEST, LONGEST, parse
+from ipmfast.errors import InputError, quoted
+from ipmfast.language.functions import ARITHMETIC, evaluate, finish
+from ipmfast.language.parser import DEEPEST, LONGEST, parse
 
 NAME = r"(?:[^\W\d]|\.(?![0-9]))[\w.]*"
 _ITEM = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|({NAME})(?:\s*(\()|\s*\[\s*([0-9]+)\s*\])?")

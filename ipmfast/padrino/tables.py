@@ -8,8 +8,9 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import InputError, as_path, located, unknown
-from ..text import read_text, recoded
+from ipmfast.errors import InputError, located, unknown
+from ipmfast.support.text_files import read_text, recoded
+from ipmfast.support.validation import as_path
 
 Row = dict[str, str]  # NA is the empty string
 

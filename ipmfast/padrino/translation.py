@@ -9,18 +9,19 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from ..discrete.discretisation import Discretisation
-from ..discrete.limits import breach, survival_limits
-from ..discrete.operators import Operator
-from ..errors import InputError, as_count, located, quoted
-from ..forcing.signals import Forcing
-from ..model import Model
-from ..models.definition import Definition
-from . import rtext
-from .environment import read_environment
-from .formulas import DISTRIBUTIONS, Formulas, Names
-from .indices import Indices
-from .tables import Row, Tables
+from ipmfast.api.model import Model
+from ipmfast.definition.definition import Definition
+from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.limits import breach, survival_limits
+from ipmfast.discrete.operators import Operator
+from ipmfast.errors import InputError, located, quoted
+from ipmfast.forcing.signals import Forcing
+from ipmfast.padrino import rtext
+from ipmfast.padrino.environment import read_environment
+from ipmfast.padrino.formulas import DISTRIBUTIONS, Formulas, Names
+from ipmfast.padrino.indices import Indices
+from ipmfast.padrino.tables import Row, Tables
+from ipmfast.support.validation import as_count
 
 _EVICTIONS = {
     "": "lost",

@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..discrete.operators import block
-from ..discrete.terms import spread
-from ..errors import InputError
-from ..language.graph import add_up
-from ..models.parts import option
-from .canvas import INK, MID, PALE, labelled
+from ipmfast.discrete.operators import block
+from ipmfast.discrete.terms import spread
+from ipmfast.errors import InputError
+from ipmfast.language.graph import add_up
+from ipmfast.plots.canvas import INK, MID, PALE, labelled
+from ipmfast.support.validation import as_option
 
 if TYPE_CHECKING:
-    from ..analysis.report import Analysis
-    from ..analysis.sweep import Sweep
-    from ..bifurcation import Bifurcation
+    from ipmfast.analysis.demography.sweep import Sweep
+    from ipmfast.results.analysis import Analysis
+    from ipmfast.results.bifurcation import Bifurcation
 
 
 def plot_analysis(analysis: Analysis, kind: str, name: str | None, ax: Axes | None) -> Axes:
     definition = analysis._matrices.discrete.definition
-    if option("plot of a model", kind, ("distribution", "kernel", "recruitment")) == "recruitment":
+    if as_option("plot of a model", kind, ("distribution", "kernel", "recruitment")) == "recruitment":
         return _recruitment(analysis, ax)
     continuous = [i for i, state in enumerate(definition.states) if state.kind == "continuous"]
     state = definition.state_index(name) if name is not None else continuous[0] if continuous else None

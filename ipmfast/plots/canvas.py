@@ -9,8 +9,8 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..drafts import Draft, disk_errors
-from ..errors import InputError
+from ipmfast.errors import InputError
+from ipmfast.support.safe_writing import PendingFile, disk_errors
 
 INK, MID, PALE = "#12355b", "#7fa6c9", "#d5e2ee"  # one hue, so that only lightness and dashes tell lines apart
 DASHES = ("-", "--", "-.", ":")
@@ -34,7 +34,7 @@ def saved_figure(path: Path, overwrite: bool, size: tuple[float, float] = (7, 4)
     kind = path.suffix.lower().lstrip(".")
     if kind not in ("png", "pdf", "svg", "jpg", "eps"):
         raise InputError(f"{path}: the name must end in .png, .pdf, .svg, .jpg or .eps.")
-    with Draft(path, overwrite) as draft:
+    with PendingFile(path, overwrite) as draft:
         figure = Figure(size, dpi=130, layout="constrained")
         yield figure
         with disk_errors(path):

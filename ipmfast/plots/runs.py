@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..errors import InputError, warn
-from ..models.parts import option
-from ..runs.sources import BLOCK
-from .canvas import DASHES, INK, MID, PALE, labelled
+from ipmfast.errors import InputError, warn
+from ipmfast.plots.canvas import DASHES, INK, MID, PALE, labelled
+from ipmfast.storage.sources import BLOCK
+from ipmfast.support.validation import as_option
 
 if TYPE_CHECKING:
-    from ..runs.run import Run
+    from ipmfast.results.run import Run
 
 COLUMNS = 1000  # drawn across a plot
 
 
 def plot_run(run: Run, kind: str, name: Any, ax: Axes | None) -> Axes:
     drawers = {"trajectory": _trajectory, "sizes": _sizes, "stationary": _stationary, "extinction": _extinction}
-    return drawers[option("plot of a run", kind, drawers)](run, name, ax)
+    return drawers[as_option("plot of a run", kind, drawers)](run, name, ax)
 
 
 def _title(run: Run) -> str:
@@ -55,7 +55,7 @@ def _trajectory(run: Run, name: str | None, ax: Axes | None) -> Axes:
     if name is None:  # a linear model may have left the range of a float
         far = "log_total" in run.names and np.abs(run.read("log_total", -1)).max() > 200
         name = "log_total" if far else "total"
-    option("series", name, [key for key in run.names if datasets[key][0] == ("time", "replicate")])
+    as_option("series", name, [key for key in run.names if datasets[key][0] == ("time", "replicate")])
     with np.errstate(all="ignore"):
         time, least, most, low, middle, high = _columns(run, name)
     ax, replicates = labelled(ax, "time", name, _title(run)), run.settings.replicates
@@ -76,7 +76,7 @@ def _sizes(run: Run, name: str | None, ax: Axes | None) -> Axes:
     sized = [state for state in run.states if f"{state}_size" in run.names]
     if not sized:
         raise InputError("the run has no state with sizes; plot its trajectory.")
-    name = option("state with sizes", name or sized[0], sized)
+    name = as_option("state with sizes", name or sized[0], sized)
     sizes, times = run[f"{name}_size"], run.snapshot
     picks, stride = np.unique(np.linspace(0, len(times) - 1, 300).round().astype(int)), -(-len(sizes) // 500)
     some, edges = slice(max(1, BLOCK // len(sizes))), np.arange(0, len(sizes), stride)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..drafts import check_target, disk_errors
-from ..model import load
-from ..plots.canvas import DASHES, INK, labelled, saved_figure
-from ..system import System
+from ipmfast.api.model import load
+from ipmfast.api.system import System
+from ipmfast.plots.canvas import DASHES, INK, labelled, saved_figure
+from ipmfast.support.safe_writing import check_target, disk_errors
 
 Panels = Sequence[Axes]
 FIGURES: dict[str, tuple[Callable[[Panels], None], tuple[int, int], str]] = {}

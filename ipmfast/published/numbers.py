@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model import load
+from ipmfast.api.model import load
 
 FECUNDITIES = {"small": (8, 3), "large": (40, 10)}  # mean and sd in Carter's experiment
 

@@ -1,0 +1,1 @@
+"""A system as matrices: their entries, their eigenvalues and their pattern of zeros."""

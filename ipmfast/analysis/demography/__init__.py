@@ -1,0 +1,1 @@
+"""Growth rates and life histories, and how the results change with the parameters."""

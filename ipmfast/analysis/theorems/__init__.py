@@ -1,0 +1,1 @@
+"""What the papers prove of x' = Ax + b f(u, y, z) + v: equilibria, bounds and the verdict."""

@@ -1,0 +1,1 @@
+"""What a user starts from: `Model`, `System`, and the functions that open and resume run files."""

@@ -1,1 +1,0 @@
-"""Running a simulation to memory or a file, and reading the result."""
