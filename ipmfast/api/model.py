@@ -7,9 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ipmfast.definition import laws
-from ipmfast.definition.definition import Definition
+from ipmfast.definition.definition import Definition, State
 from ipmfast.definition.library import find
 from ipmfast.definition.parts import copied
 from ipmfast.errors import InputError, located
@@ -22,129 +23,376 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """Vital rates with no mesh. The arguments are the parts of a model file, and any expression may be a function."""
+    """A population's states and vital rates, before any mesh is chosen.
+
+    The arguments are the parts of a model file. Wherever a file has an expression, such as
+    ``"logistic(a + b * x)"``, a number or a Python function of NumPy arrays will also do. A function's arguments are
+    matched by name to the size ``x``, the next size ``x_next``, parameters, rates and observables.
+
+    Parameters
+    ----------
+    states : dict
+        For each state, by name: ``domain`` and ``mesh`` for a density over size, or ``classes`` for stages, or neither
+        for a single number such as a seed bank. ``initial`` is its starting density.
+    transitions : list of dict, optional
+        The flows between states, which add up. Each has ``from``, ``to``, a ``kind`` ("survival" or "reproduction"),
+        a ``rate`` for each individual, and the distribution of the new ``size`` or else a whole ``kernel``.
+        ``eviction`` says what happens to those that land outside the domain.
+    parameters : dict, optional
+        Numbers, lists or lists of lists, by name.
+    rates : dict, optional
+        Named expressions, which other expressions may use.
+    observables : dict, optional
+        Weighted totals such as ``{"N": {"plants": 1}}``. They are recorded at each step, and rates may depend on them.
+    recruitment : dict, optional
+        Density-dependent recruitment: the ``offspring`` of each individual, its weight in ``competition``, the share
+        of offspring that succeed in ``establishment``, and the sizes of the ``recruits``.
+    immigration : dict, optional
+        The density or number that arrives in each state at each step.
+    forcing : dict, optional
+        Signals, such as ``{"year": "choice([0, 1])"}``, that apply unless a run gives its own.
+    allow : list of str, optional
+        What is intended although it looks like a mistake: "eviction", "survival_above_one" or "negative_rates".
+    name, description, source : str, optional
+        What the model is called, what it describes, and where its numbers come from.
+
+    Raises
+    ------
+    InputError
+        If a part is missing or cannot be read.
+
+    See Also
+    --------
+    load : A built-in model, or one from a file.
+    lure : A matrix model with density-dependent recruitment.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> model = ipmfast.Model(
+    ...     name="herb",
+    ...     parameters={"seeds": 0.5},
+    ...     states={"plants": {"domain": [-2, 8], "initial": "normal(2, 1)"}},
+    ...     transitions=[
+    ...         {"from": "plants", "to": "plants", "kind": "survival", "rate": 0.6, "size": "normal(1 + x / 2, 0.5)"},
+    ...         {"from": "plants", "to": "plants", "kind": "reproduction", "rate": "seeds", "size": "normal(1, 0.5)"},
+    ...     ],
+    ... )
+    >>> model
+    <Model 'herb': plants on [-2, 8]; 1 parameters>
+    >>> round(model.discretize().analyze().growth_rate, 3)
+    1.1
+    """
 
     def __init__(
         self,
         *,
-        states: Mapping[str, Mapping[str, Any]],
-        transitions: Sequence[Mapping[str, Any]] | None = None,
-        parameters: Mapping[str, Any] | None = None,
-        rates: Mapping[str, Any] | None = None,
-        observables: Mapping[str, Mapping[str, Any]] | None = None,
-        recruitment: Mapping[str, Any] | None = None,
-        immigration: Mapping[str, Any] | None = None,
+        states: Mapping[str, Mapping[str, object]],
+        transitions: Sequence[Mapping[str, object]] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        rates: Mapping[str, object] | None = None,
+        observables: Mapping[str, Mapping[str, object]] | None = None,
+        recruitment: Mapping[str, object] | None = None,
+        immigration: Mapping[str, object] | None = None,
         forcing: Mapping[str, str] | None = None,
         allow: Sequence[str] | None = None,
         name: str = "model",
         description: str | None = None,
         source: str | None = None,
     ) -> None:
+        # In the order in which a model file lists them
         parts = {
-            **{"name": name, "description": description, "source": source, "allow": allow, "parameters": parameters},
-            **{"states": states, "rates": rates, "observables": observables, "transitions": transitions},
-            **{"recruitment": recruitment, "immigration": immigration, "forcing": forcing},
+            "name": name,
+            "description": description,
+            "source": source,
+            "allow": allow,
+            "parameters": parameters,
+            "states": states,
+            "rates": rates,
+            "observables": observables,
+            "transitions": transitions,
+            "recruitment": recruitment,
+            "immigration": immigration,
+            "forcing": forcing,
         }
         self._definition = Definition({key: part for key, part in parts.items() if part is not None})
 
-    @classmethod
-    def _of(cls, definition: Definition) -> Model:
-        model = cls.__new__(cls)
-        model._definition = definition
-        return model
-
     @property
     def name(self) -> str:
+        """What the model is called in reports and run files."""
         return self._definition.name
 
     @property
     def parameters(self) -> dict[str, Any]:
+        """A copy of the parameters' values, by name. Use `with_parameters` to change them."""
         return copied(self._definition.parameters)
 
     @property
     def parts(self) -> dict[str, Any]:
-        """A copy to edit and build a variant from: `Model(**parts)`."""
+        """A copy of the model's parts, to edit and build a variant from: ``Model(**parts)``."""
         return copied(self._definition.parts)
 
     @property
     def text(self) -> str:
-        """The model file."""
+        """The text of the model's file, in TOML."""
         return self._definition.text
 
-    def with_parameters(self, /, **values: Any) -> Model:
-        return Model._of(self._definition.with_parameters(values))
+    def with_parameters(self, /, **values: ArrayLike) -> Model:
+        """Make a copy of the model with other values for some parameters.
+
+        Parameters
+        ----------
+        **values : float or array_like
+            The new values, by name.
+
+        Returns
+        -------
+        Model
+            The copy. This model does not change.
+
+        Raises
+        ------
+        InputError
+            If the model has no such parameter, or a value is not finite.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> ipmfast.load("soay").with_parameters(growth_sd=0.1).parameters["growth_sd"]
+        0.1
+        """
+        return _model_of(self._definition.with_parameters(values))
 
     def save(self, file: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the model to a file that `load` and the command line can read.
+
+        Parameters
+        ----------
+        file : str or path
+            Its name, which usually ends in ".toml".
+        overwrite : bool, default False
+            Whether to replace a file that exists.
+
+        Raises
+        ------
+        InputError
+            If the model holds Python functions, or the file cannot be written.
+        """
         if self._definition.scope.has_functions:
             raise InputError(f"{self.name}: a model file cannot hold Python functions; write them as expressions.")
-        with PendingFile(as_path(file), overwrite) as draft, disk_errors(draft.path):
-            draft.temporary.write_text(self.text, encoding="utf-8")
-            draft.publish()
+        with PendingFile(as_path(file), overwrite) as pending, disk_errors(pending.path):
+            pending.temporary.write_text(self.text, encoding="utf-8")
+            pending.publish()
 
     def discretize(self, mesh: float | Mapping[str, float] | None = None, rule: str = "midpoint") -> System:
-        """Put the model on `mesh` cells for each continuous state, or on its own; `rule` is midpoint, galerkin or
-        gauss."""
+        """Put the model on a mesh of sizes, ready to simulate or analyse.
+
+        Parameters
+        ----------
+        mesh : int or dict, optional
+            The number of cells for every continuous state, or for some by name. By default each has the model's own.
+        rule : {"midpoint", "galerkin", "gauss"}, default "midpoint"
+            How the kernel becomes a matrix. "midpoint" takes its value at the cells' centres. "galerkin" averages it
+            over the cells, and so keeps the mass of growth that is narrower than a cell. "gauss" takes it at
+            Gauss-Legendre points, and needs the fewest cells if the kernel is smooth.
+
+        Returns
+        -------
+        System
+
+        Raises
+        ------
+        InputError
+            If the mesh does not fit in memory, or a rate is not valid on it, such as a survival above 1.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> ipmfast.load("soay").discretize(mesh=250)
+        <System 'Soay sheep': midpoint; cells: sheep 250>
+        """
+        # Imported here, so that reading a model does not wait for the compiled engine.
         from ipmfast.api.system import System
         from ipmfast.discrete.discretisation import Discretisation
 
         return System(Discretisation(self._definition, mesh, rule))
 
     def __repr__(self) -> str:
-        states = ", ".join(
-            state.name + (f" on [{state.domain[0]:g}, {state.domain[1]:g}]" if state.kind == "continuous" else "")
-            for state in self._definition.states
-        )
+        states = ", ".join(_describe_state(state) for state in self._definition.states)
         return f"<Model {self.name!r}: {states}; {len(self._definition.parameters)} parameters>"
 
 
-def load(model: str | os.PathLike[str], /, **parameters: Any) -> Model:
-    """A built-in model by name, or a model file, with any parameters changed."""
-    return Model._of(find(model).with_parameters(parameters))
+def definition_of(model: Model) -> Definition:
+    """The checked parts behind a model, for the package's own use."""
+    return model._definition
 
 
-def thistle(**parameters: Any) -> Model:
-    """The Platte thistle with Beverton-Holt establishment; `delta` sets the competition from adults."""
+def _model_of(definition: Definition) -> Model:
+    """A model around parts that are already checked."""
+    model = Model.__new__(Model)
+    model._definition = definition
+    return model
+
+
+def _describe_state(state: State) -> str:
+    if state.kind != "continuous":
+        return state.name
+    lower, upper = state.domain
+    return f"{state.name} on [{lower:g}, {upper:g}]"
+
+
+def load(model: str | os.PathLike[str], /, **parameters: ArrayLike) -> Model:
+    """Get a built-in model, or read a model file.
+
+    Parameters
+    ----------
+    model : str or path
+        The name of a built-in model (``ipmfast models`` lists them), or the path of a TOML file.
+    **parameters : float or array_like
+        Values that replace those of the model.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If there is no such model or parameter, or the file is not a valid model.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> ipmfast.load("soay", growth_sd=0.1).save("sheep.toml")
+    >>> ipmfast.load("sheep.toml")
+    <Model 'Soay sheep': sheep on [1.6, 3.7]; 11 parameters>
+    """
+    return _model_of(find(model).with_parameters(parameters))
+
+
+def thistle(**parameters: ArrayLike) -> Model:
+    """Get the built-in model of the Platte thistle, with Beverton-Holt establishment.
+
+    Parameters
+    ----------
+    **parameters : float
+        Values that replace the published ones. ``delta`` sets the competition from adults, and is 0 by default.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> ipmfast.thistle(delta=25).parameters["delta"]
+    25.0
+    """
     return load("thistle", **parameters)
 
 
-def veratrum(**parameters: Any) -> Model:
-    """Veratrum album, with seedlings and a seed bank."""
+def veratrum(**parameters: ArrayLike) -> Model:
+    """Get the built-in model of Veratrum album, with seedlings and a seed bank.
+
+    Parameters
+    ----------
+    **parameters : float
+        Values that replace the published ones.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> ipmfast.veratrum(v=2).parameters["v"]
+    2.0
+    """
     return load("veratrum", **parameters)
 
 
-def lure(A: Any, b: Any, c: Any, f: str | Callable[..., Any], d: Any = None, *, forcing: str | None = None) -> Model:
-    """The matrix model x' = Ax + b f(u, c·x, d·x) + v b, with one state, "stages", that starts at b.
+def lure(
+    A: ArrayLike,
+    b: ArrayLike,
+    c: ArrayLike,
+    f: str | Callable[..., ArrayLike],
+    d: ArrayLike | None = None,
+    *,
+    forcing: str | None = None,
+) -> Model:
+    """Make a matrix model with density-dependent recruitment: x' = Ax + b f(u, y, z) + v b.
 
-    `f` is a named establishment such as "ricker(6, 1)", into which u enters by `forcing`; or an expression in u, y
-    and z; or a function f(y), f(u, y) or f(u, y, z).
+    Here y = c·x counts the offspring and z = d·x their competitors. The parameter u is the environment, 1 unless it is
+    forced, and v is the number of immigrants, 0 unless it is forced.
+
+    Parameters
+    ----------
+    A : array_like, shape (n, n)
+        Survival and growth: ``A[i][j]`` is the share of stage j that moves to stage i.
+    b : array_like, shape (n,)
+        The share of the recruits that enters each stage.
+    c : array_like, shape (n,)
+        The offspring of one individual of each stage.
+    f : str or callable
+        The number of recruits. Give a named establishment such as "ricker(6, 1)" or "beverton_holt(6, 1)"; or an
+        expression in u, y and z; or a function f(y), f(u, y) or f(u, y, z).
+    d : array_like, shape (n,), optional
+        How strongly one individual of each stage competes with the offspring.
+    forcing : {"crowding", "input", "output"}, optional
+        How u enters a named establishment g: f = y g(u (y + z)), which is the default; f = u y g(u (y + z)); or
+        f = u y g(y + z).
+
+    Returns
+    -------
+    Model
+        It has one state, "stages", which starts at b.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not agree, or A, b or c has a negative entry.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> model = ipmfast.lure(A=[[0, 0], [0.5, 0.6]], b=[1, 0], c=[0, 2], f="beverton_holt(40, 50)")
+    >>> round(model.discretize().analyze().equilibrium.total, 1)
+    45.0
     """
     with located("lure"):
-        matrix = as_finite("A", A, [2])
-        vectors = {
-            key: as_finite(key, np.ravel(value), [1])
-            for key, value in (("b", b), ("c", c), ("d", d))
-            if value is not None
-        }
-        if {*matrix.shape, *map(len, vectors.values())} != {len(matrix)}:
-            shapes = ", ".join(f"{key} has {len(value)}" for key, value in vectors.items())
-            raise InputError(
-                f"A must be square, with a value in each vector for each row; A is {matrix.shape}, {shapes}."
-            )
-        for key, value in (("A", matrix), ("b", vectors["b"]), ("c", vectors["c"])):
-            if value.min() < 0:
-                raise InputError(f"{key}{np.argwhere(value < 0)[0].tolist()} is negative; A, b and c cannot be.")
-    recruitment: dict[str, Any] = {"offspring": {"stages": "c[x]"}, "recruits": {"stages": "b[x]"}}
-    recruitment |= {"competition": {"stages": "d[x]"}} if d is not None else {}
-    recruitment |= {"forcing": forcing} if forcing else {}
+        parameters = _checked_arrays(A, {"b": b, "c": c, "d": d})
+    recruitment: dict[str, object] = {"offspring": {"stages": "c[x]"}, "recruits": {"stages": "b[x]"}}
+    if d is not None:
+        recruitment["competition"] = {"stages": "d[x]"}
+    if forcing:
+        recruitment["forcing"] = forcing
     if isinstance(f, str) and f.partition("(")[0].strip() in laws.ARITIES:
         recruitment["establishment"] = f
+    elif callable(f) and len(argument_names(f) or ()) == 1:
+        recruitment["f"] = lambda y: f(y)  # a lone argument is y, whatever it is called; by position it would be u
     else:
-        names = argument_names(f) if callable(f) else None
-        recruitment["f"] = (lambda y: f(y)) if callable(f) and names and len(names) == 1 else f
+        recruitment["f"] = f
     return Model(
         name="Lur'e system",
-        parameters={"A": matrix, **vectors},
-        states={"stages": {"classes": len(matrix), "initial": "b[x]"}},
+        parameters=parameters,
+        states={"stages": {"classes": len(parameters["A"]), "initial": "b[x]"}},
         transitions=[{"from": "stages", "to": "stages", "kind": "survival", "kernel": "A[x_next, x]"}],
         recruitment=recruitment,
     )
+
+
+def _checked_arrays(A: ArrayLike, given_vectors: Mapping[str, ArrayLike | None]) -> dict[str, np.ndarray]:
+    """The matrix and the vectors of `lure` by name, once their shapes and signs are right."""
+    matrix = as_finite("A", A, [2])
+    vectors = {key: as_finite(key, np.ravel(value), [1]) for key, value in given_vectors.items() if value is not None}
+    rows, columns = matrix.shape
+    if columns != rows or any(len(vector) != rows for vector in vectors.values()):
+        lengths = ", ".join(f"{key} has {len(vector)}" for key, vector in vectors.items())
+        raise InputError(f"A must be square, with a value in each vector for each row; A is {matrix.shape}, {lengths}.")
+    arrays = {"A": matrix, **vectors}
+    for key in ("A", "b", "c"):
+        negative = np.argwhere(arrays[key] < 0)
+        if len(negative):
+            raise InputError(f"{key}{negative[0].tolist()} is negative; A, b and c cannot be.")
+    return arrays

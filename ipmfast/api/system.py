@@ -9,9 +9,11 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
@@ -32,70 +34,87 @@ from ipmfast.simulation.starts import start_counts
 from ipmfast.storage.settings import Settings
 from ipmfast.support.validation import as_count, as_finite, as_option, as_path, as_table
 
+MOST_REPLICATES = 10**9
+LARGEST_SEED = 10**40  # room for a seed of 128 bits
+DRAWN_SEED_BITS = 63  # fits a signed 64-bit integer
 
-def _thresholds(given: Any) -> list[float]:
-    if given is None or np.asarray(given, dtype=object).size == 0:
-        return []
-    return np.ravel(as_finite("the threshold", given, (0, 1))).tolist()
+FINEST_TOLERANCE = 1e-12  # of `check`; a finer one would be lost in rounding
+CHECKED_FORCING_STEPS = 1000  # how much of the model's own forcing `check` looks at
+# `check` finds the typical densities from a short run, once the start is forgotten.
+DENSITY_RUN_STEPS = 300
+DENSITY_RUN_BURN_IN = 200
 
 
 class System:
-    """Made by `Model.discretize`. Its arrays run over all states end to end, and act on counts: density x weight."""
+    """A model on a mesh of sizes, ready to simulate or analyse. `Model.discretize` makes one.
+
+    One step takes the population x to ``A @ x + b * f(u, c @ x, d @ x)``, plus any immigrants, where f is the
+    density-dependent recruitment. A model with no such recruitment has all of its births in `A`.
+
+    The arrays run over all the states end to end, as `slices` says. They act on counts: the density in each cell
+    times the cell's weight.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> system = ipmfast.load("soay").discretize(mesh=200)
+    >>> system.A.shape
+    (200, 200)
+    >>> round(system.analyze().growth_rate, 2)
+    1.02
+    """
 
     def __init__(self, discrete: Discretisation) -> None:
-        self._discrete, self._warned = discrete, False
+        self._discrete = discrete
+        self._warned = False
 
     @property
     def sizes(self) -> np.ndarray:
+        """The size that each cell stands for; for a state with classes, their numbers from 0."""
         return np.concatenate([axis.nodes for axis in self._discrete.mesh.axes])
 
     @property
     def weights(self) -> np.ndarray:
+        """What turns each cell's density into a count: its width or quadrature weight, or 1 for a class."""
         return self._discrete.mesh.weights.copy()
 
     @property
     def slices(self) -> dict[str, slice]:
-        """Where each state lies in the arrays."""
-        return {
-            state.name: cut
-            for state, cut in zip(self._discrete.definition.states, self._discrete.mesh.slices, strict=True)
-        }
+        """Where each state lies in the arrays, by name."""
+        names = [state.name for state in self._discrete.definition.states]
+        return dict(zip(names, self._discrete.mesh.slices, strict=True))
 
     @property
     def A(self) -> np.ndarray:
-        """The dense matrix of all the transitions, built anew at each use."""
+        """The dense matrix of all the transitions, from column to row. It is built anew at each use."""
         discrete = self._discrete
         with located(discrete.definition.label):
-            return Operator(
-                discrete.equations().flows, discrete.mesh, discrete.mesh, discrete.values, discrete.signed
-            ).dense()
+            flows = discrete.equations().flows
+            return Operator(flows, discrete.mesh, discrete.mesh, discrete.values, discrete.signed).dense()
 
     @property
     def b(self) -> np.ndarray:
+        """The share of the recruits that lands in each cell; zeros if the model has no recruitment."""
         return arrival_vector(self._discrete.equations().recruits, self._discrete.mesh, self._discrete.values)
 
     @property
     def c(self) -> np.ndarray:
+        """The offspring of one individual in each cell; zeros if the model has no recruitment."""
         return self._recruitment_weights("y")
 
     @property
     def d(self) -> np.ndarray:
+        """How strongly one individual in each cell competes with the offspring; zeros if none does."""
         return self._recruitment_weights("z")
-
-    def _recruitment_weights(self, key: str) -> np.ndarray:
-        discrete = self._discrete
-        return weight_vector(
-            discrete.equations().weights[key] if discrete.definition.recruitment else {}, discrete.mesh, discrete.values
-        )
 
     def simulate(
         self,
         steps: float,
-        forcing: Mapping[str, Any] | None = None,
+        forcing: Mapping[str, object] | None = None,
         *,
         replicates: float = 1,
         seed: int | None = None,
-        start: Any = None,
+        start: object = None,
         every: float = 1,
         state_every: float | None = None,
         burn_in: float = 0,
@@ -105,66 +124,328 @@ class System:
         overwrite: bool = False,
         engine: str = "auto",
         threads: int | None = None,
-        executor: Any = None,
+        executor: object = None,
         progress: bool = False,
     ) -> Run:
-        """Iterate the model, into the HDF5 file `output` or into memory.
+        """Project the population forward in time.
 
-        forcing: a signal for each forced parameter: an expression in t, "file.csv:column", an array or a function.
-        start: "equilibrium", a file, or densities as arrays, expressions or functions; for several states, by name.
-        every, state_every: how often the series and the whole state are recorded.
-        burn_in, threshold: the first step that the summary counts, and the totals whose first undershoot it times.
-        short_series: "cycle" or "resample" a series instead of refusing one that is too short.
-        engine: "auto" takes the cheapest checked route, and "direct" iterates the full operator.
-        threads, executor: who shares the replicates: threads (all cores by default), or an Executor or Dask client.
+        Parameters
+        ----------
+        steps : int
+            How many time steps to take. Like any count, it may be written as 1e7.
+        forcing : dict, optional
+            A signal for each parameter that varies in time: an expression in t such as "normal(1, 0.2)", a
+            "file.csv:column", an array of shape (steps,) or (steps, replicates), or a function of the times. None
+            turns off a signal of the model's own.
+        replicates : int, default 1
+            How many populations to run, each with its own random draws.
+        seed : int, optional
+            The same seed gives the same draws. By default one is drawn, and recorded in the run.
+        start : str, path, array_like, callable or dict, optional
+            The population at time 0: "equilibrium", a CSV or run file, or densities as an array, an expression or a
+            function of size. For several states, give them by name. By default it is the model's own.
+        every : int, default 1
+            The steps between records of the totals and the other series.
+        state_every : int, optional
+            The steps between records of the whole size distribution. By default only the first and last are kept.
+        burn_in : int, default 0
+            The first step that the summary counts.
+        threshold : float or list of float, optional
+            Quasi-extinction thresholds. The summary says when each replicate's total first fell below each.
+        short_series : {"refuse", "cycle", "resample"}, default "refuse"
+            What to do with a series that has fewer values than there are steps.
+        output : str or path, optional
+            The HDF5 file to write. By default the run is kept in memory.
+        overwrite : bool, default False
+            Whether to replace a file that exists.
+        engine : {"auto", "direct"}, default "auto"
+            "auto" takes the cheapest checked route, and "direct" iterates the full operator.
+        threads : int, optional
+            How many threads share the replicates; all cores by default. With an `executor`, the number of shares.
+        executor : concurrent.futures.Executor or Dask client, optional
+            Workers that share the replicates, in place of threads.
+        progress : bool, default False
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Run
+
+        Raises
+        ------
+        InputError
+            If a setting or file cannot be used, or the forcing makes a rate invalid.
+
+        Warns
+        -----
+        ModelWarning
+            If the result is doubtful, as when many individuals grow out of the domain.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> system = ipmfast.thistle().discretize()
+        >>> run = system.simulate(50, {"u": "uniform(0.5, 1.5)"}, replicates=3, seed=1)
+        >>> run.total.shape
+        (51, 3)
         """
         discrete = self._discrete
-        given = {**discrete.definition.forcing, **as_table("the forcing", {} if forcing is None else forcing)}
-        sources, notes = read_sources({key: signal for key, signal in given.items() if signal is not None})
+        sources, descriptions = read_sources(self._with_own_forcing(forcing))
         settings = Settings(
             steps=as_count("steps", steps),
-            replicates=as_count("replicates", replicates, most=10**9),
-            seed=secrets.randbits(63) if seed is None else as_count("the seed", seed, 0, 10**40),
+            replicates=as_count("replicates", replicates, most=MOST_REPLICATES),
+            seed=_as_seed(seed),
             every=as_count("every", every),
             state_every=0 if state_every is None else as_count("state_every", state_every),
-            burn_in=as_count("the burn-in", burn_in, 0),
-            thresholds=_thresholds(threshold),
+            burn_in=as_count("the burn-in", burn_in, least=0),
+            thresholds=_as_thresholds(threshold),
             engine=as_option("engine", engine, ("auto", "direct")),
             rule=discrete.rule.kind,
             mesh=discrete.cells,
-            forcing=notes,
+            forcing=descriptions,
             short_series=as_option("short_series", short_series, SHORT_SERIES),
-            start="model"
-            if start is None
-            else quoted(start)[1:-1]
-            if isinstance(start, str | os.PathLike)
-            else "given",
+            start=_describe_start(start),
         )
         signals = Forcing(discrete.definition, sources, settings.seed, short_series)
         execution = launch.Execution(threads, executor, progress)
-        path = None if output is None else as_path(output)
-        if path and (
-            path.suffix.lower() in (".csv", ".txt", ".toml") or str(output).endswith(("/", os.sep)) or output == "-"
-        ):
-            raise InputError(f"{output}: a run is written as one HDF5 file, such as run.h5; export makes a CSV of it.")
-        counts = self._start(start)
+        path = None if output is None else _as_run_path(output)
+        counts = self._start_counts(start)
+
         self._warn_once()
-        for doubt in run_checks.before_a_run(self._inspection, signals, settings, start is None and not counts.any()):
-            warn(doubt)
+        own_start_is_empty = start is None and not counts.any()
+        for message in run_checks.before_a_run(self._inspection, signals, settings, own_start_is_empty):
+            warn(message)
         run = launch.simulate(discrete, counts, signals, settings, path, overwrite, execution)
         for problem in run_checks.at_the_densities_of(self._inspection, run):
             warn(f"{discrete.definition.label}: {problem.message}")
         return run
 
-    def _start(self, start: Any) -> np.ndarray:
-        if not (isinstance(start, str) and start == "equilibrium"):
-            return start_counts(self._discrete, start)
-        balance = Balance.of(self._matrices)
-        if not (balance and balance.equilibria):
-            raise self._discrete.fault(
-                "has no positive equilibrium that can be computed, to start from; see its analysis."
-            )
-        return balance.equilibria[-1].counts
+    def analyze(self, **forcing: ArrayLike) -> Analysis:
+        """Find what the population will do, without simulating it.
+
+        Parameters
+        ----------
+        **forcing : float or (float, float)
+            Ranges for the environment ``u`` and the immigration ``v``. With ``u=(0.5, 2)``, the results hold for every
+            sequence of u between 0.5 and 2.
+
+        Returns
+        -------
+        Analysis
+            The verdict, the growth rate, the equilibrium and more. Print it for a report.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> ipmfast.thistle().discretize().analyze().verdict
+        'equilibrium'
+        """
+        self._warn_once()
+        return Analysis(self._matrices, Pattern(self._matrices), forcing)
+
+    def check(self, tolerance: float = 1e-4) -> Check:
+        """Look for the classic mistakes, and find how fine the mesh needs to be.
+
+        The mistakes include eviction, growth that is too narrow for the mesh, and survival above 1.
+
+        Parameters
+        ----------
+        tolerance : float, default 1e-4
+            The relative error that is acceptable in the main result, such as the growth rate or the equilibrium.
+
+        Returns
+        -------
+        Check
+            The problems, and a suggested mesh. Print it for a report.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> ipmfast.load("soay").discretize().check().ok
+        True
+        """
+        if not FINEST_TOLERANCE <= as_finite("the tolerance", tolerance, [0]) < 1:
+            raise InputError(f"the tolerance must be from {FINEST_TOLERANCE:g} to 1, not {tolerance:g}.")
+        definition = self._discrete.definition
+        inspection = self._inspection
+        sources, _ = read_sources(definition.forcing)
+        signals = Forcing(definition, sources, 0, "cycle")
+        problems = inspection.problems(notes=True)
+        problems = problems + run_checks.under_forcing(inspection, signals, CHECKED_FORCING_STEPS)
+        if run_checks.shaping(inspection, self._discrete.observed):
+            with warnings.catch_warnings(), suppress(InputError):
+                warnings.simplefilter("ignore", ModelWarning)
+                # A new system, so that this one still gives its warnings when the user runs it
+                run = System(self._discrete).simulate(
+                    DENSITY_RUN_STEPS,
+                    every=DENSITY_RUN_STEPS,
+                    burn_in=DENSITY_RUN_BURN_IN,
+                    short_series="cycle",
+                    seed=0,
+                )
+                problems += run_checks.at_the_densities_of(inspection, run)
+        return Check(problems, study(self._discrete, tolerance))
+
+    def sweep(self, /, **parameters: ArrayLike) -> Sweep:
+        """Analyse the model for many values of its parameters.
+
+        Parameters
+        ----------
+        **parameters : array_like
+            The values of each parameter to vary. The arrays broadcast together, so a row and a column make a grid.
+
+        Returns
+        -------
+        Sweep
+            The growth rate, the equilibrium and its stability, as arrays of the same shape.
+
+        Raises
+        ------
+        InputError
+            If the model has no such parameter, or is not valid at one of the values.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> sheep = ipmfast.load("soay").discretize()
+        >>> (sheep.sweep(survival_intercept=[-10.65, -9.65]).growth_rate > 1).tolist()
+        [False, True]
+        """
+        self._warn_once()
+        return sweep(self._discrete, parameters)
+
+    def threshold(self, parameter: str, between: Sequence[float], quantity: str, equals: str | float) -> float:
+        """Find the value of a parameter at which a quantity reaches a given level.
+
+        Parameters
+        ----------
+        parameter : str
+            The parameter to vary.
+        between : (float, float)
+            The range to search. The quantity must be above the level at one end, and below it at the other.
+        quantity : str
+            One of the numbers that a `Sweep` holds, such as "growth_rate" or "total".
+        equals : float or str
+            The level: a number, or the name of another such quantity.
+
+        Returns
+        -------
+        float
+
+        Raises
+        ------
+        InputError
+            If the quantity is on the same side of the level at both ends, or does not exist somewhere in the search.
+
+        Examples
+        --------
+        The survival intercept at which the sheep just replace themselves:
+
+        >>> import ipmfast
+        >>> sheep = ipmfast.load("soay").discretize()
+        >>> round(sheep.threshold("survival_intercept", (-11, -9), "growth_rate", 1), 1)
+        -9.8
+        """
+        self._warn_once()
+        return threshold(self._discrete, parameter, between, quantity, equals)
+
+    def bifurcation(
+        self, parameter: str, values: ArrayLike, *, burn_in: float = 500, keep: float = 100, start: object = None
+    ) -> Bifurcation:
+        """Simulate the long-run totals for each value of a parameter, to show where cycles and chaos begin.
+
+        Parameters
+        ----------
+        parameter : str
+            The parameter to vary.
+        values : array_like
+            Its values, as a list.
+        burn_in : int, default 500
+            The steps to discard while the population settles.
+        keep : int, default 100
+            The steps to keep after those.
+        start : optional
+            The population at time 0, as for `simulate`.
+
+        Returns
+        -------
+        Bifurcation
+            The totals, by kept step and value. Its ``plot()`` draws the diagram.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> stages = ipmfast.load("three-stage").discretize()
+        >>> stages.bifurcation("phi", [10, 100, 300], keep=20).total.shape
+        (20, 3)
+        """
+        checked_values = as_finite(parameter, values, [1])
+        discarded = as_count("the burn-in", burn_in, least=0)
+        kept = as_count("keep", keep)
+        # Each value is a replicate, forced by a series of one row that repeats.
+        run = self.simulate(
+            discarded + kept,
+            {parameter: checked_values[np.newaxis]},
+            replicates=len(checked_values),
+            start=start,
+            short_series="cycle",
+            seed=0,
+        )
+        return Bifurcation(parameter, checked_values, run.read("total", slice(discarded + 1, None)))
+
+    def stochastic_growth(
+        self,
+        forcing: Mapping[str, object] | None = None,
+        *,
+        steps: float = 100_000,
+        burn_in: float = 500,
+        **options: Any,
+    ) -> StochasticGrowth:
+        """Estimate the long-run growth rate of a density-independent model in a varying environment.
+
+        Parameters
+        ----------
+        forcing : dict, optional
+            A signal for each parameter that varies, as for `simulate`.
+        steps : int, default 100_000
+            The steps to average over, after the burn-in.
+        burn_in : int, default 500
+            The steps to discard while the size distribution settles.
+        **options
+            Passed to `simulate`, such as ``seed`` and ``replicates``.
+
+        Returns
+        -------
+        StochasticGrowth
+            The logarithm of the growth rate, which is above 0 if the population grows, and its standard error.
+
+        Raises
+        ------
+        InputError
+            If the model has density dependence or immigration.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> sheep = ipmfast.load("soay").discretize()
+        >>> growth = sheep.stochastic_growth({"survival_intercept": "normal(-9.65, 0.1)"}, steps=5000, seed=1)
+        >>> round(growth.log_growth_rate, 2)
+        0.02
+        """
+        discarded = as_count("the burn-in", burn_in, least=0)
+        counted = as_count("steps", steps)
+        options.setdefault("every", _recording_interval(discarded, counted))
+        self._warn_once()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the total passed")  # only its logarithm is used, and that stays exact
+            run = self.simulate(discarded + counted, forcing, burn_in=discarded, **options)
+            return run.stochastic_growth()
+
+    def __repr__(self) -> str:
+        discrete = self._discrete
+        states_and_counts = zip(discrete.definition.states, discrete.mesh.counts, strict=True)
+        cells = ", ".join(f"{state.name} {count:,}" for state, count in states_and_counts)
+        return f"<System {discrete.definition.name!r}: {discrete.rule.kind}; cells: {cells}>"
 
     @cached_property
     def _matrices(self) -> Matrices:
@@ -174,75 +455,83 @@ class System:
     def _inspection(self) -> Inspection:
         return Inspection(self._discrete)
 
-    def _warn_once(self) -> None:
-        if not self._warned:
-            self._warned = True
-            with located(self._discrete.definition.label):
-                problems = self._inspection.problems(notes=False)
-            for problem in problems:
-                warn(f"{self._discrete.definition.label}: {problem.message}")
-
-    def analyze(self, **forcing: Any) -> Analysis:
-        """What the theory says. `u=(low, high)` and `v=(low, high)` ask about all forcing within those ranges."""
-        self._warn_once()
-        return Analysis(self._matrices, Pattern(self._matrices), forcing)
-
-    def check(self, tolerance: float = 1e-4) -> Check:
-        """Look for the classic mistakes, and find the mesh that gives the main result to a relative `tolerance`."""
-        if not 1e-12 <= as_finite("the tolerance", tolerance, [0]) < 1:
-            raise InputError(f"the tolerance must be from 1e-12 to 1, not {tolerance:g}.")
-        definition, inspection = self._discrete.definition, self._inspection
-        signals = Forcing(definition, read_sources(definition.forcing)[0], 0, "cycle")
-        problems = inspection.problems(notes=True) + run_checks.under_forcing(inspection, signals, 1000)
-        if run_checks.shaping(inspection, self._discrete.observed):
-            with warnings.catch_warnings(), suppress(InputError):
-                warnings.simplefilter("ignore", ModelWarning)
-                run = System(self._discrete).simulate(300, every=300, burn_in=200, short_series="cycle", seed=0)
-                problems += run_checks.at_the_densities_of(inspection, run)
-        return Check(problems, study(self._discrete, tolerance))
-
-    def sweep(self, /, **parameters: Any) -> Sweep:
-        """The radii and the equilibrium for arrays of parameter values, which broadcast together."""
-        self._warn_once()
-        return sweep(self._discrete, parameters)
-
-    def threshold(self, parameter: str, between: Sequence[float], quantity: str, equals: str | float) -> float:
-        """The value of a parameter at which a quantity of the sweep equals another, or a number."""
-        self._warn_once()
-        return threshold(self._discrete, parameter, between, quantity, equals)
-
-    def bifurcation(
-        self, parameter: str, values: Any, *, burn_in: float = 500, keep: float = 100, start: Any = None
-    ) -> Bifurcation:
-        """The totals of `keep` steps after the burn-in, for each value of a parameter."""
-        values, first = as_finite(parameter, values, [1]), as_count("the burn-in", burn_in, 0)
-        run = self.simulate(
-            first + as_count("keep", keep),
-            {parameter: values[None]},
-            replicates=len(values),
-            start=start,
-            short_series="cycle",
-            seed=0,
-        )
-        return Bifurcation(parameter, values, run.read("total", slice(first + 1, None)))
-
-    def stochastic_growth(
-        self, forcing: Mapping[str, Any] | None = None, *, steps: float = 100_000, burn_in: float = 500, **options: Any
-    ) -> StochasticGrowth:
-        """The log of a linear model's long-run growth rate, with its standard error. `options` go to `simulate`."""
-        first, steps = as_count("the burn-in", burn_in, 0), as_count("steps", steps)
-        every = math.gcd(first, steps) if 100 * math.gcd(first, steps) <= steps <= 10**6 else max(1, steps // 10**4)
-        self._warn_once()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "the total passed")
-            return self.simulate(
-                first + steps, forcing, burn_in=first, **{"every": every, **options}
-            ).stochastic_growth()
-
-    def __repr__(self) -> str:
+    def _recruitment_weights(self, series: str) -> np.ndarray:
+        """The weights that sum the counts to the series "y" or "z"."""
         discrete = self._discrete
-        cells = ", ".join(
-            f"{state.name} {count:,}"
-            for state, count in zip(discrete.definition.states, discrete.mesh.counts, strict=True)
-        )
-        return f"<System {discrete.definition.name!r}: {discrete.rule.kind}; cells: {cells}>"
+        weights = discrete.equations().weights[series] if discrete.definition.recruitment else {}
+        return weight_vector(weights, discrete.mesh, discrete.values)
+
+    def _with_own_forcing(self, forcing: Mapping[str, object] | None) -> dict[str, object]:
+        """The model's own signals, with those of a run in their place. None turns a signal off."""
+        signals: dict[str, object] = dict(self._discrete.definition.forcing)
+        if forcing is not None:
+            signals.update(as_table("the forcing", forcing))
+        return {key: signal for key, signal in signals.items() if signal is not None}
+
+    def _start_counts(self, start: object) -> np.ndarray:
+        at_equilibrium = isinstance(start, str) and start == "equilibrium"
+        if not at_equilibrium:
+            return start_counts(self._discrete, start)
+        balance = Balance.of(self._matrices)
+        if not (balance and balance.equilibria):
+            raise self._discrete.fault(
+                "has no positive equilibrium that can be computed, to start from; see its analysis."
+            )
+        return balance.equilibria[-1].counts
+
+    def _warn_once(self) -> None:
+        """Warn of the model's serious problems, the first time that it is run or analysed."""
+        if self._warned:
+            return
+        self._warned = True
+        label = self._discrete.definition.label
+        with located(label):
+            problems = self._inspection.problems(notes=False)
+        for problem in problems:
+            warn(f"{label}: {problem.message}")
+
+
+def _as_seed(seed: int | None) -> int:
+    if seed is None:
+        return secrets.randbits(DRAWN_SEED_BITS)
+    return as_count("the seed", seed, least=0, most=LARGEST_SEED)
+
+
+def _as_thresholds(given: float | Sequence[float] | None) -> list[float]:
+    if given is None or np.asarray(given, dtype=object).size == 0:
+        return []
+    return np.ravel(as_finite("the threshold", given, (0, 1))).tolist()
+
+
+def _as_run_path(output: str | os.PathLike[str]) -> Path:
+    """The path of a run file. A name that shows that the user expects something other than HDF5 is refused."""
+    path = as_path(output)
+    names_text_file = path.suffix.lower() in (".csv", ".txt", ".toml")
+    names_folder = str(output).endswith(("/", os.sep))
+    if names_text_file or names_folder or output == "-":
+        raise InputError(f"{output}: a run is written as one HDF5 file, such as run.h5; export makes a CSV of it.")
+    return path
+
+
+def _describe_start(start: object) -> str:
+    """What a run's settings record of its start."""
+    if start is None:
+        return "model"
+    if isinstance(start, str | os.PathLike):
+        return quoted(start)[1:-1]  # cut short and printable, but without the quotes
+    return "given"
+
+
+def _recording_interval(burn_in: int, steps: int) -> int:
+    """How often to record a run for its stochastic growth rate, which needs few records.
+
+    It is best if records fall on both the end of the burn-in and the last step. That is given up if it would leave too
+    few records for a standard error, or if the run is so long that there could be too many to keep.
+    """
+    fewest_records = 100
+    longest_aligned_run = 10**6
+    usual_records = 10**4
+    aligned = math.gcd(burn_in, steps)
+    if fewest_records * aligned <= steps <= longest_aligned_run:
+        return aligned
+    return max(1, steps // usual_records)
