@@ -1,6 +1,7 @@
 """Finding a forced value that the model cannot take before the run, not hours into it."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,59 +11,106 @@ from ipmfast.discrete.terms import SIZES
 from ipmfast.errors import InputError
 from ipmfast.forcing.draws import Window
 from ipmfast.forcing.signals import Forcing
-from ipmfast.language.functions import evaluate
+from ipmfast.language.functions import Values, evaluate
 
-_BLOCK = 2**16
+QUICK_RUN = 2**22  # steps over all replicates; a shorter run meets any fault at once by itself
+BLOCK = 2**16  # values of each signal that are made at a time
+
+# Extreme draws are tried in a few short windows, spread through the run.
+TRIAL_WINDOWS = 5
+TRIAL_ROWS = 64
+UNLIKELY = 0.01  # the chance that any draw in the run passes the extreme that is tried
+RAREST_DRAW = 2.0**-53  # the generator comes no closer than this to 0 or 1
+
+
+class Fault(NamedTuple):
+    """A forced value that the model cannot take, and where it lies in its window."""
+
+    message: str
+    replicate: int
+    row: int
 
 
 def at_step(step: int, replicate: int, replicates: int) -> str:
-    return f"at step {step:,}" + f" of replicate {replicate}" * (replicates > 1)
+    """A place in a run, in words. The replicate is only named if there are several."""
+    if replicates > 1:
+        return f"at step {step:,} of replicate {replicate}"
+    return f"at step {step:,}"
 
 
-def require_finite(forcing: Forcing, values: np.ndarray) -> tuple[str, int, int] | None:
-    """A message, replicate and row for the first value that is not finite."""
+def require_finite(forcing: Forcing, values: np.ndarray) -> Fault | None:
+    """The fault of the earliest of values[name, replicate, row] that is not finite, if there is one."""
+    # The sum is the quick test, but finite values may overflow it.
     if values.size == 0 or np.isfinite(values.sum()) or np.isfinite(values).all():
         return None
-    row, replicate, index = np.argwhere(~np.isfinite(values.T))[0]
-    return f"the forcing of {forcing.names[index]} is {values[index, replicate, row]}.", int(replicate), int(row)
-
-
-def _first_fault(discrete: Discretisation, forcing: Forcing, values: np.ndarray) -> tuple[str, int, int] | None:
-    if fault := require_finite(forcing, values):
-        return fault
-    given = {**discrete.values, **dict(zip(forcing.names, values, strict=True))}
-    for limit in discrete.limits:
-        if limit.expr.names.intersection(forcing.names) and not limit.expr.names & (SIZES | discrete.observed):
-            good = limit.holds(evaluate(limit.expr, given))
-            if not good.all():
-                row, replicate = np.argwhere(~good.T)[0]
-                point = {**discrete.values, **dict(zip(forcing.names, values[:, replicate, row], strict=True))}
-                return explain(limit, discrete.rule, point), int(replicate), int(row)
-    return None
-
-
-def _suspects(steps: int, replicates: int) -> Iterator[Window]:
-    """Times all through the run, with the draws at about the rarest values that it will meet."""
-    rare = max(0.01 / (steps * replicates), 2.0**-53)
-    for time in np.linspace(0, steps - 64, 5).astype(int).tolist():
-        yield from (Window(time, 64, extreme=extreme) for extreme in (rare, 1 - rare))
+    row, replicate, signal = np.argwhere(~np.isfinite(values.T))[0]
+    message = f"the forcing of {forcing.names[signal]} is {values[signal, replicate, row]}."
+    return Fault(message, int(replicate), int(row))
 
 
 def preview(discrete: Discretisation, forcing: Forcing, steps: int, replicates: int) -> None:
-    """Where there is reason for doubt, go through the run's real forcing, which is much quicker than the run."""
-    if not forcing.names or steps < 64 or (steps * replicates < 2**22 and not forcing.series):
-        return  # the run itself will meet any fault at once
-    memory = np.zeros((replicates, forcing.memory_size))
-    try:
-        doubt = any(
-            _first_fault(discrete, forcing, forcing.values(w, memory[:1].copy())) for w in _suspects(steps, replicates)
-        )
-    except InputError:
-        doubt = True
-    horizon = steps if doubt else min(steps, max(map(len, forcing.series.values()), default=0))
-    count = replicates if forcing.has_columns or (doubt and forcing.is_random) else 1
-    rows = max(1, _BLOCK // count)
+    """Raise the InputError that the forcing would cause in a long run.
+
+    Where there is reason for doubt, this goes through the run's real forcing, which is much quicker than the run.
+    Otherwise it only goes as far as the longest series.
+    """
+    is_quick = steps * replicates < QUICK_RUN and not forcing.series
+    if not forcing.names or steps < TRIAL_ROWS or is_quick:
+        return
+
+    doubtful = _fails_at_extremes(discrete, forcing, steps, replicates)
+    longest_series = max(map(len, forcing.series.values()), default=0)
+    horizon = steps if doubtful else min(steps, longest_series)
+    replicates_differ = forcing.has_columns or (doubtful and forcing.is_random)
+    count = replicates if replicates_differ else 1
+
+    memory = np.zeros((count, forcing.memory_size))
+    rows = max(1, BLOCK // count)
     for time in range(0, horizon, rows):
-        values = forcing.values(Window(time, min(rows, horizon - time), 0, count), memory[:count])
-        if fault := _first_fault(discrete, forcing, values):
-            raise discrete.fault(f"{at_step(time + fault[2], fault[1], replicates)}, {fault[0]}")
+        window = Window(time, min(rows, horizon - time), count=count)
+        fault = _first_fault(discrete, forcing, forcing.values(window, memory))
+        if fault:
+            place = at_step(time + fault.row, fault.replicate, replicates)
+            raise discrete.fault(f"{place}, {fault.message}")
+
+
+def _fails_at_extremes(discrete: Discretisation, forcing: Forcing, steps: int, replicates: int) -> bool:
+    try:
+        for window in _extreme_windows(steps, replicates):
+            values = forcing.values(window, np.zeros((1, forcing.memory_size)))
+            if _first_fault(discrete, forcing, values):
+                return True
+    except InputError:
+        return True
+    return False
+
+
+def _extreme_windows(steps: int, replicates: int) -> Iterator[Window]:
+    """Times all through the run, with the draws at about the rarest values that it will meet."""
+    rare = max(UNLIKELY / (steps * replicates), RAREST_DRAW)
+    for time in np.linspace(0, steps - TRIAL_ROWS, TRIAL_WINDOWS).astype(int).tolist():
+        yield Window(time, TRIAL_ROWS, extreme=rare)
+        yield Window(time, TRIAL_ROWS, extreme=1 - rare)
+
+
+def _first_fault(discrete: Discretisation, forcing: Forcing, values: np.ndarray) -> Fault | None:
+    """A value that is not finite, or that breaks a limit which depends on neither size nor density."""
+    fault = require_finite(forcing, values)
+    if fault:
+        return fault
+
+    def with_forced(forced: np.ndarray) -> Values:
+        return {**discrete.values, **dict(zip(forcing.names, forced, strict=True))}
+
+    parameters = with_forced(values)
+    known_only_in_the_run = SIZES | discrete.observed
+    for limit in discrete.limits:
+        names = limit.expr.names
+        if names.isdisjoint(forcing.names) or names & known_only_in_the_run:
+            continue
+        holds = limit.holds(evaluate(limit.expr, parameters))
+        if not holds.all():
+            row, replicate = np.argwhere(~holds.T)[0]
+            message = explain(limit, discrete.rule, with_forced(values[:, replicate, row]))
+            return Fault(message, int(replicate), int(row))
+    return None

@@ -5,105 +5,134 @@ from __future__ import annotations
 import graphlib
 import numbers
 import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from ipmfast.columns import Sheet, split_reference
 from ipmfast.definition.definition import Definition
 from ipmfast.errors import InputError, located, quoted, unknown
-from ipmfast.forcing.draws import DRAWS, TAKE_LISTS, Stream, Window, stream_key
-from ipmfast.language.callables import Vectorised, label
-from ipmfast.language.functions import ARITHMETIC, evaluate, finish
+from ipmfast.forcing.draws import DRAWS, Stream, Window, stream_key
+from ipmfast.forcing.time_functions import TimeFunction, call_with_times, require_pure
+from ipmfast.language.callables import label
+from ipmfast.language.functions import ARITHMETIC, Values, evaluate, finish
 from ipmfast.language.graph import Expr
 from ipmfast.language.parser import parse
 from ipmfast.support.validation import as_finite, as_table
 
-FUNCTIONS = {**ARITHMETIC, **{f"{key}!": arities for key, (_, arities) in DRAWS.items()}}
-SHORT_SERIES = ("refuse", "cycle", "resample")
+SHORT_SERIES = ("refuse", "cycle", "resample")  # what may be done with a series that is shorter than the run
 
-Source = str | np.ndarray | Callable[..., Any]  # an expression, a series, or a function of t
+# The "!" tells the parser that a function is random, so that two calls which look alike stay two draws.
+_FUNCTIONS = {**ARITHMETIC, **{f"{name}!": draw.argument_counts for name, draw in DRAWS.items()}}
+_TAKE_LISTS = tuple(name for name, draw in DRAWS.items() if draw.takes_lists)
 
-
-def read_sources(given: Mapping[str, Any]) -> tuple[dict[str, Source], dict[str, str]]:
-    """Each signal with its files read, and a description of each for the record."""
-    sources: dict[str, Source] = {}
-    notes = {}
-    for key, signal in sorted(as_table("the forcing", given).items()):
-        with located(f"forcing of {key}"):
-            if isinstance(signal, numbers.Real):
-                signal = repr(as_finite("the value", signal))
-            elif isinstance(signal, os.PathLike):
-                signal = os.fspath(signal)
-            if isinstance(signal, str):
-                reference = split_reference(signal)
-                if reference is None and signal.lower().endswith((".csv", ".tsv", ".txt")):
-                    raise InputError(f"name the column too, as in {signal}:{key}.")
-                sources[key], notes[key] = (
-                    _column(*reference) if reference else signal,
-                    signal.encode(errors="backslashreplace").decode(),
-                )
-            elif callable(signal):
-                sources[key], notes[key] = signal, f"<Python function {label(signal)}>"
-            else:
-                sources[key], notes[key] = as_finite("the series", signal, (1, 2)), "<array>"
-    return sources, notes
+Source = str | np.ndarray | TimeFunction  # an expression, a series, or a function of t
 
 
-def _column(path: str, column: str) -> np.ndarray:
-    with located(path):
-        return Sheet(path, [column]).series(column)
+class GivenSignals(NamedTuple):
+    """A user's signals by name, with their files read."""
+
+    sources: dict[str, Source]
+    descriptions: dict[str, str]  # for the record in the run file
+
+
+def read_sources(given: Mapping[str, object]) -> GivenSignals:
+    """Check each signal that a user gave, and read those that name a column of a file."""
+    sources = {}
+    descriptions = {}
+    for name, signal in sorted(as_table("the forcing", given).items()):
+        with located(f"forcing of {name}"):
+            sources[name], descriptions[name] = _read_signal(name, signal)
+    return GivenSignals(sources, descriptions)
+
+
+def _read_signal(name: str, signal: object) -> tuple[Source, str]:
+    """One signal's source and its description."""
+    if isinstance(signal, numbers.Real):
+        signal = repr(as_finite("the value", signal))
+    elif isinstance(signal, os.PathLike):
+        signal = os.fspath(signal)
+
+    if isinstance(signal, str):
+        printable = signal.encode(errors="backslashreplace").decode()
+        return _column_or_expression(name, signal), printable
+    if callable(signal):
+        return signal, f"<Python function {label(signal)}>"
+    return as_finite("the series", signal, (1, 2)), "<array>"
+
+
+def _column_or_expression(name: str, text: str) -> Source:
+    """The series that "file.csv:column" names; any other text is an expression."""
+    reference = split_reference(text)
+    if reference:
+        path, column = reference
+        with located(path):
+            return Sheet(path, [column]).series(column)
+    if text.lower().endswith((".csv", ".tsv", ".txt")):
+        raise InputError(f"name the column too, as in {text}:{name}.")
+    return text
 
 
 class Forcing:
-    """A signal may use t, the model's parameters and other signals. One that is no parameter only serves others."""
+    """All the signals of a run.
+
+    A signal may use t, the model's parameters and other signals. One that is no parameter only serves others.
+
+    Attributes
+    ----------
+    names
+        The forced parameters, in the order of `values`.
+    serving
+        The signals that other signals use.
+    series
+        The signals that are arrays, by name.
+    memory_size
+        How many numbers each replicate carries from one window to the next: one for each call of a random function.
+    """
 
     def __init__(
         self, definition: Definition, sources: Mapping[str, Source], seed: int | str, short_series: str
     ) -> None:
-        self.definition, self.sources, self.seed, self.short_series = definition, sources, seed, short_series
-        parameters = definition.parameters
-        self.names = tuple(sorted(key for key in sources if key in parameters))
-        shapes = {key: np.shape(value) for key, value in parameters.items()} | dict.fromkeys([*sources, "t"], ())
-        self._expressions: dict[str, Expr] = {}
-        for key, source in sources.items():
-            with located(f"forcing of {key}"):
-                if np.ndim(parameters.get(key, 0)):
-                    raise InputError("a list cannot be forced; force the parameter that indexes it.")
-                if key in definition.output_names or key == "t":
-                    raise InputError("a run records something else under that name; rename the parameter.")
-                if isinstance(source, str):
-                    self._expressions[key] = finish(parse(source, FUNCTIONS), shapes, TAKE_LISTS)
-                    for stray in sorted(self._expressions[key].names - shapes.keys()):
-                        raise unknown("name", stray, shapes)
-        uses = {key: sorted(expr.names & sources.keys() - {key}) for key, expr in self._expressions.items()}
-        self.serving = {key for used in uses.values() for key in used}
-        definition.require_parameters(sources.keys() - self.serving)
-        try:
-            self._order = list(
-                graphlib.TopologicalSorter({key: uses.get(key, []) for key in sorted(sources)}).static_order()
-            )
-        except graphlib.CycleError as cycle:
-            raise InputError(
-                f"signals depend on each other in a circle: {quoted(' <- '.join(cycle.args[1]))}."
-            ) from None
-        self._draws = {
-            key: [part for part in expr.order if part.op in DRAWS] for key, expr in self._expressions.items()
-        }
-        self.memory_size = sum(map(len, self._draws.values()))
-        for key, source in sources.items():
-            with located(f"forcing of {key}"):
-                if callable(source):
-                    _require_pure(source)
-        self.series = {key: source for key, source in sources.items() if isinstance(source, np.ndarray)}
+        self.definition = definition
+        self.sources = sources
+        self.seed = seed
+        self.short_series = short_series
+        self.names = tuple(sorted(name for name in sources if name in definition.parameters))
+        self.series = {name: source for name, source in sources.items() if isinstance(source, np.ndarray)}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+        self._expressions = _parse_expressions(definition, sources)
+        uses = {name: self._signals_used_by(name) for name in sorted(sources)}
+        self.serving = {name for used in uses.values() for name in used}
+        definition.require_parameters(sources.keys() - self.serving)
+        self._order = _evaluation_order(uses)
+
+        self._random_calls = {
+            name: [part for part in expr.order if part.op in DRAWS] for name, expr in self._expressions.items()
+        }
+        self.memory_size = sum(len(calls) for calls in self._random_calls.values())
+        only_expressions = len(self._expressions) == len(sources)
+        self._needs_times = not only_expressions or any("t" in expr.names for expr in self._expressions.values())
+
+        for name, source in sources.items():
+            if callable(source):
+                with located(f"forcing of {name}"):
+                    require_pure(source)
+
+    def __reduce__(self) -> tuple[object, ...]:
         return Forcing, (self.definition, self.sources, self.seed, self.short_series)
+
+    def _signals_used_by(self, name: str) -> list[str]:
+        """A signal's own name does not count: there it stands for the parameter's value in the model."""
+        if name not in self._expressions:
+            return []
+        return sorted(used for used in self._expressions[name].names if used in self.sources and used != name)
 
     @property
     def is_random(self) -> bool:
-        return bool(self.memory_size or (self.series and self.short_series == "resample"))
+        """Whether the values depend on the seed."""
+        resamples = bool(self.series) and self.short_series == "resample"
+        return self.memory_size > 0 or resamples
 
     @property
     def has_columns(self) -> bool:
@@ -111,100 +140,120 @@ class Forcing:
         return any(series.ndim == 2 for series in self.series.values())
 
     def require_length(self, steps: int, replicates: int) -> None:
-        for key, series in self.series.items():
+        """Refuse a series that does not cover a run of so many steps and replicates."""
+        for name, series in self.series.items():
             if series.ndim == 2 and series.shape[1] not in (1, replicates):
                 raise InputError(
-                    f"forcing of {key}: the shape is {series.shape}; it should be (steps, {replicates}), a "
+                    f"forcing of {name}: the shape is {series.shape}; it should be (steps, {replicates}), a "
                     "column for each replicate."
                 )
             if len(series) < steps and self.short_series == "refuse":
                 raise InputError(
-                    f"forcing of {key}: the series is too short, with {len(series):,} values for {steps:,} steps; take "
-                    'fewer steps, or set short_series (--short-series) to "cycle" or "resample".'
+                    f"forcing of {name}: the series is too short, with {len(series):,} values for {steps:,} steps; "
+                    'take fewer steps, or set short_series (--short-series) to "cycle" or "resample".'
                 )
 
     def values(self, window: Window, memory: np.ndarray) -> np.ndarray:
-        """values[name, replicate, row]. The draws go on from `memory`, and leave in it what they need next."""
-        found: dict[str, Any] = dict(self.definition.parameters)
-        if len(self._expressions) < len(self.sources) or any("t" in expr.names for expr in self._expressions.values()):
-            found["t"] = np.arange(window.time, window.time + window.rows, dtype=float)[None]
-        slots = iter(memory.T)
-        for key in self._order:
-            source = self.sources[key]
+        """The forced parameters within a window, as values[name, replicate, row].
+
+        The draws go on from memory[replicate, random call], and leave in it what they need next.
+        """
+        known = dict(self.definition.parameters)
+        if self._needs_times:
+            known["t"] = np.arange(window.time, window.time + window.rows, dtype=float)[None]
+        memories = iter(memory.T)
+        for name in self._order:
+            source = self.sources[name]
             try:
                 if isinstance(source, str):
-                    known: dict[Expr, Any] = {}
-                    for i, draw in enumerate(self._draws[key]):
-                        stream = Stream(stream_key(self.seed, key, i), window, next(slots))
-                        with np.errstate(all="ignore"):
-                            known[draw] = DRAWS[draw.op][0](stream, *(evaluate(arg, found, known) for arg in draw.args))
-                    found[key] = evaluate(self._expressions[key], found, known)
+                    known[name] = self._from_expression(name, window, known, memories)
                 elif isinstance(source, np.ndarray):
-                    found[key] = self._from_series(source, window)
+                    known[name] = self._from_series(source, window)
                 else:
-                    found[key] = _call_with_times(source, found["t"])
+                    known[name] = call_with_times(source, known["t"])
             except InputError as error:
-                raise InputError(f"forcing of {key}: {error}") from error.__cause__
-        shape = (window.count, window.rows)
-        if len(self.names) == 1 and np.shape(only := found[self.names[0]]) == shape and only.flags.carray:
-            return only[None]
-        out = np.empty((len(self.names), *shape))
-        for row, key in zip(out, self.names, strict=True):
-            row[:] = found[key]
-        return out
+                raise InputError(f"forcing of {name}: {error}") from error.__cause__
+        return _stacked([known[name] for name in self.names], window.shape)
+
+    def _from_expression(self, name: str, window: Window, known: Values, memories: Iterator[np.ndarray]) -> np.ndarray:
+        """Make the signal's random calls, innermost first and each with the next of the `memories`; then the rest."""
+        computed: dict[Expr, np.ndarray] = {}
+        for position, call in enumerate(self._random_calls[name]):
+            stream = Stream(stream_key(self.seed, name, position), window, next(memories))
+            with np.errstate(all="ignore"):
+                arguments = [evaluate(argument, known, computed) for argument in call.args]
+                computed[call] = DRAWS[call.op].function(stream, *arguments)
+        return evaluate(self._expressions[name], known, computed)
 
     def _from_series(self, series: np.ndarray, window: Window) -> np.ndarray:
-        times = np.arange(window.time, window.time + window.rows)[None]
+        rows = self._rows_of_series(len(series), window)
+        if series.ndim == 1 or series.shape[1] == 1:
+            return series.reshape(-1)[rows]
+        replicates = np.arange(window.replicate, window.replicate + window.count)
+        return series[rows, replicates[:, None]]
+
+    def _rows_of_series(self, length: int, window: Window) -> np.ndarray:
+        """Which row of a series each time takes."""
         if self.short_series == "resample":  # one stream for all, so that columns of one table keep their rows
             stream = Stream(stream_key(self.seed, "resampled rows"), window, np.zeros(0))
-            times = stream.uniform(0, len(series)).astype(np.intp)
-        times = times % len(series) if self.short_series == "cycle" else times.clip(max=len(series) - 1)
-        if series.ndim == 1 or series.shape[1] == 1:
-            return series.reshape(-1)[times]
-        return series[times, np.arange(window.replicate, window.replicate + window.count)[:, None]]
+            return stream.uniform(0, length).astype(np.intp).clip(max=length - 1)
+        times = np.arange(window.time, window.time + window.rows)[None]
+        if self.short_series == "cycle":
+            return times % length
+        return times.clip(max=length - 1)
 
     def sample(self, window: Window) -> dict[str, np.ndarray]:
-        """One replicate's values, with nothing remembered from before the window."""
-        return dict(zip(self.names, self.values(window, np.zeros((1, self.memory_size)))[:, 0], strict=True))
+        """One replicate's values by name, with nothing remembered from before the window."""
+        values = self.values(window, np.zeros((1, self.memory_size)))
+        return dict(zip(self.names, values[:, 0], strict=True))
 
     def pilot(self, steps: int, rows: int = 2048) -> dict[str, np.ndarray]:
-        """Typical values, from a seed of their own, so that the route does not depend on the run's."""
-        other = Forcing(self.definition, self.sources, "pilot", self.short_series)
+        """Typical finite values, from a seed of their own, so that the route does not depend on the run's."""
+        reseeded = Forcing(self.definition, self.sources, "pilot", self.short_series)
         try:
-            found = other.sample(Window(0, rows))
+            sample = reseeded.sample(Window(0, rows))
         except InputError:  # the signal may be undefined past the end of the run
-            found = other.sample(Window(0, min(rows, steps)))
-        good = np.isfinite(list(found.values())).all(axis=0)
-        return {
-            key: values[good] if good.any() else np.array([self.definition.parameters[key]])
-            for key, values in found.items()
-        }
+            sample = reseeded.sample(Window(0, min(rows, steps)))
+        all_finite = np.isfinite(list(sample.values())).all(axis=0)
+        if not all_finite.any():
+            return {name: np.array([self.definition.parameters[name]]) for name in sample}
+        return {name: values[all_finite] for name, values in sample.items()}
 
 
-def _require_pure(function: Callable[..., Any]) -> None:
-    """It is called on blocks of times, which are cut differently from run to run."""
-    for count in (8, 2, 1):  # a function that indexes a short series may know no more times
-        times = np.arange(float(count))[None]
-        try:
-            whole = np.broadcast_to(_call_with_times(function, times), times.shape)
-            break
-        except InputError:
-            if count == 1:
-                raise
-    for time in np.resize(times, 16):
-        alone = _call_with_times(function, np.full((1, 1), time))
-        if not np.allclose(alone, whole[0, int(time)], rtol=1e-12, atol=0, equal_nan=True):
-            raise InputError(
-                "the function gives different values for the same t, when called again or with other times; pass "
-                'the whole series as an array, or draw with a signal such as "uniform(0, 1)".'
-            )
+def _parse_expressions(definition: Definition, sources: Mapping[str, Source]) -> dict[str, Expr]:
+    """Check that each name can be forced, and parse the signals that are expressions."""
+    shapes = {name: np.shape(value) for name, value in definition.parameters.items()}
+    shapes |= dict.fromkeys([*sources, "t"], ())
+    expressions = {}
+    for name, source in sources.items():
+        with located(f"forcing of {name}"):
+            if np.ndim(definition.parameters.get(name, 0)):
+                raise InputError("a list cannot be forced; force the parameter that indexes it.")
+            if name in definition.output_names or name == "t":
+                raise InputError("a run records something else under that name; rename the parameter.")
+            if isinstance(source, str):
+                expr = finish(parse(source, _FUNCTIONS), shapes, _TAKE_LISTS)
+                undefined = expr.names - shapes.keys()
+                if undefined:
+                    raise unknown("name", min(undefined), shapes)
+                expressions[name] = expr
+    return expressions
 
 
-def _call_with_times(function: Callable[..., Any], times: np.ndarray) -> np.ndarray:
-    """Times are given as floats; a function that indexes with them gets integers."""
+def _evaluation_order(uses: Mapping[str, list[str]]) -> list[str]:
+    """The signals, each after those that it uses. The order also fixes where each draw's memory is in a checkpoint."""
     try:
-        return Vectorised(function)(times)
-    except InputError as error:
-        if not isinstance(error.__cause__, IndexError | TypeError):
-            raise
-    return Vectorised(function)(times.astype(np.int64))
+        return list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        circle = " <- ".join(error.args[1])
+        raise InputError(f"signals depend on each other in a circle: {quoted(circle)}.") from None
+
+
+def _stacked(signals: list[np.ndarray], shape: tuple[int, int]) -> np.ndarray:
+    """The signals in one contiguous array, each broadcast to `shape`. A lone one that fits is not copied."""
+    if len(signals) == 1 and np.shape(signals[0]) == shape and signals[0].flags.carray:
+        return signals[0][None]
+    stacked = np.empty((len(signals), *shape))
+    for position, signal in enumerate(signals):
+        stacked[position] = signal
+    return stacked
