@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
@@ -15,29 +17,39 @@ from ipmfast.language.distributions import FAMILIES, mass_between
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import ONE, X_NEXT, Expr, add_up, lift, rewrite
 
+# A formula is summed over the domain, and over as much again on each side, to see how much of it lies outside.
+DOMAIN_CELLS = 2000
+FRINGE_CELLS = 200  # the outermost on each side
+DIED_AWAY = 1e-3  # a formula has died away if the fringes hold less than this, relative to the rest
+
+
+class Masses(NamedTuple):
+    """The integrals of a density over the sizes that it leads to, for each size that it comes from."""
+
+    inside: np.ndarray  # over the domain
+    whole: np.ndarray  # over all sizes
+
 
 def mass_within(discrete: Discretisation, transition: Transition, whole_line: bool = False) -> Expr | None:
-    """As a function of x, for a named distribution or a mixture of them; else None."""
-    density, state = transition.density, discrete.definition.states[transition.target]
-    if (
-        state.kind != "continuous"
-        or "x_next" in density.names
-        or not any(part.op in FAMILIES for part in density.order)
-    ):
+    """The exact mass of a transition's density in the domain, or on the whole line, as a function of x.
+
+    None unless the density is a named distribution or a mixture of them.
+    """
+    density = transition.density
+    state = discrete.definition.states[transition.target]
+    is_named = "x_next" not in density.names and any(part.op in FAMILIES for part in density.order)
+    if state.kind != "continuous" or not is_named:
         return None
     lower, upper = map(lift, state.domain)
 
     def mass(part: Expr) -> Expr:
-        return part if part.op not in FAMILIES else ONE if whole_line else mass_between(part, lower, upper)[0]
+        if part.op not in FAMILIES:
+            return part
+        if whole_line:
+            return ONE
+        return mass_between(part, lower, upper)[0]
 
     return discrete.rule.pointwise(rewrite(density, mass), transition.source)
-
-
-def retained(discrete: Discretisation, transition: Transition) -> Expr | None:
-    """The rate times the share that stays in the model, where that is known exactly."""
-    whole = transition.eviction != "lost" or discrete.definition.states[transition.target].kind == "number"
-    share = ONE if whole else mass_within(discrete, transition)
-    return None if share is None else discrete.rule.pointwise(transition.rate, transition.source) * share
 
 
 def summed_density(
@@ -45,56 +57,81 @@ def summed_density(
 ) -> np.ndarray:
     """For each source, the plain quadrature of the density over the targets."""
     density = discrete.rule.pointwise(transition.density, transition.source, X_NEXT)
-    return np.sum(
-        [block(density, sources, piece, values).sum(axis=1) for _, piece in targets.pieces(PIECE // len(sources) + 1)],
-        axis=0,
-    )
+    piece_length = PIECE // len(sources) + 1
+    sums = [block(density, sources, piece, values).sum(axis=1) for _, piece in targets.pieces(piece_length)]
+    return np.sum(sums, axis=0)
+
+
+def formula_masses(discrete: Discretisation, transition: Transition, sources: Axis, values: Values) -> Masses:
+    """The masses of a density that is no named distribution, by quadrature.
+
+    The whole mass of a `size` is 1. For any other density it is found on a domain three times as wide, if the
+    formula dies away there; if not, as with a constant, the formula is taken to end with the domain.
+    """
+    lower, upper = discrete.definition.states[transition.target].domain
+    width = (upper - lower) / DOMAIN_CELLS
+
+    def mass_in(cells: np.ndarray) -> np.ndarray:
+        """The cells are numbered from the lower end of the domain."""
+        targets = Axis(lower + (cells + 0.5) * width, np.full(len(cells), width))
+        return summed_density(discrete, transition, sources, targets, values)
+
+    inside = mass_in(np.arange(DOMAIN_CELLS))
+    if transition.is_distribution and transition.source is not None:
+        return Masses(inside, np.maximum(inside, 1))
+
+    smaller = np.arange(-DOMAIN_CELLS, 0)
+    larger = np.arange(DOMAIN_CELLS, 2 * DOMAIN_CELLS)
+    try:
+        nearby = mass_in(np.concatenate([smaller[FRINGE_CELLS:], larger[:-FRINGE_CELLS]]))
+        fringes = mass_in(np.concatenate([smaller[:FRINGE_CELLS], larger[-FRINGE_CELLS:]]))
+    except InputError:  # a function that is defined only on the domain
+        return Masses(inside, inside)
+    dies_away = (nearby >= 0) & (np.abs(fringes) <= DIED_AWAY * (inside + nearby))
+    return Masses(inside, np.where(dies_away, inside + nearby, inside))
 
 
 def immortal_nodes(matrices: Matrices) -> np.ndarray:
     """The nodes in groups that nobody leaves or dies in. The mesh's own error must not count as a way out."""
     survival = matrices.survival
-    sums, true = survival.sum(axis=0), {}
-    for i in range(len(matrices.mesh.axes)):
-        shares = [
-            retained(matrices.discrete, t)
-            for t in matrices.discrete.definition.transitions
-            if t.kind == "survival" and t.source == i
-        ]
-        if shares and all(share is not None for share in shares):
-            true[i] = add_up(share for share in shares if share is not None)
-    exact, immortal = sums.copy(), np.zeros(len(sums), dtype=bool)
-    for i, share in true.items():
-        exact[matrices.mesh.slices[i]] = evaluate_along(share, matrices.values, "x", matrices.mesh.axes[i].nodes)
-    if max(exact.max(), sums.max()) >= 1 - TIE:
+    summed = survival.sum(axis=0)
+    exact = _exact_survival(matrices, summed)
+    immortal = np.zeros(len(summed), dtype=bool)
+    if max(exact.max(), summed.max()) >= 1 - TIE:
         from scipy.sparse.csgraph import connected_components
 
-        mended = survival * np.divide(exact, sums, out=np.ones(len(sums)), where=sums > 0)
-        count, groups = connected_components(survival > 0, connection="strong")
-        for group in (groups == k for k in range(count)):
-            immortal[group] = not all(below(radius(version[np.ix_(group, group)]), 1) for version in (mended, survival))
+        corrected = survival * np.divide(exact, summed, out=np.ones(len(summed)), where=summed > 0)
+        group_count, groups = connected_components(survival > 0, connection="strong")
+        for group in range(group_count):
+            members = groups == group
+            within = np.ix_(members, members)
+            dies_out = below(radius(corrected[within]), 1) and below(radius(survival[within]), 1)
+            immortal[members] = not dies_out
     return immortal
 
 
-def formula_masses(
-    discrete: Discretisation, transition: Transition, sources: Axis, values: Values
-) -> tuple[np.ndarray, np.ndarray]:
-    """For a density that is no named distribution: its mass in the domain, and in all.
+def _exact_survival(matrices: Matrices, summed: np.ndarray) -> np.ndarray:
+    """Each node's chance to survive and stay in the model: exactly where that is known, and elsewhere as `summed`."""
+    discrete = matrices.discrete
+    mesh = matrices.mesh
+    exact = summed.copy()
+    for state, axis in enumerate(mesh.axes):
+        shares = [
+            _retained(discrete, transition)
+            for transition in discrete.definition.transitions
+            if transition.kind == "survival" and transition.source == state
+        ]
+        known = [share for share in shares if share is not None]
+        if shares and len(known) == len(shares):
+            exact[mesh.slices[state]] = evaluate_along(add_up(known), matrices.values, "x", axis.nodes)
+    return exact
 
-    The second is 1 for a `size`. For any other it is found on a domain three times as wide, if the formula dies away
-    there; if not, as with a constant, the formula is taken to end with the domain.
-    """
-    lower, upper = discrete.definition.states[transition.target].domain
-    width = (upper - lower) / 2000
-    wide = Axis(lower + (np.arange(-2000, 4000) + 0.5) * width, np.full(6000, width))
-    inside = summed_density(discrete, transition, sources, wide.part(slice(2000, 4000)), values)
-    if transition.is_distribution and transition.source is not None:
-        return inside, np.maximum(inside, 1)
-    try:
-        near, far = (
-            summed_density(discrete, transition, sources, wide.part(np.r_[cuts]), values)
-            for cuts in (np.s_[200:2000, 4000:5800], np.s_[:200, 5800:6000])
-        )
-    except InputError:  # a function that is defined only on the domain
-        return inside, inside
-    return inside, np.where((near >= 0) & (np.abs(far) <= 1e-3 * (inside + near)), inside + near, inside)
+
+def _retained(discrete: Discretisation, transition: Transition) -> Expr | None:
+    """The rate times the share that stays in the model, where that is known exactly."""
+    target = discrete.definition.states[transition.target]
+    loses_nobody = transition.eviction != "lost" or target.kind == "number"
+    share = ONE if loses_nobody else mass_within(discrete, transition)
+    if share is None:
+        return None
+    return discrete.rule.pointwise(transition.rate, transition.source) * share

@@ -1,4 +1,7 @@
-"""A system as dense matrices: on its own mesh if that is small, else on checked Gauss nodes."""
+"""A system as dense matrices: on its own mesh if that is small, else on checked Gauss nodes.
+
+Here the *nodes* are the points on which the matrices are built, and the *full mesh* is the system's own.
+"""
 
 from __future__ import annotations
 
@@ -16,18 +19,22 @@ from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.errors import InputError, located
 from ipmfast.language.functions import Values
 
-LARGEST = 10_000  # rows of a dense matrix
+LARGEST = 10_000  # rows of a dense matrix, which then takes 800 MB
+
+ByState = dict[str, np.ndarray]  # by the state's name; a state with no sizes or classes has a single number
 
 
 def low_density(discrete: Discretisation) -> dict[str, float]:
+    """The parameters' values, with 0 for each observable that a rate uses."""
     return {**discrete.values, **dict.fromkeys(discrete.observed, 0.0)}
 
 
 def nodes_for(discrete: Discretisation, cases: Sequence[Values]) -> Mesh:
+    """Nodes that give the results of the full mesh at each of these sets of values."""
     mesh = discrete.mesh
     if mesh.size > DENSE:
         with located(discrete.definition.label):
-            mesh = reduction.reduce(discrete, cases, tight=mesh.size > reduction.STORABLE)[0]
+            mesh, _ = reduction.reduce(discrete, cases, tight=mesh.size > reduction.STORABLE)
     if mesh.size > LARGEST:
         raise discrete.fault(
             f"the kernel has a kink or is too narrow to reduce, so its analysis is limited to {LARGEST:,} cells; "
@@ -37,12 +44,30 @@ def nodes_for(discrete: Discretisation, cases: Sequence[Values]) -> Mesh:
 
 
 class Matrices:
-    """A is the linear part of a model with a recruitment, and the survival of one without."""
+    """The parts of x' = Ax + b f(u, c x, d x) + v at one set of values, each built when first needed.
+
+    A is the linear part of a model with a recruitment, and the survival of one without.
+
+    Attributes
+    ----------
+    discrete, equations
+        The system, and its terms with nothing forced.
+    mesh
+        The nodes.
+    values
+        Of the parameters, and of the observables that rates use.
+    closed
+        Whether the immigration is left out. It may be set after construction, and `changed` keeps it.
+    """
 
     def __init__(self, discrete: Discretisation, mesh: Mesh, values: Values, checked: bool = True) -> None:
-        self.closed = False  # to immigration
-        self.discrete, self.mesh, self.values = discrete, mesh, values
-        self.equations, self._signed = discrete.equations(), discrete.signed or not checked
+        """Negative entries are refused if `checked`, unless the model allows them."""
+        self.discrete = discrete
+        self.equations = discrete.equations()
+        self.mesh = mesh
+        self.values = values
+        self.closed = False
+        self._may_be_negative = discrete.signed or not checked
 
     @classmethod
     def of(cls, discrete: Discretisation) -> Matrices:
@@ -54,84 +79,97 @@ class Matrices:
             values = discrete.values
         return cls(discrete, nodes_for(discrete, [values]), values)
 
-    @cached_property
-    def feedback(self) -> frozenset[str]:
-        return self.discrete.feedback(values=self.values)
-
     def changed(self, values: Values) -> Matrices:
+        """The same on the same nodes, with some values changed and no check of signs."""
         other = Matrices(self.discrete, self.mesh, {**self.values, **values}, checked=False)
         other.closed = self.closed
         return other
 
+    @cached_property
+    def feedback(self) -> frozenset[str]:
+        """The observables that affect a rate at these values."""
+        return self.discrete.feedback(values=self.values)
+
     def operator(self, terms: Sequence[Term], source: Mesh, target: Mesh) -> Operator:
-        return Operator(terms, source, target, self.values, self._signed)
+        """Some of the terms at these values, between any two meshes."""
+        return Operator(terms, source, target, self.values, self._may_be_negative)
 
     def _dense(self, kind: str) -> np.ndarray:
+        terms = of_kind(self.equations.flows, kind)
         with located(self.discrete.definition.label):
-            return self.operator(of_kind(self.equations.flows, kind), self.mesh, self.mesh).dense()
+            return self.operator(terms, self.mesh, self.mesh).dense()
 
     @cached_property
     def survival(self) -> np.ndarray:
+        """P: entry [i, j] is the chance that an individual at node j survives and moves to node i."""
         return self._dense("survival")
 
     @cached_property
     def reproduction(self) -> np.ndarray:
+        """The births that are transitions, without those that pass through the recruitment."""
         return self._dense("reproduction")
 
     @cached_property
     def flows(self) -> np.ndarray:
+        """All the transitions: the survival and the reproduction."""
         return self.survival + self.reproduction
 
     @cached_property
     def spectral_radius(self) -> float:
-        return radius(self.flows if self.discrete.definition.recruitment else self.survival)
+        """r(A)."""
+        A = self.flows if self.discrete.definition.recruitment else self.survival
+        return radius(A)
 
     def weights(self, key: str, mesh: Mesh | None = None) -> np.ndarray:
-        """c for "y" and d for "z"."""
+        """c for "y" and d for "z", on the nodes or another mesh. They are 0 in a model with no recruitment."""
         by_state = self.equations.weights[key] if self.discrete.definition.recruitment else {}
         return weight_vector(by_state, mesh or self.mesh, self.values)
 
     def b(self, mesh: Mesh | None = None) -> np.ndarray:
+        """How one recruit is shared out among the nodes, or the cells of another mesh."""
         return arrival_vector(self.equations.recruits, mesh or self.mesh, self.values)
 
     def immigrants(self, mesh: Mesh | None = None) -> np.ndarray:
-        return arrival_vector([] if self.closed else self.equations.immigration, mesh or self.mesh, self.values)
+        """v: the counts that arrive at each step, on the nodes or another mesh."""
+        terms = [] if self.closed else self.equations.immigration
+        return arrival_vector(terms, mesh or self.mesh, self.values)
 
     def accumulated(self, arrivals: np.ndarray) -> np.ndarray:
         """(I - flows)^-1 arrivals: all who are ever alive, of those who arrive once."""
         from scipy.linalg import lu_solve
 
-        found = lu_solve(self._factors, arrivals) if arrivals.any() else arrivals
-        return found if self._signed or arrivals.min() < 0 else np.maximum(found, 0)
+        counts = lu_solve(self._lu_factors, arrivals) if arrivals.any() else arrivals
+        if self._may_be_negative or arrivals.min() < 0:
+            return counts
+        return np.maximum(counts, 0)  # a negative count can only be rounding
 
     @cached_property
-    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+    def _lu_factors(self) -> tuple[np.ndarray, np.ndarray]:
         from scipy.linalg import lu_factor
 
         return lu_factor(np.eye(self.mesh.size) - self.flows)
 
     def stepped(self, counts: np.ndarray) -> np.ndarray:
         """The flows applied to counts on the nodes, landing on the full mesh."""
-        full = self.discrete.mesh
-        return (
-            self.flows @ counts
-            if self.mesh is full
-            else self.operator(self.equations.flows, self.mesh, full).times(counts)
-        )
+        full_mesh = self.discrete.mesh
+        if self.mesh is full_mesh:
+            return self.flows @ counts
+        return self.operator(self.equations.flows, self.mesh, full_mesh).times(counts)
 
     def weighed(self, weights: np.ndarray, survivors_only: bool = False) -> np.ndarray:
         """For each cell of the full mesh, the weighted sum over the nodes of what it becomes in one step."""
-        if self.mesh is self.discrete.mesh:
-            return weights @ (self.survival if survivors_only else self.flows)
+        full_mesh = self.discrete.mesh
+        if self.mesh is full_mesh:
+            matrix = self.survival if survivors_only else self.flows
+            return weights @ matrix
         terms = of_kind(self.equations.flows, "survival") if survivors_only else self.equations.flows
-        return self.operator(terms, self.discrete.mesh, self.mesh).weigh(weights)
+        return self.operator(terms, full_mesh, self.mesh).weigh(weights)
 
-    def by_state(self, values: np.ndarray, density: bool = False) -> dict[str, np.ndarray]:
-        """Values on the full mesh under the states' names; counts are made densities if asked."""
-        mesh, states = self.discrete.mesh, self.discrete.definition.states
-        parts = [
-            values[cut] / (axis.weights if density else 1) for axis, cut in zip(mesh.axes, mesh.slices, strict=True)
-        ]
-        return {
-            state.name: part[0] if state.kind == "number" else part for state, part in zip(states, parts, strict=True)
-        }
+    def by_state(self, values: np.ndarray, density: bool = False) -> ByState:
+        """A copy of values on the full mesh, under the states' names. Counts are made densities if asked."""
+        mesh = self.discrete.mesh
+        named = {}
+        for state, axis, cells in zip(self.discrete.definition.states, mesh.axes, mesh.slices, strict=True):
+            part = values[cells] / axis.weights if density else values[cells].astype(float)
+            named[state.name] = part[0] if state.kind == "number" else part
+        return named

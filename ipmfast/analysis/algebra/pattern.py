@@ -1,12 +1,14 @@
-"""Who can become whom: the pattern of zeros, read from the expressions, since a tail that underflows is not a zero."""
+"""Who can become whom: the life cycle as a graph, and what the theorems ask of it."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from ipmfast.analysis.algebra.marks import mark_of
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.spectra import reached
 from ipmfast.discrete.discretisation import weight_vector
@@ -14,111 +16,163 @@ from ipmfast.discrete.mesh import Axis, Mesh
 from ipmfast.discrete.operators import Operator, arrival_vector
 from ipmfast.discrete.terms import Rule, Term, of_kind
 from ipmfast.language.functions import Values, evaluate_along
-from ipmfast.language.graph import ONE, Expr, X, node, substitute
+from ipmfast.language.graph import ONE, Expr, X, substitute
 
-_NEVER_ZERO = ("exp", "logistic", "pnorm", "bell", "cell_bell")
+# A description names no more than these, to keep a message short.
+MOST_STATES_NAMED = 6
+MOST_CLASSES_NAMED = 10
 
 
-def support(root: Expr) -> Expr:
-    """1 where the exact value is not 0, and 0 where it is."""
-    found: dict[Expr, Expr] = {}
-    tailed: set[Expr] = set()  # multiples of a positive function, which do not cancel in a sum but by design
-    for part in root.order:
-        args = [found.get(arg, ONE) for arg in part.args]
-        complement = part.op == "-" and part.args[0] is ONE and part.args[1].op in ("logistic", "pnorm")
-        if part.op in _NEVER_ZERO or complement or (part.op == "number" and part.value):
-            found[part] = ONE
-            tailed.update([part] * (part.op != "number"))
-        elif part.op in ("*", "/", "**", "sqrt") and (part.op != "**" or args[0] is ONE):
-            found[part] = args[0] * args[1] if part.op == "*" else args[0]
-            tailed.update([part] * (part.args[0] in tailed or (part.op == "*" and part.args[1] in tailed)))
-        elif part.op == "+" and tailed.issuperset(part.args):
-            found[part] = args[0] if args[0] is args[1] else node("max", *args)
-            tailed.add(part)
-        elif part.op == "where":
-            found[part] = args[1] if args[1] is args[2] else node("where", part.args[0], args[1], args[2])
-        elif part.op != "table":
-            found[part] = ONE - node("==", part, 0)
-    return found[root]
+@dataclass(frozen=True)
+class _MarkedModel:
+    """A model with each expression replaced by its mark, which is 1 where it is not 0."""
+
+    flows: list[Term]
+    recruits: list[Term]
+    immigration: list[Term]
+    offspring: dict[int, Expr]  # c, by state
+    start: list[Expr]  # by state
+
+    @classmethod
+    def of(cls, matrices: Matrices) -> _MarkedModel:
+        discrete = matrices.discrete
+        definition = discrete.definition
+        terms = list(matrices.equations.terms)
+        if discrete.rule.kind == "galerkin":
+            # A cell's integral may hide that a tail is positive, where the density at its centre shows it.
+            midpoint_rule = Rule(definition, discrete.mesh, "midpoint")
+            for transition in definition.transitions:
+                terms += midpoint_rule.terms(transition, matrices.values)
+
+        marked = [Term.of(term.transition, mark_of(term.expr)) for term in terms]
+        recruits = of_kind(marked, "recruits")
+        offspring = matrices.equations.weights["y"] if recruits else {}
+        return cls(
+            flows=of_kind(marked, "survival", "reproduction"),
+            recruits=recruits,
+            immigration=of_kind(marked, "immigration"),
+            offspring={state: mark_of(weight) for state, weight in offspring.items()},
+            start=[mark_of(discrete.rule.pointwise(state.initial, None, X)) for state in definition.states],
+        )
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether each flow's mark is a function of the source's size times one of the target's."""
+        return all(term.core is ONE for term in self.flows)
+
+    def marks_on(self, state: int) -> list[Expr]:
+        """Every mark that can tell one of a state's sizes from another, in a separable model."""
+        leaving = [term.at_source for term in self.flows if term.transition.source == state]
+        terms = [*self.flows, *self.recruits, *self.immigration]
+        arriving = [term.at_target for term in terms if term.transition.target == state]
+        return [*leaving, self.offspring.get(state, ONE), self.start[state], *arriving]
+
+
+class _Extent(NamedTuple):
+    """Where the cells of one class lie."""
+
+    state: int
+    smallest: float
+    largest: float
 
 
 class Pattern:
-    """Cells that behave alike form one class, so a million cells are usually a class or two."""
+    """The pattern of zeros of a model's matrices.
+
+    Cells that behave alike form one class, so a million cells are usually a class or two. Every array holds a
+    boolean for each class, and entry [i, j] of a matrix leads from class j to class i.
+
+    Attributes
+    ----------
+    mesh
+        One cell of each class.
+    survival, reproduction
+        The transitions of each kind.
+    b, c
+        The classes that recruits enter, and those that add to y.
+    arrivals, start
+        The classes that immigrants enter, and those that the model's own start fills.
+    births
+        The reproduction together with the recruitment.
+    edges
+        Every way from one class to another in one step.
+    """
 
     def __init__(self, matrices: Matrices) -> None:
-        self.discrete, values, equations = matrices.discrete, matrices.values, matrices.equations
-        # A cell's integral may hide that a tail is positive, where the density at its centre shows it.
-        centres = Rule(self.discrete.definition, self.discrete.mesh, "midpoint")
-        transitions = self.discrete.definition.transitions if self.discrete.rule.kind == "galerkin" else []
-        terms = [*equations.terms, *(term for t in transitions for term in centres.terms(t, values))]
-        marked = [Term.of(term.transition, support(term.expr)) for term in terms]
-        flows, recruits = of_kind(marked, "survival", "reproduction"), of_kind(marked, "recruits")
-        immigration = of_kind(marked, "immigration")
-        c = {i: support(weight) for i, weight in equations.weights["y"].items()} if recruits else {}
-        start = [
-            support(self.discrete.rule.pointwise(state.initial, None, X)) for state in self.discrete.definition.states
-        ]
-        whole = any(term.core is not ONE for term in flows)
-        mesh, axes, self.members = matrices.mesh if whole else self.discrete.mesh, [], []
-        for i, (state, axis) in enumerate(zip(self.discrete.definition.states, mesh.axes, strict=True)):
-            marks = [term.at_source for term in flows if term.transition.source == i] + [c.get(i, ONE), start[i]]
-            marks += [term.at_target for term in (*flows, *recruits, *immigration) if term.transition.target == i]
-            classes = np.arange(len(axis)) if whole or state.kind != "continuous" else _classes(marks, axis, values)
-            axes.append(Axis(axis.nodes[np.unique(classes, return_index=True)[1]], np.ones(classes.max() + 1)))
-            self.members += [(i, axis.nodes[cells[0]], axis.nodes[cells[-1]]) for cells in _groups(classes)]
-        self.mesh = mesh = Mesh(axes)
-        self.survival, self.reproduction = (
-            Operator(of_kind(flows, kind), mesh, mesh, values).dense() > 0 for kind in ("survival", "reproduction")
-        )
-        self.b, self.c = arrival_vector(recruits, mesh, values) > 0, weight_vector(c, mesh, values) > 0
-        self.arrivals = arrival_vector(immigration, mesh, values) > 0
-        self.start = np.concatenate([_on(mark, axis, values) for mark, axis in zip(start, axes, strict=True)])
+        self.discrete = matrices.discrete
+        values = matrices.values
+        model = _MarkedModel.of(matrices)
+        mesh, self._extents = _classify(matrices, model)
+        self.mesh = mesh
+
+        self.survival = Operator(of_kind(model.flows, "survival"), mesh, mesh, values).dense() > 0
+        self.reproduction = Operator(of_kind(model.flows, "reproduction"), mesh, mesh, values).dense() > 0
+        self.b = arrival_vector(model.recruits, mesh, values) > 0
+        self.c = weight_vector(model.offspring, mesh, values) > 0
+        self.arrivals = arrival_vector(model.immigration, mesh, values) > 0
+        starts = [_is_set(mark, axis, values) for mark, axis in zip(model.start, mesh.axes, strict=True)]
+        self.start = np.concatenate(starts)
         self.births = self.reproduction | np.outer(self.b, self.c)
         self.edges = self.survival | self.births
 
     @cached_property
     def reaches_y(self) -> np.ndarray:
+        """The classes that add to y, now or through their descendants."""
         return reached(self.edges.T, self.c)
 
     @cached_property
     def tau(self) -> int | None:
-        """P1: the least t for which c(A + bc)^t is strictly positive."""
+        """Condition P1: the least t for which c(A + bc)^t is strictly positive, if there is one."""
         if not self.reaches_y.all():
             return None
-        row: Any = self.c
-        seen = set[bytes]()
-        while not row.all() and row.tobytes() not in seen:
-            seen.add(row.tobytes())
-            row = self.edges[row].any(axis=0)
-        return len(seen) if row.all() else None
+        row: np.ndarray = self.c
+        earlier_rows: set[bytes] = set()
+        while not row.all():
+            if row.tobytes() in earlier_rows:  # the powers have come full circle
+                return None
+            earlier_rows.add(row.tobytes())
+            row = np.asarray(self.edges[row].any(axis=0))
+        return len(earlier_rows)
 
     @property
     def p2(self) -> bool:
+        """Condition P2: every class adds to y in time, and c.b > 0."""
         return bool(self.reaches_y.all() and (self.b & self.c).any())
+
+    @property
+    def primitive(self) -> bool:
+        """Condition P3: some power of A + bc is strictly positive."""
+        return self.irreducible and self.period == 1
+
+    @property
+    def _first_class(self) -> np.ndarray:
+        return np.arange(len(self.edges)) == 0
 
     @cached_property
     def irreducible(self) -> bool:
-        first = np.arange(len(self.edges)) == 0
-        return bool(self.edges.any() and reached(self.edges, first).all() and reached(self.edges.T, first).all())
+        """Whether every class leads to every other."""
+        if not self.edges.any():
+            return False
+        first = self._first_class
+        return bool(reached(self.edges, first).all() and reached(self.edges.T, first).all())
 
     @cached_property
     def period(self) -> int:
         """The greatest common divisor of the lengths of an irreducible life cycle's loops."""
-        level, new = np.full(len(self.edges), -1), np.arange(len(self.edges)) == 0
-        while new.any():
-            level[new] = level.max() + 1
-            new = self.edges[:, new].any(axis=1) & (level < 0)
+        distance = np.full(len(self.edges), -1)  # in steps from the first class; -1 until it is reached
+        newly_reached = self._first_class
+        while newly_reached.any():
+            distance[newly_reached] = distance.max() + 1
+            newly_reached = self.edges[:, newly_reached].any(axis=1) & (distance < 0)
         targets, sources = np.nonzero(self.edges)
-        return int(np.gcd.reduce(level[sources] + 1 - level[targets]))
-
-    @property
-    def primitive(self) -> bool:
-        """P3."""
-        return self.irreducible and self.period == 1
+        detours = distance[sources] + 1 - distance[targets]
+        return int(np.gcd.reduce(detours))
 
     @property
     def gain_is_zero(self) -> bool:
-        return not (reached(self.survival | self.reproduction, self.b) & self.c).any()
+        """Whether no recruit ever adds to y."""
+        from_recruits = reached(self.survival | self.reproduction, self.b)
+        return not (from_recruits & self.c).any()
 
     @property
     def barren(self) -> np.ndarray:
@@ -126,32 +180,71 @@ class Pattern:
         return ~reached(self.edges.T, self.births.any(axis=0))
 
     def describe(self, classes: np.ndarray) -> str:
-        by_state: dict[int, list[tuple[float, float]]] = {}
+        """Some of the classes in a user's words, such as "seeds, plants at sizes within 0.1 to 2"."""
+        by_state: dict[int, list[_Extent]] = {}
         for index in np.flatnonzero(classes):
-            by_state.setdefault(self.members[index][0], []).append(self.members[index][1:])
+            extent = self._extents[index]
+            by_state.setdefault(extent.state, []).append(extent)
+
         names = []
-        for i, spans in by_state.items():
-            state, (low, high) = self.discrete.definition.states[i], (np.min(spans), np.max(spans))
-            if classes[self.mesh.slices[i]].all():
+        for position, extents in by_state.items():
+            state = self.discrete.definition.states[position]
+            if classes[self.mesh.slices[position]].all():
                 names.append(state.name)
             elif state.kind == "classes":
-                names.append(f"{state.name} {[int(span[0]) for span in spans[:10]]}")
+                numbers = [int(extent.smallest) for extent in extents[:MOST_CLASSES_NAMED]]
+                names.append(f"{state.name} {numbers}")
             else:
-                names.append(f"{state.name} at sizes within {low:.3g} to {high:.3g}")
-        return ", ".join(names[:6]) + " and others" * (len(names) > 6)
+                smallest = min(extent.smallest for extent in extents)
+                largest = max(extent.largest for extent in extents)
+                names.append(f"{state.name} at sizes within {smallest:.3g} to {largest:.3g}")
+
+        text = ", ".join(names[:MOST_STATES_NAMED])
+        return f"{text} and others" if len(names) > MOST_STATES_NAMED else text
 
 
-def _on(mark: Expr, axis: Axis, values: Values) -> np.ndarray:
+def _classify(matrices: Matrices, model: _MarkedModel) -> tuple[Mesh, list[_Extent]]:
+    """A mesh of one cell for each class, and the extent of each.
+
+    If a mark depends on both sizes at once, cells cannot be grouped, and each of the matrices' nodes is a class.
+    """
+    discrete = matrices.discrete
+    separable = model.is_separable
+    mesh = discrete.mesh if separable else matrices.mesh
+    axes = []
+    extents = []
+    for position, (state, axis) in enumerate(zip(discrete.definition.states, mesh.axes, strict=True)):
+        if separable and state.kind == "continuous":
+            classes = _class_of_each_cell(model.marks_on(position), axis, matrices.values)
+        else:
+            classes = np.arange(len(axis))
+        groups = _cells_of_each_class(classes)
+        first_cells = [cells[0] for cells in groups]
+        axes.append(Axis(axis.nodes[first_cells], np.ones(len(groups))))
+        extents += [_Extent(position, axis.nodes[cells[0]], axis.nodes[cells[-1]]) for cells in groups]
+    return Mesh(axes), extents
+
+
+def _is_set(mark: Expr, axis: Axis, values: Values) -> np.ndarray:
+    """The cells at which a mark, in x or in x_next, is 1."""
     return evaluate_along(substitute(mark, {"x_next": X}), values, "x", axis.nodes) > 0
 
 
-def _classes(marks: list[Expr], axis: Axis, values: Values) -> np.ndarray:
+def _class_of_each_cell(marks: list[Expr], axis: Axis, values: Values) -> np.ndarray:
+    """Numbers from 0, which are equal for cells that agree in every mark."""
     classes = np.zeros(len(axis), dtype=np.int64)
     for mark in dict.fromkeys(marks):
-        if mark is not ONE and (found := _on(mark, axis, values)).any() and not found.all():
-            classes = np.unique(2 * classes + found, return_inverse=True)[1]
+        if mark is ONE:
+            continue
+        is_set = _is_set(mark, axis, values)
+        if is_set.any() and not is_set.all():
+            # Split each class in two by this mark, and number anew those halves that have cells.
+            _, classes = np.unique(2 * classes + is_set, return_inverse=True)
     return classes
 
 
-def _groups(classes: np.ndarray) -> list[np.ndarray]:
-    return np.split(np.argsort(classes, kind="stable"), np.cumsum(np.bincount(classes))[:-1])
+def _cells_of_each_class(classes: np.ndarray) -> list[np.ndarray]:
+    """For each class, its cells in rising order."""
+    cells_by_class = np.argsort(classes, kind="stable")
+    ends = np.cumsum(np.bincount(classes))
+    return np.split(cells_by_class, ends[:-1])

@@ -38,8 +38,8 @@ def _solve(matrix: Any, shift: float, x: np.ndarray) -> np.ndarray:
 def perron(matrix: np.ndarray) -> tuple[float, np.ndarray]:
     """The spectral radius of a non-negative matrix, and its eigenvector with sum 1."""
     positive = matrix.min() >= 0
-    if positive and len(matrix) > DENSE and (found := _iterated(matrix)):
-        return found
+    if positive and len(matrix) > DENSE and (eigenpair := _iterated(matrix)):
+        return eigenpair
     values, vectors = np.linalg.eig(matrix)
     best = _leading(values)
     rate, vector = float(abs(values[best])), np.abs(vectors[:, best]) if positive else vectors[:, best].real
@@ -117,8 +117,8 @@ def below(a: float, b: float) -> bool:
 
 def reached(edges: np.ndarray, sources: Any) -> np.ndarray:
     """The sources and all that they lead to, where edges[i, j] leads from j to i."""
-    found, new = sources.copy(), sources
+    visited, new = sources.copy(), sources
     while new.any():
-        new = edges[:, new].any(axis=1) & ~found
-        found |= new
-    return found
+        new = edges[:, new].any(axis=1) & ~visited
+        visited |= new
+    return visited

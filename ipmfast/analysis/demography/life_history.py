@@ -2,203 +2,352 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.analysis.algebra.masses import immortal_nodes
-from ipmfast.analysis.algebra.matrices import Matrices
+from ipmfast.analysis.algebra.matrices import ByState, Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.analysis.algebra.spectra import TIE, moduli, perron, reached
+from ipmfast.analysis.algebra.spectra import TIE, moduli, perron
+from ipmfast.analysis.demography.lifetimes import Lifetimes
 from ipmfast.analysis.theorems.shapes import shape_of
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.support.validation import as_count
 
-ByState = dict[str, np.ndarray]
+ZERO_EIGENVALUE = 1e-14  # relative to the leading one; anything smaller is rounding
+NO_OVERLAP = 1e-13  # left and right eigenvectors whose scaled product is smaller have no stage in common
+NEARLY_STATIONARY = 1e-7  # with a growth rate this close to 1, log R0 / log(growth rate) is nearly 0 / 0
+NO_BIRTHS = 1e-12  # for each individual; fewer are rounding
+LARGEST_SURFACE = 20_000  # rows of a sensitivity surface, which then takes 3.2 GB
 
 
 def establishment_at_low_density(matrices: Matrices) -> float:
-    discrete, values = matrices.discrete, matrices.values
-    return shape_of(discrete, values).g_zero(values["u"]) if discrete.definition.recruitment else 0.0
+    """g(0): the share of offspring that become recruits when there is no crowding. 0 if there is no recruitment."""
+    if matrices.discrete.definition.recruitment is None:
+        return 0.0
+    return shape_of(matrices.discrete, matrices.values).g_zero(matrices.values["u"])
 
 
 def births_of(matrices: Matrices) -> np.ndarray:
     """F: the reproduction, and the recruits at low density."""
     if matrices.discrete.definition.recruitment is None:
         return matrices.reproduction
-    return matrices.reproduction + establishment_at_low_density(matrices) * np.outer(
-        matrices.b(), matrices.weights("y")
-    )
+    establishment = establishment_at_low_density(matrices)
+    return matrices.reproduction + establishment * np.outer(matrices.b(), matrices.weights("y"))
+
+
+class _Generation(NamedTuple):
+    """The leading eigenvalue and eigenvector of the next-generation matrix F (I - P)^-1."""
+
+    net_reproductive_rate: float
+    newborns: np.ndarray  # shares on the nodes
 
 
 class Demography:
-    """Of the kernel K = P + F: survival, and reproduction with recruitment. Values by size are by state's name."""
+    """The growth rate, stable structure and life history of a population. Get it as `Analysis.demography`.
+
+    It describes the kernel K = P + F, where P is survival with growth, and F is reproduction with recruitment. A
+    density-dependent model is taken at low density. Whatever varies with size is a dict of arrays by the state's
+    name, with a value for each cell of the mesh. All but the growth rate is computed when asked for.
+
+    Attributes
+    ----------
+    growth_rate : float
+        Lambda: the factor by which the population grows at each step in the long run.
+    irreducible, period, damping_ratio
+        Whether the population settles on one structure, and how fast.
+    stable_distribution, reproductive_value
+        That structure, and the worth of each size to future growth.
+    reactivity, inertia
+        How far other starting structures depart from stable growth.
+    net_reproductive_rate, generation_time, life_expectancy, life_expectancy_at_birth
+        The life history of an individual.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> demography = ipmfast.load("soay").discretize().analyze().demography
+    >>> demography
+    <Demography of 'Soay sheep': growth rate 1.02026, irreducible>
+    >>> round(demography.net_reproductive_rate, 2), round(demography.generation_time, 1)
+    (1.26, 11.7)
+    >>> demography.stable_distribution["sheep"].shape
+    (100,)
+    """
 
     def __init__(self, matrices: Matrices, pattern: Pattern) -> None:
-        self._matrices, self._pattern = matrices, pattern
-        self._establishment, self._births = establishment_at_low_density(matrices), births_of(matrices)
+        self._matrices = matrices
+        self._pattern = pattern
+        self._establishment = establishment_at_low_density(matrices)
+        self._births = births_of(matrices)
         self._kernel = matrices.survival + self._births
-        self.growth_rate, self._right = perron(self._kernel)
+        self.growth_rate, self._stable_on_nodes = perron(self._kernel)
+
+    def __repr__(self) -> str:
+        if not self.irreducible:
+            life_cycle = "reducible"
+        elif self.period == 1:
+            life_cycle = "irreducible"
+        else:
+            life_cycle = f"irreducible, period {self.period}"
+        name = self._matrices.discrete.definition.name
+        return f"<Demography of {name!r}: growth rate {self.growth_rate:.6g}, {life_cycle}>"
 
     @property
     def irreducible(self) -> bool:
+        """Whether every stage and size leads to every other in time, by survival or through descendants."""
         return self._pattern.irreducible
 
     @property
     def period(self) -> int | None:
-        """1 unless the stages take turns, so that no distribution is ever settled on. None if reducible."""
+        """The number of steps in which the stages take turns, as in a strict biennial.
+
+        It is usually 1. If it is more, the structure cycles and never settles. None if the life cycle is reducible.
+        """
         return self._pattern.period if self.irreducible else None
 
     @cached_property
     def damping_ratio(self) -> float:
-        """The growth rate over the modulus of the next eigenvalue."""
-        found = moduli(self._kernel)
-        return float(found[0] / found[1]) if len(found) > 1 and found[1] > 1e-14 * found[0] else np.inf
+        """How fast the structure settles: the growth rate over the modulus of the next eigenvalue.
 
-    @cached_property
-    def _left(self) -> np.ndarray:
-        left = perron(self._kernel.T)[1]
-        apart = abs(left @ self._right) <= 1e-13 * left.max() * self._right.max()
-        if not self.growth_rate > 0 or (not self.irreducible and (apart or self._is_repeated())):
-            raise self._matrices.discrete.fault(
-                "has no single reproductive value: its growth rate is 0, or is shared by separate groups of stages."
-            )
-        return left / (left @ self._right)
-
-    def _is_repeated(self) -> bool:
-        if self.damping_ratio > 1 + TIE:
-            return False
-        return bool(np.isclose(np.linalg.eigvals(self._kernel), self.growth_rate, TIE, 0).sum() > 1)
-
-    def _from_each_cell(self, weights: np.ndarray) -> np.ndarray:
-        """weights K, for the cells of the full mesh."""
-        matrices = self._matrices
-        recruited = self._establishment * (weights @ matrices.b()) * matrices.weights("y", matrices.discrete.mesh)
-        return matrices.weighed(weights) + recruited
-
-    @cached_property
-    def _stable(self) -> np.ndarray:
-        matrices, full = self._matrices, self._matrices.discrete.mesh
-        if matrices.mesh is full:
-            return self._right
-        counts = matrices.stepped(self._right) + self._establishment * (
-            matrices.weights("y") @ self._right
-        ) * matrices.b(full)
-        return counts / counts.sum()
-
-    @cached_property
-    def _value(self) -> np.ndarray:
-        return self._from_each_cell(self._left) / self.growth_rate
+        It is 1 if the structure never settles, and infinite if every other eigenvalue is 0.
+        """
+        largest = moduli(self._kernel)
+        if len(largest) > 1 and largest[1] > ZERO_EIGENVALUE * largest[0]:
+            return float(largest[0] / largest[1])
+        return np.inf
 
     @property
     def stable_distribution(self) -> ByState:
-        """Densities whose counts sum to 1."""
-        return self._matrices.by_state(self._stable, density=True)
+        """The structure that the population tends to, as a density for each state.
+
+        Densities times the widths of the cells sum to 1 over all the states.
+        """
+        return self._matrices.by_state(self._stable_on_mesh, density=True)
 
     @property
     def reproductive_value(self) -> ByState:
-        """Scaled to a mean of 1 over the stable distribution."""
-        return self._matrices.by_state(self._value)
+        """What an individual of each size adds to the population of the far future, for each state.
+
+        It is scaled to a mean of 1 over the stable distribution.
+
+        Raises
+        ------
+        InputError
+            If the growth rate is 0, or is shared by separate groups of stages.
+        """
+        return self._matrices.by_state(self._value_on_mesh)
 
     @property
     def reactivity(self) -> float:
-        """The most that any start can grow in one step, relative to the growth rate."""
-        return (
-            float(self._from_each_cell(np.ones(len(self._kernel))).max() / self.growth_rate)
-            if self.growth_rate
-            else np.inf
-        )
+        """The most that any start can grow in one step, relative to the growth rate. Infinite if that rate is 0."""
+        if not self.growth_rate:
+            return np.inf
+        one_step_growth = self._weighed_by_kernel(np.ones(len(self._kernel)))
+        return float(one_step_growth.max() / self.growth_rate)
 
     @property
     def inertia(self) -> tuple[float, float]:
-        """The least and greatest long-run size of any start, relative to a start of the stable distribution."""
-        return float(self._value.min()), float(self._value.max())
+        """The least and greatest long-run size of any start, relative to a start of the stable distribution.
 
-    def kernel_sensitivity(self, most: int = 2000) -> np.ndarray:
-        """d(growth rate) / dA[i, j]. On a mesh of more than `most` cells, for every k-th row and column."""
-        cut = self._every(most)
-        return np.outer(self._value[cut], self._stable[cut])
-
-    def kernel_elasticity(self, most: int = 2000) -> np.ndarray:
-        """The entries' shares of the growth rate, which sum to 1; thinned likewise, each then standing for k x k."""
-        matrices, cut = self._matrices, self._every(most)
-        full = matrices.discrete.mesh
-        thin = Mesh(
-            [
-                axis.part(cut[(cut >= own.start) & (cut < own.stop)] - own.start)
-                for axis, own in zip(full.axes, full.slices, strict=True)
-            ]
-        )
-        kernel = matrices.operator(matrices.equations.flows, thin, thin).dense()
-        kernel = kernel + self._establishment * np.outer(matrices.b(thin), matrices.weights("y", thin))
-        share = np.repeat(np.divide(full.counts, thin.counts), thin.counts)
-        return kernel * self.kernel_sensitivity(most) * np.outer(share, share) / self.growth_rate
-
-    def _every(self, most: int) -> np.ndarray:
-        mesh = self._matrices.discrete.mesh
-        stride = -(-mesh.size // as_count("most", most, most=20_000))
-        return np.concatenate(
-            [np.arange(own.start + min(stride, own.stop - own.start) // 2, own.stop, stride) for own in mesh.slices]
-        )
-
-    def change_in_growth(self, after: Matrices, before: Matrices) -> float:
-        """To first order."""
-        difference = after.survival + births_of(after) - before.survival - births_of(before)
-        return float(self._left @ difference @ self._right)
-
-    @cached_property
-    def _immortal(self) -> np.ndarray:
-        return immortal_nodes(self._matrices)
-
-    def _lifetime(self, weights: np.ndarray) -> np.ndarray:
-        """weights (I - P)^-1, leaving out the time spent in immortal groups."""
-        mortal, out = ~self._immortal, np.zeros(weights.shape)
-        out[..., mortal] = np.linalg.solve(
-            np.eye(mortal.sum()) - self._matrices.survival[np.ix_(mortal, mortal)].T, weights[..., mortal].T
-        ).T
-        return out
-
-    @cached_property
-    def _next_generation(self) -> tuple[float, np.ndarray]:
-        if (reached(self._matrices.survival > 0, self._immortal) & self._births.any(axis=0)).any():
-            newborn = self._births @ self._right
-            return np.inf, newborn / (newborn.sum() or 1)
-        return perron(np.maximum(self._lifetime(self._births), -np.inf if self._births.min() < 0 else 0))
+        Raises
+        ------
+        InputError
+            If there is no single `reproductive_value`.
+        """
+        return float(self._value_on_mesh.min()), float(self._value_on_mesh.max())
 
     @property
     def net_reproductive_rate(self) -> float:
-        """R0: the spectral radius of F (I - P)^-1."""
-        return self._next_generation[0]
+        """R0: the factor by which the population grows in a generation.
+
+        It is the spectral radius of F (I - P)^-1, and is infinite if some individuals breed for ever. Every recruit
+        counts as a birth.
+        """
+        return self._generation.net_reproductive_rate
 
     @property
     def generation_time(self) -> float | None:
-        """log R0 / log(growth rate): the time in which the population grows by the factor R0."""
+        """The number of steps in which the population grows by the factor R0: log R0 / log(growth rate).
+
+        None if R0 is 0 or infinite, or if the growth rate is 0.
+        """
         if not (0 < self.net_reproductive_rate < np.inf and self.growth_rate > 0):
             return None
-        if abs(self.growth_rate - 1) < 1e-7:  # the limit
-            return float(1 / (self._left @ self._births @ self._right))
+        if abs(self.growth_rate - 1) < NEARLY_STATIONARY:  # the limit of the ratio as the growth rate tends to 1
+            return float(1 / (self._value_on_nodes @ self._births @ self._stable_on_nodes))
         return float(np.log(self.net_reproductive_rate) / np.log(self.growth_rate))
-
-    @cached_property
-    def _life(self) -> tuple[np.ndarray, np.ndarray]:
-        """The expected steps alive from each node, and the nodes from which they have no end."""
-        return self._lifetime(np.ones(len(self._kernel))), reached(self._matrices.survival.T > 0, self._immortal)
 
     @property
     def life_expectancy(self) -> ByState:
-        """The expected number of censuses alive, this one included; infinite where some never die."""
-        (steps, endless), matrices = self._life, self._matrices
-        found = 1 + matrices.weighed(np.maximum(steps, 0), survivors_only=True)
-        if endless.any():
-            found[matrices.weighed(endless * 1.0, survivors_only=True) > 0] = np.inf
-        return matrices.by_state(found)
+        """The expected number of censuses alive, the present one included, by size for each state.
+
+        It is infinite at sizes from which some individuals never die.
+        """
+        return self._matrices.by_state(self._lifetimes.expectancy_on_full_mesh())
 
     @property
     def life_expectancy_at_birth(self) -> float | None:
-        """Over the newborns of the stable distribution."""
-        newborn, (steps, endless) = self._births @ self._right, self._life
-        if not newborn.sum() > 1e-12:  # the stable distribution is all past reproduction
-            newborn = self._next_generation[1] * (self.net_reproductive_rate > 0)
-        if not newborn.sum() > 0:
+        """The mean of `life_expectancy` over the newborns of the stable distribution. None if nobody is born."""
+        newborns = self._births @ self._stable_on_nodes
+        steps_alive = self._lifetimes.steps_alive
+        if not newborns.sum() > NO_BIRTHS:  # the stable distribution is all past reproduction
+            if not self.net_reproductive_rate > 0:
+                return None
+            newborns = self._generation.newborns
+        if not newborns.sum() > 0:
             return None
-        return np.inf if newborn[endless].any() else float(steps @ newborn / newborn.sum())
+        if newborns[self._lifetimes.endless].any():
+            return np.inf
+        return float(steps_alive @ newborns / newborns.sum())
+
+    def kernel_sensitivity(self, most: int = 2000) -> np.ndarray:
+        """The sensitivity of the growth rate to each entry of the kernel's matrix.
+
+        Parameters
+        ----------
+        most : int, default 2000
+            About the most rows and columns to return, up to 20,000. Of a mesh with more cells, every k-th is kept.
+
+        Returns
+        -------
+        ndarray
+            Entry [i, j] is the derivative of the growth rate in the flow from cell j to cell i. The states lie end
+            to end, as in `System.slices`.
+
+        Raises
+        ------
+        InputError
+            If there is no single `reproductive_value`.
+        """
+        cells = self._kept_cells(most)
+        return np.outer(self._value_on_mesh[cells], self._stable_on_mesh[cells])
+
+    def kernel_elasticity(self, most: int = 2000) -> np.ndarray:
+        """The share of the growth rate that is owed to each entry of the kernel's matrix.
+
+        Parameters
+        ----------
+        most : int, default 2000
+            As for `kernel_sensitivity`. Where every k-th cell is kept, each entry stands for k x k of them.
+
+        Returns
+        -------
+        ndarray
+            Entry [i, j] is the elasticity to the flow from cell j to cell i. The entries sum to 1, or nearly so if
+            cells are left out.
+
+        Raises
+        ------
+        InputError
+            If there is no single `reproductive_value`.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> elasticity = ipmfast.load("soay").discretize().analyze().demography.kernel_elasticity()
+        >>> elasticity.shape, round(float(elasticity.sum()), 6)
+        ((100, 100), 1.0)
+        """
+        matrices = self._matrices
+        full_mesh = matrices.discrete.mesh
+        thinned = _part_of(full_mesh, self._kept_cells(most))
+        kernel = matrices.operator(matrices.equations.flows, thinned, thinned).dense()
+        kernel = kernel + self._establishment * np.outer(matrices.b(thinned), matrices.weights("y", thinned))
+        stands_for = np.repeat(np.divide(full_mesh.counts, thinned.counts), thinned.counts)
+        return kernel * self.kernel_sensitivity(most) * np.outer(stands_for, stands_for) / self.growth_rate
+
+    def change_in_growth(self, after: Matrices, before: Matrices) -> float:
+        """The change in the growth rate between two nearby versions of the model, to first order.
+
+        This is meant for ipmfast's own use. For the effect of each parameter, call `Analysis.sensitivity`.
+
+        Parameters
+        ----------
+        after, before : Matrices
+            The model's internal matrices at two sets of parameter values, on the same nodes as this analysis.
+
+        Returns
+        -------
+        float
+            The growth rate of `after` less that of `before`.
+        """
+        difference = after.survival + births_of(after) - before.survival - births_of(before)
+        return float(self._value_on_nodes @ difference @ self._stable_on_nodes)
+
+    @cached_property
+    def _value_on_nodes(self) -> np.ndarray:
+        """The left eigenvector, scaled so that its product with the right one is 1."""
+        _, left = perron(self._kernel.T)
+        right = self._stable_on_nodes
+        no_overlap = abs(left @ right) <= NO_OVERLAP * left.max() * right.max()
+        grows = self.growth_rate > 0
+        if grows and (self.irreducible or not (no_overlap or self._growth_rate_is_repeated())):
+            return left / (left @ right)
+        raise self._matrices.discrete.fault(
+            "has no single reproductive value: its growth rate is 0, or is shared by separate groups of stages."
+        )
+
+    def _growth_rate_is_repeated(self) -> bool:
+        if self.damping_ratio > 1 + TIE:
+            return False
+        equal = np.isclose(np.linalg.eigvals(self._kernel), self.growth_rate, rtol=TIE, atol=0)
+        return bool(equal.sum() > 1)
+
+    @cached_property
+    def _stable_on_mesh(self) -> np.ndarray:
+        """As counts. One step of the kernel carries an eigenvector from the nodes to the full mesh."""
+        matrices = self._matrices
+        full_mesh = matrices.discrete.mesh
+        if matrices.mesh is full_mesh:
+            return self._stable_on_nodes
+        recruits = self._establishment * (matrices.weights("y") @ self._stable_on_nodes)
+        counts = matrices.stepped(self._stable_on_nodes) + recruits * matrices.b(full_mesh)
+        return counts / counts.sum()
+
+    @cached_property
+    def _value_on_mesh(self) -> np.ndarray:
+        return self._weighed_by_kernel(self._value_on_nodes) / self.growth_rate
+
+    def _weighed_by_kernel(self, weights: np.ndarray) -> np.ndarray:
+        """weights K: from weights on the nodes, the weight of what each cell of the full mesh becomes in a step."""
+        matrices = self._matrices
+        per_offspring = self._establishment * (weights @ matrices.b())
+        offspring = matrices.weights("y", matrices.discrete.mesh)
+        return matrices.weighed(weights) + per_offspring * offspring
+
+    def _kept_cells(self, most: int) -> np.ndarray:
+        """Every k-th cell of each state, from the middle of its first k, so that about `most` are left in all."""
+        mesh = self._matrices.discrete.mesh
+        stride = math.ceil(mesh.size / as_count("most", most, most=LARGEST_SURFACE))
+        kept = []
+        for cells, count in zip(mesh.slices, mesh.counts, strict=True):
+            first = cells.start + min(stride, count) // 2
+            kept.append(np.arange(first, cells.stop, stride))
+        return np.concatenate(kept)
+
+    @cached_property
+    def _lifetimes(self) -> Lifetimes:
+        return Lifetimes(self._matrices)
+
+    @cached_property
+    def _generation(self) -> _Generation:
+        if self._lifetimes.is_unbounded(self._births):
+            newborns = self._births @ self._stable_on_nodes
+            return _Generation(np.inf, newborns / (newborns.sum() or 1))
+        next_generation = self._lifetimes.total(self._births)
+        has_negative_births = self._births.min() < 0
+        if not has_negative_births:
+            next_generation = np.maximum(next_generation, 0)
+        return _Generation(*perron(next_generation))
+
+
+def _part_of(mesh: Mesh, kept: np.ndarray) -> Mesh:
+    """The mesh of only some cells, which are numbered over all the states."""
+    axes = []
+    for axis, cells in zip(mesh.axes, mesh.slices, strict=True):
+        in_this_state = (kept >= cells.start) & (kept < cells.stop)
+        axes.append(axis.part(kept[in_this_state] - cells.start))
+    return Mesh(axes)

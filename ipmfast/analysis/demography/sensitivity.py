@@ -4,137 +4,189 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices, nodes_for
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.life_history import Demography
+from ipmfast.analysis.demography.smoothness import moving_jumps, switches
 from ipmfast.analysis.theorems.equilibria import quantities
 from ipmfast.discrete.reduction import PASSES, mesh_error
-from ipmfast.discrete.terms import SIZES, spread
 from ipmfast.errors import InputError
-from ipmfast.language.functions import evaluate, evaluate_along
-from ipmfast.language.graph import Expr
 
-MOST = 2000  # numbers to vary
-_OF_EQUILIBRIUM = ("stability_radius", "y", "z", "total")
+MOST_NUMBERS = 2000  # to vary; the matrices are built twice for each
+RELATIVE_STEP = 1e-5  # near the cube root of the rounding error, where a central difference is most accurate
+STEP_FROM_ZERO = 1e-7  # for a parameter of 0, which has no scale
+NEAR_ZERO = 1e-3  # a parameter this small may hide a sharp term from the check of the nodes
+REVEALING_STEP = 1e-4  # the nodes are checked again with such a parameter raised by this much
+COLUMN_WIDTH = 27
+
+_RESULTS_OF_EQUILIBRIUM = ("stability_radius", "y", "z", "total")
 
 
 @dataclass(frozen=True)
 class Sensitivities:
-    """`sensitivity[result][parameter]` is a derivative; the elasticity is the same between their logarithms."""
+    """How the model's results respond to each parameter. Made by `Analysis.sensitivity`; print it for a table.
+
+    The results are those that the model has of "stability_radius", the equilibrium's "y", "z" and "total", and
+    "growth_rate". Each entry of a list is a parameter of its own, such as "survival[0]". A parameter that only picks
+    a case, such as a year type, is left out. One that moves a jump, such as a size at maturity, has NaN.
+
+    Attributes
+    ----------
+    sensitivity : dict of dict
+        `sensitivity[result][parameter]` is the derivative: the change in the result for each unit of the parameter.
+    elasticity : dict of dict
+        `elasticity[result][parameter]` is the same in proportions: the percentage change in the result for each 1%
+        of the parameter.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> table = ipmfast.load("soay").discretize().analyze().sensitivity()
+    >>> list(table.sensitivity)
+    ['growth_rate']
+    >>> round(table.sensitivity["growth_rate"]["survival_intercept"], 2)
+    0.14
+    >>> round(table.elasticity["growth_rate"]["survival_slope"], 1)
+    1.5
+    """
 
     sensitivity: dict[str, dict[str, float]]
     elasticity: dict[str, dict[str, float]]
 
     def __repr__(self) -> str:
-        names = list(next(iter(self.sensitivity.values()), {}))
-        width = max(map(len, names), default=0) + 2
-        lines = ["sensitivity (elasticity)", " " * width + "".join(f"{key:>27}" for key in self.sensitivity)]
-        for name in names:
-            cells = (
-                f"{self.sensitivity[key][name]:.5g} ({self.elasticity[key][name] + 0:.4g})" for key in self.sensitivity
-            )
-            lines.append(f"{name:{width}}" + "".join(f"{cell:>27}" for cell in cells))
+        results = list(self.sensitivity)
+        parameters = list(self.sensitivity[results[0]]) if results else []
+        label_width = max(map(len, parameters), default=0) + 2
+
+        def row(label: str, cells: list[str]) -> str:
+            return label.ljust(label_width) + "".join(cell.rjust(COLUMN_WIDTH) for cell in cells)
+
+        lines = ["sensitivity (elasticity)", row("", results)]
+        for parameter in parameters:
+            lines.append(row(parameter, [self._cell(result, parameter) for result in results]))
         return "\n".join(lines)
 
-
-def _switches(matrices: Matrices) -> set[str]:
-    """The parameters that only pick a case, and so have no derivative."""
-    parts = {part for root in matrices.discrete.roots for part in root.order}
-    picking = [arg for part in parts for arg in {"index": part.args[1:], "==": part.args}.get(part.op, ())]
-    picking += [part.args[0] for part in parts if part.op == "where" and part.args[0].op == "name"]
-    return {key for arg in picking if not arg.names & {"x", "x_next"} for key in arg.names}
+    def _cell(self, result: str, parameter: str) -> str:
+        elasticity = self.elasticity[result][parameter] + 0  # adding 0 turns -0 into 0
+        return f"{self.sensitivity[result][parameter]:.5g} ({elasticity:.4g})"
 
 
-def _jumps(root: Expr, test: Expr, matrices: Matrices, source: int | None, target: int | None) -> bool:
-    """Whether `root` jumps where `test` changes. A clamp such as where(a > 0, a, 0) does not."""
-    if test.names & SIZES != {"x"} or source is None:
-        return True
-    axes, values = matrices.discrete.mesh.axes, matrices.values
-    x, x_next = spread(axes[source], 2000).nodes, spread(axes[target or 0], 50).nodes[:, None]
-    changes = np.flatnonzero(np.diff(evaluate_along(test, values, "x", x)))
-    low, high = x[changes], x[changes + 1]
-    for _ in range(60 if len(changes) else 0):
-        middle = (low + high) / 2
-        same = evaluate_along(test, values, "x", middle) == evaluate_along(test, values, "x", low)
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    left, right, whole = (evaluate(root, {**values, "x": at, "x_next": x_next}) for at in (low, high, x))
-    return not (np.abs(left - right) <= 1e-9 * np.abs(whole).max()).all()
+class _Number(NamedTuple):
+    """One number to vary: a parameter, or an entry of one that is a list."""
 
-
-def _moving_jumps(matrices: Matrices) -> set[str]:
-    """The parameters that move a jump in a rate. A small change of one moves no cell across it, so says nothing."""
-    equations = matrices.equations
-    roots = [(term.expr, term.transition.source, term.transition.target) for term in equations.terms]
-    roots += [(weight, i, i) for weights in equations.weights.values() for i, weight in weights.items()]
-    internal = ("pnorm", "gammainc", "betainc", "stdtr")  # in a test, these only pick the more accurate formula
-    found: set[str] = set()
-    for root, source, target in roots:
-        for test in (part for part in root.order if part.op in ("<", "<=", "floor") and part.names & SIZES):
-            plain = not any(inner.op in internal for inner in test.order)
-            if plain and test.names - SIZES - found and _jumps(root, test, matrices, source, target):
-                found |= test.names
-    return found
-
-
-def _on_safe_nodes(matrices: Matrices) -> tuple[Matrices, set[str]]:
-    """A parameter near 0 may hide a sharp term from the check of the nodes. Also returns those that no nodes serve."""
-    discrete, values, mesh = matrices.discrete, matrices.values, matrices.mesh
-    small = [key for key in discrete.definition.parameters if (np.abs(values[key]) < 1e-3).any()]
-    hiding = replace(matrices.equations, varying=frozenset(small)).shaping if mesh is not discrete.mesh else []
-    cases = {key: {**values, key: values[key] + 1e-4} for key in hiding}
-    cases = {key: case for key, case in cases.items() if mesh_error(discrete, mesh, [case], []) > PASSES}
-    try:
-        mesh = nodes_for(discrete, [values, *cases.values()]) if cases else mesh
-    except InputError:
-        return matrices, set(cases)
-    return Matrices(discrete, mesh, values) if cases else matrices, set()
-
-
-def _numbers(matrices: Matrices) -> Iterator[tuple[str, str, Any, np.ndarray]]:
-    """For each number: its label, its parameter, its value, and an array that is 1 in its place."""
-    switches = _switches(matrices)
-    for key in matrices.discrete.definition.parameters:
-        value = np.asarray(matrices.values[key])
-        for index in np.ndindex(value.shape) if key not in switches else ():
-            unit = np.zeros(value.shape)
-            unit[index] = 1
-            yield f"{key}{list(index)}" if index else key, key, float(value[index]), unit
+    label: str
+    parameter: str
+    value: float
+    unit: np.ndarray  # of the parameter's shape: 1 in this number's place, and 0 elsewhere
 
 
 def sensitivities(matrices: Matrices, pattern: Pattern, demography: Demography | None) -> Sensitivities:
     """By central differences on the same nodes, good to about 1e-8."""
-    if (count := sum(np.size(value) for value in matrices.discrete.definition.parameters.values())) > MOST:
-        raise matrices.discrete.fault(f"has {count:,} parameter values; sensitivities are limited to {MOST:,}.")
-    safe, unknown = _on_safe_nodes(matrices)
-    if safe is not matrices:
-        matrices, demography = safe, demography and Demography(safe, pattern)
-    nominal = {
-        key: value
-        for key, value in quantities(matrices, False).items()
-        if key in _OF_EQUILIBRIUM and np.isfinite(value)
-    }
-    wanted = list(nominal)
-    nominal |= {"growth_rate": demography.growth_rate} if demography else {}
-    found = Sensitivities({key: {} for key in nominal}, {key: {} for key in nominal})
-    unknown |= _moving_jumps(matrices)
-    for label, key, value, unit in _numbers(matrices):
-        step = 1e-5 * abs(value) or 1e-7
-        after, before = (matrices.changed({key: matrices.values[key] + sign * step * unit}) for sign in (1, -1))
-        for low, high, span in ((before, after, 2 * step), (matrices, after, step), (before, matrices, step)):
-            try:  # one-sided where the model ends at this value
-                ends = [quantities(side, False) for side in (low, high)] if wanted else []
-                changes = {name: ends[1][name] - ends[0][name] for name in wanted}
-                changes |= {"growth_rate": demography.change_in_growth(high, low)} if demography else {}
-            except InputError:
-                changes = dict.fromkeys(nominal, np.nan)
-            slopes = {name: change / span for name, change in changes.items()}
+    count = sum(np.size(value) for value in matrices.discrete.definition.parameters.values())
+    if count > MOST_NUMBERS:
+        raise matrices.discrete.fault(f"has {count:,} parameter values; sensitivities are limited to {MOST_NUMBERS:,}.")
+
+    on_safe_nodes, unserved = _on_safe_nodes(matrices)
+    if on_safe_nodes is not matrices:
+        matrices = on_safe_nodes
+        if demography:
+            demography = Demography(matrices, pattern)
+
+    results = _Results(matrices, demography)
+    without_derivative = unserved | moving_jumps(matrices)
+    sensitivity: dict[str, dict[str, float]] = {result: {} for result in results.values}
+    elasticity: dict[str, dict[str, float]] = {result: {} for result in results.values}
+    for number in _numbers(matrices):
+        slopes = results.slopes(number)
+        for result, value in results.values.items():
+            slope = np.nan if number.parameter in without_derivative else slopes[result]
+            sensitivity[result][number.label] = slope
+            elasticity[result][number.label] = slope * number.value / value if value else 0.0
+    return Sensitivities(sensitivity, elasticity)
+
+
+class _Results:
+    """The results that a model has, with their `values` by name, and how they move."""
+
+    def __init__(self, matrices: Matrices, demography: Demography | None) -> None:
+        self._matrices = matrices
+        self._demography = demography
+        self.values = {
+            result: value
+            for result, value in quantities(matrices, jacobian=False).items()
+            if result in _RESULTS_OF_EQUILIBRIUM and np.isfinite(value)
+        }
+        self._of_equilibrium = list(self.values)
+        if demography:
+            self.values["growth_rate"] = demography.growth_rate
+
+    def slopes(self, number: _Number) -> dict[str, float]:
+        """The derivative of each result in one number: central, or one-sided where the model ends at its value."""
+        here = self._matrices
+        step = RELATIVE_STEP * abs(number.value) or STEP_FROM_ZERO
+        value = here.values[number.parameter]
+        above = here.changed({number.parameter: value + step * number.unit})
+        below = here.changed({number.parameter: value - step * number.unit})
+        for low, high, span in ((below, above, 2 * step), (here, above, step), (below, here, step)):
+            slopes = {result: change / span for result, change in self._changes(low, high).items()}
             if np.isfinite(list(slopes.values())).all():
                 break
-        for name, slope in (dict.fromkeys(slopes, np.nan) if key in unknown else slopes).items():
-            found.sensitivity[name][label] = slope
-            found.elasticity[name][label] = slope * value / nominal[name] if nominal[name] else 0.0
-    return found
+        return slopes
+
+    def _changes(self, low: Matrices, high: Matrices) -> dict[str, float]:
+        """Each result at `high` less that at `low`; all NaN if the model is not valid at one of them."""
+        changes = {}
+        try:
+            if self._of_equilibrium:
+                before = quantities(low, jacobian=False)
+                after = quantities(high, jacobian=False)
+                changes = {result: after[result] - before[result] for result in self._of_equilibrium}
+            if self._demography:
+                changes["growth_rate"] = self._demography.change_in_growth(high, low)
+        except InputError:
+            return dict.fromkeys(self.values, np.nan)
+        return changes
+
+
+def _on_safe_nodes(matrices: Matrices) -> tuple[Matrices, set[str]]:
+    """The matrices on nodes that also serve when a parameter moves off 0, and the parameters that no nodes serve.
+
+    A parameter near 0 may hide a sharp term from the check of the nodes.
+    """
+    discrete = matrices.discrete
+    values = matrices.values
+    if matrices.mesh is discrete.mesh:
+        return matrices, set()
+
+    small = [name for name in discrete.definition.parameters if (np.abs(values[name]) < NEAR_ZERO).any()]
+    failing_cases = {}
+    for name in replace(matrices.equations, varying=frozenset(small)).shaping:
+        case = {**values, name: values[name] + REVEALING_STEP}
+        if mesh_error(discrete, matrices.mesh, [case], []) > PASSES:
+            failing_cases[name] = case
+    if not failing_cases:
+        return matrices, set()
+
+    try:
+        nodes = nodes_for(discrete, [values, *failing_cases.values()])
+    except InputError:
+        return matrices, set(failing_cases)
+    return Matrices(discrete, nodes, values), set()
+
+
+def _numbers(matrices: Matrices) -> Iterator[_Number]:
+    """Every number among the parameters, but for those that only pick a case."""
+    left_out = switches(matrices)
+    for parameter in matrices.discrete.definition.parameters:
+        if parameter in left_out:
+            continue
+        entries = np.asarray(matrices.values[parameter])
+        for index in np.ndindex(entries.shape):
+            unit = np.zeros(entries.shape)
+            unit[index] = 1
+            label = f"{parameter}{list(index)}" if index else parameter
+            yield _Number(label, parameter, float(entries[index]), unit)
