@@ -216,7 +216,7 @@ class System:
         for message in run_checks.before_a_run(self._inspection, signals, settings, own_start_is_empty):
             warn(message)
         run = launch.simulate(discrete, counts, signals, settings, path, overwrite, execution)
-        for problem in run_checks.at_the_densities_of(self._inspection, run):
+        for problem in run_checks.at_the_densities_of(self._inspection, lambda: run.summary):
             warn(f"{discrete.definition.label}: {problem.message}")
         return run
 
@@ -283,7 +283,7 @@ class System:
                     short_series="cycle",
                     seed=0,
                 )
-                problems += run_checks.at_the_densities_of(inspection, run)
+                problems += run_checks.at_the_densities_of(inspection, lambda: run.summary)
         return Check(problems, study(self._discrete, tolerance))
 
     def sweep(self, /, **parameters: ArrayLike) -> Sweep:

@@ -4,118 +4,228 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.spectra import radius
-from ipmfast.analysis.checks.inspection import Problem
+from ipmfast.analysis.checks.problem import Problem
 from ipmfast.analysis.demography.life_history import births_of, establishment_at_low_density
 from ipmfast.analysis.theorems.equilibria import quantities
 from ipmfast.definition.definition import Definition
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError
 
-_MESHES = (25, 50, 100, 200, 400, 800, 1600, 3200)
+CANDIDATE_MESHES = (25, 50, 100, 200, 400, 800)  # each is compared with meshes twice and four times as fine
+COSTLY_CANDIDATE_MESHES = (25, 50)  # for Python functions under Galerkin's rule, which calls them hundreds of times
+STEADY_SHRINKING = 1.8  # a doubling must cut the change by this factor to count as converging; 2 is first order
+HIGHEST_ORDER = 2.0  # of convergence that is counted on in foreseeing a mesh
+SAFETY_FACTOR = 1.1  # on a mesh that is foreseen and not tried
+REPORT_WIDTH = 100
+
+# The results that are studied in a model with a recruitment, in order of preference, with their keys in `quantities`
+_RESULTS_OF_RECRUITMENT = {"equilibrium total": "total", "stability radius": "stability_radius"}
 
 
 @dataclass(frozen=True)
 class Convergence:
+    """How much the model's main result depends on the mesh and on the domain of sizes. See `Check.convergence`.
+
+    Attributes
+    ----------
+    quantity : str
+        The result that was studied: the first that the model has of "equilibrium total", "stability radius",
+        "growth rate" and "spectral radius r(A)".
+    value : float
+        That result, on the system's own mesh.
+    mesh_doubled : float
+        Its relative change with twice as many cells.
+    domain_widened : float
+        Its relative change when the domain is widened by a quarter at each end, with cells as wide as before. NaN
+        if the rates are not valid there.
+    tolerance : float
+        The relative error that was asked for.
+    suggested_mesh : int or None
+        The number of cells, for each continuous state, that meets the tolerance. None if none was found.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> convergence = ipmfast.load("soay").discretize().check().convergence
+    >>> convergence.quantity, round(convergence.value, 3)
+    ('growth rate', 1.02)
+    >>> bool(convergence.mesh_doubled < convergence.tolerance)
+    True
+    """
+
     quantity: str
     value: float
-    mesh_doubled: float  # relative change
-    domain_widened: float  # by a quarter at each end, with cells as wide; NaN if the rates are not defined there
+    mesh_doubled: float
+    domain_widened: float
     tolerance: float
-    suggested_mesh: int | None  # for each continuous state
+    suggested_mesh: int | None
 
 
 @dataclass(frozen=True)
 class Check:
+    """The report of `System.check`: the mistakes found in a model or its mesh. Print it to read them.
+
+    Attributes
+    ----------
+    problems : list of Problem
+        The warnings and the notes.
+    convergence : Convergence or None
+        How much the main result depends on the mesh and the domain. None for a model with no continuous state.
+    ok : bool
+        Whether no problem is serious.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> ipmfast.load("three-stage").discretize().check()
+    No serious problem was found.
+
+    Growth that is much narrower than the cells is caught:
+
+    >>> report = ipmfast.load("soay", growth_sd=0.005).discretize(mesh=50).check(tolerance=0.01)
+    >>> report.ok
+    False
+    >>> report.problems[0].topic
+    'mesh'
+    """
+
     problems: list[Problem]
     convergence: Convergence | None
 
     @property
     def ok(self) -> bool:
+        """Whether no problem is serious. There may still be notes, and the mesh may miss the tolerance."""
         return not any(problem.serious for problem in self.problems)
 
     def __repr__(self) -> str:
-        ordered = sorted(self.problems, key=lambda problem: not problem.serious)
-        lines = [f"{'warning' if problem.serious else 'note'}: {problem.message}" for problem in ordered]
-        if study := self.convergence:
-            widened = "cannot be tried, as the rates are not valid there"
-            widened = widened if np.isnan(study.domain_widened) else f"by {study.domain_widened:.1e}"
-            mesh = f"A mesh of {study.suggested_mesh:,} meets" if study.suggested_mesh else "No mesh tried meets"
-            lines.append(
-                f"convergence: the {study.quantity} is {study.value:.9g}. Doubling the mesh changes it by "
-                f"{study.mesh_doubled:.1e} (relative), and widening the domain {widened}. {mesh} a tolerance of "
-                f"{study.tolerance:g}."
-            )
-        lines += ["No serious problem was found."] * self.ok
-        return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
+        paragraphs = [f"warning: {problem.message}" for problem in self.problems if problem.serious]
+        paragraphs += [f"note: {problem.message}" for problem in self.problems if not problem.serious]
+        if self.convergence:
+            paragraphs.append(_in_words(self.convergence))
+        if self.ok:
+            paragraphs.append("No serious problem was found.")
+        return "\n".join(textwrap.fill(paragraph, REPORT_WIDTH, subsequent_indent="  ") for paragraph in paragraphs)
 
 
-def _measure(discrete: Discretisation, quantity: str | None = None) -> tuple[str, float]:
-    matrices = Matrices.of(discrete)
-    found = quantities(matrices, False) if discrete.definition.recruitment else {}
-    named = {"equilibrium total": found.get("total", np.nan), "stability radius": found.get("stability_radius", np.nan)}
-    for key, value in named.items():
-        if quantity == key or (quantity is None and np.isfinite(value)):
-            return key, value
-    if establishment_at_low_density(matrices) == np.inf:
-        return "spectral radius r(A)", matrices.spectral_radius
-    return "growth rate", radius(matrices.survival + births_of(matrices))
-
-
-def _widened(discrete: Discretisation) -> Discretisation:
-    definition, states = discrete.definition, dict(discrete.definition.parts["states"])
-    for state, cells in zip(definition.states, discrete.mesh.counts, strict=True):
-        if state.kind == "continuous":
-            extra = -(-cells // 4)
-            margin = extra * (state.domain[1] - state.domain[0]) / cells
-            states[state.name] = {
-                **states[state.name],
-                "domain": [state.domain[0] - margin, state.domain[1] + margin],
-                "mesh": cells + 2 * extra,
-            }
-    return Discretisation(Definition({**definition.parts, "states": states}), None, discrete.rule.kind)
+def _in_words(convergence: Convergence) -> str:
+    if np.isnan(convergence.domain_widened):
+        widened = "cannot be tried, as the rates are not valid there"
+    else:
+        widened = f"by {convergence.domain_widened:.1e}"
+    mesh = f"A mesh of {convergence.suggested_mesh:,}" if convergence.suggested_mesh else "No mesh tried"
+    return (
+        f"convergence: the {convergence.quantity} is {convergence.value:.9g}. Doubling the mesh changes it by "
+        f"{convergence.mesh_doubled:.1e} (relative), and widening the domain {widened}. {mesh} meets a tolerance of "
+        f"{convergence.tolerance:g}."
+    )
 
 
 def study(discrete: Discretisation, tolerance: float) -> Convergence | None:
+    """Compute the main result on other meshes and on a wider domain. None if there is no mesh to vary."""
     if not discrete.cells:
         return None
-    quantity, value = _measure(discrete)
+    quantity, value = _main_result(discrete)
+    doubled_cells = {state: 2 * count for state, count in discrete.cells.items()}
+    on_doubled_mesh = _on_mesh(discrete, doubled_cells, quantity)
+    suggested_mesh = _suggested_mesh(discrete, quantity, tolerance)
+    on_wider_domain = _on_wider_domain(discrete, quantity)
+    return Convergence(
+        quantity=quantity,
+        value=value,
+        mesh_doubled=_relative_change(value, on_doubled_mesh),
+        domain_widened=_relative_change(value, on_wider_domain),
+        tolerance=tolerance,
+        suggested_mesh=suggested_mesh,
+    )
 
-    def measured(build: Callable[[], Discretisation]) -> float:
-        try:
-            return _measure(build(), quantity)[1]
-        except InputError:
-            return np.nan
+
+class _Result(NamedTuple):
+    quantity: str
+    value: float
+
+
+def _main_result(discrete: Discretisation, wanted: str | None = None) -> _Result:
+    """The first result that the model has; or the one `wanted`, to compare with that on another mesh."""
+    matrices = Matrices.of(discrete)
+    if discrete.definition.recruitment:
+        results = quantities(matrices, jacobian=False)
+        for quantity, key in _RESULTS_OF_RECRUITMENT.items():
+            if quantity == wanted or (wanted is None and np.isfinite(results[key])):
+                return _Result(quantity, results[key])
+    if establishment_at_low_density(matrices) == np.inf:
+        return _Result("spectral radius r(A)", matrices.spectral_radius)
+    return _Result("growth rate", radius(matrices.survival + births_of(matrices)))
+
+
+def _on_mesh(discrete: Discretisation, cells: int | Mapping[str, int], quantity: str) -> float:
+    """The quantity on another mesh, or NaN if the model is not valid there."""
+    try:
+        return _main_result(Discretisation(discrete.definition, cells, discrete.rule.kind), quantity).value
+    except InputError:
+        return np.nan
+
+
+def _on_wider_domain(discrete: Discretisation, quantity: str) -> float:
+    """The quantity with a quarter more cells at each end of each domain, or NaN if the model is not valid there."""
+    parts = discrete.definition.parts
+    states = dict(parts["states"])
+    for state, cells in zip(discrete.definition.states, discrete.mesh.counts, strict=True):
+        if state.kind != "continuous":
+            continue
+        lower, upper = state.domain
+        extra_cells = math.ceil(cells / 4)
+        margin = extra_cells * (upper - lower) / cells
+        states[state.name] = {
+            **states[state.name],
+            "domain": [lower - margin, upper + margin],
+            "mesh": cells + 2 * extra_cells,
+        }
+    try:
+        widened = Discretisation(Definition({**parts, "states": states}), None, discrete.rule.kind)
+        return _main_result(widened, quantity).value
+    except InputError:
+        return np.nan
+
+
+def _relative_change(a: float, b: float) -> float:
+    if a == b:
+        return 0.0
+    return abs(a - b) / max(abs(a), abs(b))
+
+
+def _suggested_mesh(discrete: Discretisation, quantity: str, tolerance: float) -> int | None:
+    """The coarsest candidate mesh that meets the tolerance, or else one foreseen from the finest."""
 
     @cache
-    def on(cells: int) -> float:
-        return measured(lambda: Discretisation(discrete.definition, cells, discrete.rule.kind))
+    def result_on(cells: int) -> float:
+        return _on_mesh(discrete, cells, quantity)
 
-    def change(a: float, b: float) -> float:
-        return 0.0 if a == b else abs(a - b) / max(abs(a), abs(b))
-
-    doubled = {key: 2 * count for key, count in discrete.cells.items()}
-    finer = measured(lambda: Discretisation(discrete.definition, doubled, discrete.rule.kind))
-    suggested = None
-    slow = discrete.rule.kind == "galerkin" and discrete.definition.scope.has_functions  # hundreds of calls an entry
-    for cells in _MESHES[: 2 if slow else -2]:
+    costly = discrete.rule.kind == "galerkin" and discrete.definition.scope.has_functions
+    candidates = COSTLY_CANDIDATE_MESHES if costly else CANDIDATE_MESHES
+    for cells in candidates:
+        first_change = _relative_change(result_on(cells), result_on(2 * cells))
+        second_change = _relative_change(result_on(2 * cells), result_on(4 * cells))
         # Two doublings, since one may agree by chance; the factor covers the rest of a first-order error.
-        first, second = change(on(cells), on(2 * cells)), change(on(2 * cells), on(4 * cells))
-        if first + 2 * second <= tolerance:
-            suggested = cells
-            break
-    else:
-        if 0 < second < first / 1.8:  # converging steadily, so the rest can be foreseen
-            order = min(2.0, math.log2(first / second))
-            needed = 2 * cells * (second / (1 - 2**-order) / tolerance) ** (1 / order)
-            suggested = math.ceil(1.1 * max(needed, 2 * cells) / 100) * 100
-    return Convergence(
-        quantity, value, change(value, finer), change(value, measured(lambda: _widened(discrete))), tolerance, suggested
-    )
+        if first_change + 2 * second_change <= tolerance:
+            return cells
+    return _foreseen_mesh(2 * candidates[-1], first_change, second_change, tolerance)
+
+
+def _foreseen_mesh(cells: int, change_before: float, change_after: float, tolerance: float) -> int | None:
+    """Extrapolate from the changes on doubling up to `cells` and on from it. None unless they shrink steadily."""
+    if not 0 < change_after < change_before / STEADY_SHRINKING:
+        return None
+    order = min(HIGHEST_ORDER, math.log2(change_before / change_after))
+    error = change_after / (1 - 2**-order)  # the sum of the changes from all further doublings
+    needed = cells * (error / tolerance) ** (1 / order)
+    hundreds = math.ceil(SAFETY_FACTOR * max(needed, cells) / 100)
+    return hundreds * 100

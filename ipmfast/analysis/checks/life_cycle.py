@@ -1,0 +1,49 @@
+"""Gaps in the life cycle: stages that nothing leads to, and stages that never lead to a birth."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+from ipmfast.analysis.algebra.pattern import Pattern
+from ipmfast.analysis.algebra.spectra import reached
+from ipmfast.analysis.checks.context import Context, is_built_in_immigration
+from ipmfast.analysis.checks.problem import Problem, note
+from ipmfast.definition.definition import Definition
+
+TOPIC = "life cycle"
+
+
+def gaps_in_life_cycle(context: Context) -> Iterator[Problem]:
+    """The stages that cannot be reached, and those that cannot reproduce."""
+    pattern = Pattern(context.matrices)
+    states_with_immigration = {
+        transition.target
+        for transition in context.definition.transitions
+        if transition.kind == "immigration" and not is_built_in_immigration(transition)
+    }
+    yield from _unreached(pattern, states_with_immigration)
+    yield from _barren(pattern, context.definition, has_immigration=bool(states_with_immigration))
+
+
+def _unreached(pattern: Pattern, states_with_immigration: Collection[int]) -> Iterator[Problem]:
+    """A warning if nothing leads to a whole state, and a note if only to a part of one."""
+    entries = pattern.start | pattern.arrivals | pattern.births.any(axis=1)
+    for state in states_with_immigration:
+        entries[pattern.mesh.slices[state]] = True
+    unreached = ~reached(pattern.edges, entries)
+    if unreached.any():
+        whole_state = any(unreached[classes].all() for classes in pattern.mesh.slices)
+        message = f"nothing leads to {pattern.describe(unreached)}; is a transition missing?"
+        yield Problem(serious=whole_state, topic=TOPIC, message=message)
+
+
+def _barren(pattern: Pattern, definition: Definition, has_immigration: bool) -> Iterator[Problem]:
+    """A warning if nobody reproduces in a model that seems to need births, and a note if only some cannot."""
+    barren = pattern.barren
+    if barren.all():
+        states_births = any(transition.kind in ("reproduction", "recruits") for transition in definition.transitions)
+        has_sizes = any(state.kind == "continuous" for state in definition.states)
+        needs_births = states_births or (has_sizes and not has_immigration)
+        yield Problem(serious=needs_births, topic=TOPIC, message="nobody ever reproduces.")
+    elif barren.any():
+        yield note(TOPIC, f"{pattern.describe(barren)} can never reproduce, so the life cycle is reducible.")

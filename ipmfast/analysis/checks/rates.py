@@ -1,0 +1,121 @@
+"""Vital rates that cannot be right: survival above 1, negative rates, and densities mistaken for random draws."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ipmfast.analysis.checks.context import Context
+from ipmfast.analysis.checks.problem import Problem, warning
+from ipmfast.discrete.limits import breach, survival_limits
+from ipmfast.discrete.operators import block
+from ipmfast.discrete.terms import Term, of_kind, spread
+from ipmfast.language.distributions import FAMILIES
+from ipmfast.language.graph import Expr
+
+SERIOUS_SURVIVAL = 1.001  # as the mesh sums it; a smaller excess over 1 is let pass
+FINE_MESH = 4096  # cells; a mesh finer than this adds no error of its own to a sum
+NEGLIGIBLE_MASS = 0.01  # a density with less than this in the domain is hardly meant as a function of size
+LINK_FUNCTIONS = ("logistic", "exp", "pnorm")
+
+# Survival is summed from as many sizes as keep the work to about this many entries, but from no fewer than this.
+SUMMED_ENTRIES = 2**17
+FEWEST_SUMMED_SIZES = 128
+
+
+def impossible_rates(context: Context) -> list[Problem]:
+    """The rates that are only accepted because the model allows them, and survival that the mesh sums above 1."""
+    problems = list(_allowed_breaches(context))
+    survival = of_kind(context.discrete.equations().flows, "survival")
+    if any(problem.topic == "survival" for problem in problems):
+        return problems
+
+    for source, state in enumerate(context.definition.states):
+        # Beside a recruitment, a matrix of stages is just the linear part, which may hold births too.
+        if context.definition.recruitment and state.kind != "continuous":
+            continue
+        terms = [term for term in survival if term.transition.source == source]
+        if not terms:
+            continue
+        problem = _excess_survival(context, source, terms)
+        if problem:
+            problems.append(problem)
+            break
+    return problems
+
+
+def _allowed_breaches(context: Context) -> Iterator[Problem]:
+    """What would have been refused, but for the model's `allow`."""
+    discrete = context.discrete
+    lifted = []
+    if "survival_above_one" in context.definition.allow:
+        lifted += [("survival", limit) for limit in survival_limits(discrete.rule)]
+    if discrete.signed:
+        lifted += [("negative", limit) for limit in discrete.sign_limits]
+    for topic, limit in lifted:
+        message = breach(limit, discrete.rule, context.values)
+        if message:
+            yield warning(topic, f"{message} The model allows it.")
+
+
+def _excess_survival(context: Context, source: int, terms: Sequence[Term]) -> Problem | None:
+    """A warning if the survival terms that leave one state sum above 1 on the mesh."""
+    mesh = context.discrete.mesh
+    sources = spread(mesh.axes[source], max(SUMMED_ENTRIES // mesh.size, FEWEST_SUMMED_SIZES))
+    very_fine = any(len(mesh.axes[term.transition.target]) > FINE_MESH for term in terms)
+
+    sums = np.zeros(len(sources))
+    for term in terms:
+        targets = mesh.axes[term.transition.target]
+        if very_fine:
+            if term.transition.is_distribution:  # only the mesh's error could take it above its rate
+                continue
+            targets = spread(targets, FINE_MESH)
+        sums += block(term.expr, sources, targets, context.values).sum(axis=1)
+
+    if sums.max() > SERIOUS_SURVIVAL:
+        state = context.definition.states[source]
+        size = sources.nodes[sums.argmax()]
+        return warning(
+            "survival",
+            f"on this mesh the survival of {state.name} sums to {sums.max():.4g} at x = {size:.3g}; "
+            "it cannot exceed 1.",
+        )
+    return None
+
+
+def densities_meant_as_draws(context: Context) -> Iterator[Problem]:
+    """In a signal normal() draws a number, but in a rate it is a density. Warns of the first such mistake."""
+    definition = context.definition
+    rates = [
+        (f"the rate of {transition.label}", transition.rate, transition.source) for transition in definition.transitions
+    ]
+    if definition.recruitment:
+        rates += [("the offspring", weight, state) for state, weight in definition.recruitment.offspring.items()]
+
+    for what, rate, source in rates:
+        if source is None:
+            continue
+        density = _suspect_density(context, rate, source)
+        if density is not None:
+            yield warning(
+                "rate",
+                f"{density.op}() in {what} is a density at x, and draws no random number; for variation "
+                'between years, force a parameter, as in --force "NAME=normal(0, 0.3)".',
+            )
+            return
+
+
+def _suspect_density(context: Context, rate: Expr, source: int) -> Expr | None:
+    """The first distribution in a rate that lies inside a link function, or outside the domain."""
+    links = [part for part in rate.order if part.op in LINK_FUNCTIONS]
+    inside_a_link = {inner for link in links for inner in link.order}
+    for part in rate.order:
+        if part.op not in FAMILIES:
+            continue
+        cells = spread(context.discrete.mesh.axes[source], FINE_MESH)
+        mass = context.evaluate(part, source, cells) @ cells.weights
+        if part in inside_a_link or mass < NEGLIGIBLE_MASS:
+            return part
+    return None
