@@ -20,7 +20,7 @@ from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.checks import run_checks
 from ipmfast.analysis.checks.convergence import Check, study
 from ipmfast.analysis.checks.inspection import Inspection
-from ipmfast.analysis.demography.sweep import Sweep, sweep, threshold
+from ipmfast.analysis.demography.sweep import threshold
 from ipmfast.analysis.theorems.equilibria import Balance
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.operators import Operator, arrival_vector
@@ -29,6 +29,7 @@ from ipmfast.forcing.signals import SHORT_SERIES, Forcing, read_sources
 from ipmfast.results.analysis import Analysis
 from ipmfast.results.bifurcation import Bifurcation
 from ipmfast.results.run import Run, StochasticGrowth
+from ipmfast.results.sweep import Sweep, sweep
 from ipmfast.simulation import launch
 from ipmfast.simulation.starts import start_counts
 from ipmfast.storage.settings import Settings

@@ -2,207 +2,379 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.analysis.algebra.spectra import below
-from ipmfast.analysis.demography.life_history import Demography, establishment_at_low_density
+from ipmfast.analysis.demography.assessment import Assessment
+from ipmfast.analysis.demography.life_history import Demography
 from ipmfast.analysis.demography.sensitivity import Sensitivities, sensitivities
-from ipmfast.analysis.theorems.bounds import Bounds
-from ipmfast.analysis.theorems.equilibria import Balance, Equilibrium, reciprocal
-from ipmfast.analysis.theorems.ranges import corners, over_ranges, read_ranges
-from ipmfast.analysis.theorems.shapes import shape_of
-from ipmfast.analysis.theorems.verdict import Finding, compared, judge
+from ipmfast.analysis.theorems.equilibria import Equilibrium
 from ipmfast.errors import InputError
-from ipmfast.results.analysis_text import LABELS, describe
+from ipmfast.results.analysis_text import describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ipmfast.results.run import Run
 
+NUMBERS_PER_READ = 2**20  # of a run's stored states, which need not fit in memory
+
 
 class Analysis:
-    """What the theory says of a system. A quantity that does not apply is None; print the analysis for the words."""
+    """What the theory says of a system, with nothing simulated. It is given by `System.analyze`.
 
-    def __init__(self, matrices: Matrices, pattern: Pattern, ranges: Mapping[str, Any]) -> None:
-        discrete = matrices.discrete
-        self.ranges = read_ranges(matrices, ranges)
-        self._matrices = matrices = over_ranges(matrices, self.ranges) if self.ranges else matrices
-        self._pattern, self._lure = pattern, bool(discrete.definition.recruitment and not matrices.feedback)
-        self._balance = balance = Balance.of(matrices)
-        self.spectral_radius = matrices.spectral_radius
-        self.gain = self.stability_radius = self.competition_radius = self.g_zero = self.g_infinity = None
-        self.tau = pattern.tau if self._lure else None
-        self.equilibria = balance.equilibria if balance else []
-        self.equilibrium = self.equilibria[-1] if self.equilibria else None
-        self.jacobian_radius = balance.jacobian_radius(self.equilibrium) if balance and self.equilibrium else None
-        self.sampled = False
-        if self._lure:
-            competes = bool(matrices.weights("z", discrete.mesh).any())
-            self._shape = shape = shape_of(discrete, matrices.values, self.ranges.get("u"), competes)
-            self.g_zero, self.g_infinity = shape.g_zero(matrices.values["u"]), shape.g_infinity(matrices.values["u"])
-            self.sampled = not shape.exact
-            if balance:
-                self.gain = 0.0 if pattern.gain_is_zero else float(balance.gains[0])
-                self.stability_radius, self.competition_radius = (
-                    reciprocal(self.gain),
-                    reciprocal(float(balance.gains[1])),
-                )
-            found = judge(matrices, balance, pattern, shape, self._inflow())
-        else:
-            found = self._judge_linear()
-        self.verdict, self.reason, self.theorem = found.verdict, found.reason, found.theorem
-        self.conditions, self.bounds, self._stable = found.conditions, found.bounds, found.input_to_state_stable
+    Print it for a report in words. A quantity that does not apply to the model is None.
 
-    def _inflow(self) -> np.ndarray:
-        if self._balance is None:
-            return np.zeros((2, 3))
-        arrivals = np.array([self._matrices.changed(corner).immigrants() for corner in corners(self.ranges)])
-        return np.array(
-            [self._balance.readout @ self._matrices.accumulated(side) for side in (arrivals.min(0), arrivals.max(0))]
-        )
+    The theorems are about models of the form x' = Ax + b f(u, y, z) + v. The matrix A holds the transitions. The
+    population x produces y = c.x possible recruits, such as seeds, and exerts the competition z = d.x. Of those y, a
+    number f establish, with the sizes b; so g = f/y is the probability of establishing. The environment acts through u,
+    and v is the immigration. A linear model is judged by its growth rate instead.
 
-    def _judge_linear(self) -> Finding:
-        found, feedback = Finding(), self._matrices.feedback
-        if feedback:
-            return found.conclude(
-                "undecided", f"The rates depend on {', '.join(sorted(feedback))}, which no theorem here covers."
-            )
-        assert self.growth_rate is not None
-        found.test("growth rate < 1", self._balance, compared("growth rate", self.growth_rate, "", 1))
-        least, most = self._inflow()[:, 2]
-        found.bounds = Bounds((0.0, 0.0), (float(least), float(most))) if self._balance else None
-        if self._balance and most:
-            if least < most:
-                return found.conclude(
-                    "persistence" if least else "undecided",
-                    f"Immigration keeps the total from {least:.6g} to {most:.6g}.",
-                )
-            return found.conclude(
-                "equilibrium", "Every start tends to the equilibrium that immigration keeps up.", "linear theory"
-            )
-        if self._balance:
-            return found.conclude("extinction", "The population dies out from every start.", "linear theory")
-        if below(1, self.growth_rate) and self._matrices.flows.min() >= 0:
-            starts = (
-                "every start" if self._pattern.irreducible else "any start that leads to its fastest-growing stages"
-            )
-            return found.conclude(
-                "divergence", f"The population grows without bound from {starts}.", "Perron-Frobenius"
-            )
-        return found.conclude("undecided", "The growth rate ties with 1, or some rates are negative.")
+    Attributes
+    ----------
+    verdict : str
+        The fate of the population: "extinction", "equilibrium", "persistence" (it stays bounded and away from 0),
+        "divergence" (it grows without bound), or "undecided" if no theorem gives the fate.
+    reason : str
+        The verdict in a sentence or two, with the assumption that fails if there is one.
+    theorem : str
+        The source of the verdict; empty if there is none to cite.
+    conditions : dict of str to Condition
+        Each assumption that was tested, under its name in the papers, such as "N1" or "P1".
+    sampled : bool
+        Whether the conditions on f were tested at sample points and not proved. They are proved for the named laws
+        of establishment, unless u varies within their arguments.
+    ranges : dict of str to (float, float)
+        The least and greatest value of each forced parameter that the analysis covers.
+    bounds : Bounds or None
+        A floor and a ceiling on the population in the long run, for every sequence of forcing within the ranges.
+    equilibrium : Equilibrium or None
+        The population that stays the same at the parameters' fixed values; the largest, if there are several.
+    equilibria : list of Equilibrium
+        All of them but the empty population, from the smallest to the largest.
+    jacobian_radius : float or None
+        The factor by which a small disturbance of `equilibrium` changes in a step, in the long run. Below 1, the
+        equilibrium is locally stable.
+    spectral_radius : float
+        r(A): the factor by which the population would change in a step, in the long run, with no recruits. For a
+        model with no recruitment, it is that of the survival alone.
+    gain : float or None
+        G(1): the possible recruits that one recruit ever yields.
+    stability_radius : float or None
+        p = 1 / gain: the probability of establishing that would keep the population level.
+    competition_radius : float or None
+        p_d: 1 over the competition that one recruit ever exerts. It is infinite if there is no competition.
+    g_zero : float or None
+        The probability of establishing as the possible recruits become few. It may be infinite.
+    g_infinity : float or None
+        The probability of establishing as they become very many.
+    tau : int or None
+        The least number of steps after which an individual of any size, or its descendants, adds to y.
+    growth_rate : float or None
+        Lambda, at low density.
+    net_reproductive_rate : float or None
+        R0, at low density.
+    generation_time : float or None
+        log R0 / log lambda, in steps.
+    demography : Demography or None
+        The stable distribution, reproductive value, life expectancy and more, at low density.
 
-    @cached_property
+    Examples
+    --------
+    >>> import ipmfast
+    >>> system = ipmfast.thistle().discretize()
+    >>> analysis = system.analyze()
+    >>> analysis.verdict
+    'equilibrium'
+    >>> round(analysis.equilibrium.total, 1)
+    429.1
+
+    With a range, the bounds hold for every sequence of u between 0.5 and 2.
+
+    >>> floor, ceiling = system.analyze(u=(0.5, 2)).bounds.total
+    >>> round(floor, 1), round(ceiling, 1)
+    (214.6, 858.3)
+    """
+
+    def __init__(self, matrices: Matrices, pattern: Pattern, ranges: Mapping[str, object]) -> None:
+        assessment = Assessment(matrices, pattern, ranges)
+        self._assessment = assessment
+        self.verdict = assessment.finding.verdict
+        self.reason = assessment.finding.reason
+        self.theorem = assessment.finding.theorem
+        self.conditions = assessment.finding.conditions
+        self.sampled = assessment.sampled
+        self.ranges = assessment.ranges
+        self.bounds = assessment.finding.bounds
+        self.equilibrium = assessment.equilibrium
+        self.equilibria = assessment.equilibria
+        self.jacobian_radius = assessment.jacobian_radius
+        self.spectral_radius = assessment.spectral_radius
+        self.gain = assessment.gain
+        self.stability_radius = assessment.stability_radius
+        self.competition_radius = assessment.competition_radius
+        self.g_zero = assessment.g_zero
+        self.g_infinity = assessment.g_infinity
+        self.tau = assessment.tau
+
+    @property
     def demography(self) -> Demography | None:
-        """At low density; None where g is infinite there."""
-        finite_start = establishment_at_low_density(self._matrices) < np.inf
-        return Demography(self._matrices, self._pattern) if finite_start else None
+        """The standard demography of the model, taken at low density if it depends on density.
+
+        It is None if the probability of establishing is infinite there, as under a power law.
+        """
+        return self._assessment.demography
 
     @property
     def growth_rate(self) -> float | None:
+        """Lambda: the factor by which the population grows in a step, in the long run, while its density is low.
+
+        It is None if `demography` is.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> round(ipmfast.load("soay").discretize().analyze().growth_rate, 3)
+        1.02
+        """
         return self.demography.growth_rate if self.demography else None
 
     @property
     def net_reproductive_rate(self) -> float | None:
+        """R0: the factor by which the population grows in a generation, at low density. None if `demography` is."""
         return self.demography.net_reproductive_rate if self.demography else None
 
     @property
     def generation_time(self) -> float | None:
+        """log R0 / log lambda: the steps in which the population grows by the factor R0. None if `demography` is."""
         return self.demography.generation_time if self.demography else None
 
-    def transfer(self, s: Any) -> Any:
-        """G(s) = c (sI - A)^-1 b, for real or complex s with |s| above r(A)."""
-        matrices = self._matrices
-        if not self._lure or not (np.abs(s) > self.spectral_radius).all():
-            raise InputError(
-                f"G(s) needs a [recruitment] with fixed rates, and |s| above r(A) = {self.spectral_radius:.6g}."
-            )
-        b, c, unit = matrices.b(), matrices.weights("y"), np.eye(matrices.mesh.size)
-        return np.reshape(
-            [c @ np.linalg.solve(point * unit - matrices.flows, b) for point in np.ravel(s)], np.shape(s)
-        )[()]
+    def transfer(self, s: ArrayLike) -> complex | np.ndarray:
+        """The transfer function G(s) = c (sI - A)^-1 b.
+
+        It adds up the possible recruits that one recruit ever yields, with each step of delay discounted by a factor
+        s. So G(1) is the gain, and with a fixed probability of establishing of 1 / G(s) the growth rate would be s.
+
+        Parameters
+        ----------
+        s : float, complex or array_like
+            Each must be larger in modulus than `spectral_radius`.
+
+        Returns
+        -------
+        float, complex or ndarray
+            G(s), in the shape of `s`.
+
+        Raises
+        ------
+        InputError
+            If the model has no recruitment, if its rates depend on the population, or if an s is too small.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> analysis = ipmfast.thistle().discretize().analyze()
+        >>> analysis.transfer([1, 2]).round(2).tolist()
+        [46.29, 3.72]
+        """
+        values = self._assessment.transfer(np.asarray(s))
+        return values[()]  # a number for a number, and otherwise the array
 
     def limit(self, u: float) -> Equilibrium:
-        """Where the state tends from any start, if the forcing tends to this u and the immigration to 0."""
-        discrete, values = self._matrices.discrete, self._matrices.values
-        closed = Matrices(
-            discrete,
-            self._matrices.mesh,
-            {**values, **{k: a for k, (a, _) in read_ranges(self._matrices, {"u": u}).items()}},
-        )
-        closed.closed = True
-        there = Analysis(closed, self._pattern, {})
-        if there._balance and there.verdict == "extinction":
-            return there._balance.state(0.0)
-        if not (there._stable and there.equilibrium):
-            failed = ", ".join(
-                key for key in ("N1", "N2", "N3", "P1") if key in there.conditions and not there.conditions[key].holds
-            )
-            raise InputError(
-                f"no theorem gives the limit as u tends to {u:g}: that needs N3 and P1, with d = 0 or a multiple of c"
-                + f", and here {failed} fails" * bool(failed)
-                + "."
-            )
-        return there.equilibrium
+        """Where the population tends from any start, if the forcing tends to a value and the immigration to 0.
+
+        Parameters
+        ----------
+        u : float
+            The value that the forcing tends to.
+
+        Returns
+        -------
+        Equilibrium
+            Its total is 0 if the population dies out.
+
+        Raises
+        ------
+        InputError
+            If no theorem gives the limit. The message names the assumptions that fail.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> analysis = ipmfast.thistle().discretize().analyze()
+        >>> round(analysis.limit(u=2).total, 1)
+        214.6
+        """
+        return self._assessment.limit(u)
 
     def distance(self, run: Run) -> np.ndarray:
-        """The L1 distance of each stored state from the equilibrium (or from 0), by snapshot and replicate."""
-        discrete = self._matrices.discrete
-        if (run.settings.mesh, run.settings.rule, run.states) != (
-            discrete.cells,
-            discrete.rule.kind,
-            [s.name for s in discrete.definition.states],
-        ):
+        """How far each stored state of a run is from the equilibrium, or from 0 if there is none.
+
+        This is the L1 distance: the absolute differences in the numbers of individuals, added up over all sizes and
+        states.
+
+        Parameters
+        ----------
+        run : Run
+            A run with the same states, mesh and rule as the system analysed.
+
+        Returns
+        -------
+        ndarray
+            A row for each stored state, and a column for each replicate.
+
+        Raises
+        ------
+        InputError
+            If the run has other states, another mesh or another rule.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> system = ipmfast.thistle().discretize()
+        >>> run = system.simulate(40, state_every=20)
+        >>> system.analyze().distance(run).round(1).tolist()
+        [[329.1], [0.1], [0.0]]
+        """
+        discrete = self._assessment.discrete
+        same_states = run.states == [state.name for state in discrete.definition.states]
+        if not (same_states and run.settings.mesh == discrete.cells and run.settings.rule == discrete.rule.kind):
             raise InputError("the run has other states, another mesh or another rule than the system analysed.")
-        target = self.equilibrium.counts if self.equilibrium else np.zeros(discrete.mesh.size)
-        out, step = (
-            np.zeros((len(run.snapshot), run.settings.replicates)),
-            2**20 // (discrete.mesh.size * run.settings.replicates) + 1,
-        )
-        for key, axis, cut in zip(run.states, discrete.mesh.axes, discrete.mesh.slices, strict=True):
-            for rows in (slice(start, min(start + step, len(out))) for start in range(0, len(out), step)):
-                out[rows] += np.abs(np.atleast_3d(run.read(key, rows)) * axis.weights - target[cut]).sum(axis=2)
-        return out
+        mesh = discrete.mesh
+        target = self.equilibrium.counts if self.equilibrium else np.zeros(mesh.size)
+        snapshots = len(run.snapshot)
+        replicates = run.settings.replicates
+        rows_per_read = NUMBERS_PER_READ // (mesh.size * replicates) + 1
+        distances = np.zeros((snapshots, replicates))
+        for name, axis, cells in zip(run.states, mesh.axes, mesh.slices, strict=True):
+            for start in range(0, snapshots, rows_per_read):
+                rows = slice(start, min(start + rows_per_read, snapshots))
+                counts = np.atleast_3d(run.read(name, rows)) * axis.weights
+                distances[rows] += np.abs(counts - target[cells]).sum(axis=2)
+        return distances
 
     def sensitivity(self) -> Sensitivities:
-        """Of p, the equilibrium and the growth rate, to every parameter."""
-        return sensitivities(self._matrices, self._pattern, self.demography)
+        """How the stability radius, the equilibrium and the growth rate move with every parameter.
+
+        Returns
+        -------
+        Sensitivities
+            The derivatives and the elasticities, found by central differences. They are NaN for a parameter that
+            moves a jump, such as a size at maturity.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> sensitivities = ipmfast.load("soay").discretize().analyze().sensitivity()
+        >>> round(sensitivities.sensitivity["growth_rate"]["survival_intercept"], 3)
+        0.142
+        """
+        return sensitivities(self._assessment.matrices, self._assessment.pattern, self.demography)
 
     def plot(self, kind: str = "distribution", name: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """Draw the equilibrium or stable "distribution" of a state, its "kernel", or the "recruitment" f with its
-        sector."""
+        """Draw the size distribution, the kernel or the recruitment.
+
+        Parameters
+        ----------
+        kind : {"distribution", "kernel", "recruitment"}, default "distribution"
+            "distribution" draws the equilibrium, or the stable distribution if there is no equilibrium. "kernel"
+            draws the transitions from a state to itself, or between the stages of a matrix model. "recruitment" draws
+            f against y, with the line p y and the sector within which f must lie for condition N3.
+        name : str, optional
+            The state to draw. By default, the first that has a continuous size.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        InputError
+            If the model has nothing of that kind to draw.
+        """
         from ipmfast.plots.analyses import plot_analysis
 
-        return plot_analysis(self, kind, name, ax)
+        return plot_analysis(self._assessment, kind, name, ax)
 
     def to_dict(self, sensitivity: bool = False) -> dict[str, Any]:
-        """The numbers that apply, ready for strict JSON: infinity is "inf"."""
+        """The results as plain data, ready for strict JSON. This is what `ipmfast analyze --json` prints.
 
-        def strict(value: Any) -> Any:
-            if isinstance(value, dict):
-                return {key: strict(item) for key, item in value.items() if item is not None and item == item}
-            return (
-                [*map(strict, value)]
-                if isinstance(value, tuple)
-                else str(value)
-                if value in (np.inf, -np.inf)
-                else value
-            )
+        Parameters
+        ----------
+        sensitivity : bool, default False
+            Whether to add the tables "sensitivity" and "elasticity".
 
-        found = {key: getattr(self, key) for key in LABELS} | {
-            key: getattr(self, key) for key in ("verdict", "reason", "theorem", "sampled")
+        Returns
+        -------
+        dict
+            The numbers, the verdict, the conditions, the equilibrium and the bounds, under the names of their
+            attributes. What is None or NaN is left out, and infinity is the text "inf".
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> report = ipmfast.thistle().discretize().analyze().to_dict()
+        >>> report["verdict"], report["competition_radius"]
+        ('equilibrium', 'inf')
+        """
+        report: dict[str, object] = {
+            "spectral_radius": self.spectral_radius,
+            "gain": self.gain,
+            "stability_radius": self.stability_radius,
+            "competition_radius": self.competition_radius,
+            "g_zero": self.g_zero,
+            "g_infinity": self.g_infinity,
+            "tau": self.tau,
+            "jacobian_radius": self.jacobian_radius,
+            "growth_rate": self.growth_rate,
+            "net_reproductive_rate": self.net_reproductive_rate,
+            "generation_time": self.generation_time,
+            "verdict": self.verdict,
+            "reason": self.reason,
+            "theorem": self.theorem,
+            "sampled": self.sampled,
         }
-        if at := self.equilibrium:
-            found["equilibrium"] = {"y": at.y, "z": at.z, "total": at.total} if self._lure else {"total": at.total}
-        found["conditions"] = {key: vars(condition) for key, condition in self.conditions.items()}
-        found |= vars(self.sensitivity()) if sensitivity else {}
-        return strict(found | {"bounds": vars(self.bounds) if self.bounds else None})
+        equilibrium = self.equilibrium
+        if equilibrium and self._assessment.is_lure:
+            report["equilibrium"] = {"y": equilibrium.y, "z": equilibrium.z, "total": equilibrium.total}
+        elif equilibrium:
+            report["equilibrium"] = {"total": equilibrium.total}
+        report["conditions"] = {name: asdict(condition) for name, condition in self.conditions.items()}
+        if sensitivity:
+            tables = self.sensitivity()
+            report["sensitivity"] = tables.sensitivity
+            report["elasticity"] = tables.elasticity
+        if self.bounds:
+            report["bounds"] = asdict(self.bounds)
+        return _strict_table(report)
 
     def __repr__(self) -> str:
-        return describe(self)
+        return describe(self._assessment)
+
+
+def _strict_table(table: Mapping[str, object]) -> dict[str, object]:
+    """A table for strict JSON, which has neither NaN nor infinity."""
+    return {key: _strict_value(value) for key, value in table.items() if not _is_missing(value)}
+
+
+def _is_missing(value: object) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def _strict_value(value: object) -> object:
+    if isinstance(value, dict):
+        return _strict_table(value)
+    if isinstance(value, tuple):
+        return [_strict_value(item) for item in value]
+    if value in (math.inf, -math.inf):
+        return str(value)
+    return value

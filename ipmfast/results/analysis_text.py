@@ -1,100 +1,189 @@
-"""An analysis as text."""
+"""An analysis as text: a title, the verdict, the conditions, and a table of numbers."""
 
 from __future__ import annotations
 
 import textwrap
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
+from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.spectra import below
+from ipmfast.analysis.demography.assessment import Assessment
+from ipmfast.analysis.demography.life_history import Demography
 from ipmfast.errors import InputError, quoted
 
-if TYPE_CHECKING:
-    from ipmfast.results.analysis import Analysis
-
-LABELS = {
-    "spectral_radius": "spectral radius r(A)",
-    "gain": "gain G(1)",
-    "stability_radius": "stability radius p",
-    "competition_radius": "competition radius p_d",
-    "g_zero": "g at 0",
-    "g_infinity": "g at infinity",
-    "tau": "tau",
-    "jacobian_radius": "Jacobian's spectral radius",
-    "growth_rate": "growth rate lambda",
-    "net_reproductive_rate": "net reproductive rate R0",
-    "generation_time": "generation time, log R0 / log lambda",
-}
+LINE_WIDTH = 100
+LABEL_WIDTH = 38
 
 
-def describe(analysis: Analysis) -> str:
-    discrete, values = analysis._matrices.discrete, analysis._matrices.values
-    cells = ", ".join(f"{count:,}" for count in discrete.cells.values())
-    shown = {
-        key: analysis.ranges.get(key, (values[key],) * 2) for key in (*["u", "v"] * analysis._lure, *analysis.ranges)
-    }
-    setting = [f"{cells} cells, {discrete.rule.kind}"] * bool(cells)
-    setting += [
-        f"{key} = {values[key]:g}" + f" within {low:g} to {high:g}" * (low < high) for key, (low, high) in shown.items()
-    ]
-    lines = [quoted(discrete.definition.name)[1:-1] + f" ({'; '.join(setting)})" * bool(setting), ""]
-    verdict = f"Verdict: {analysis.verdict}. {analysis.reason}" + f" ({analysis.theorem})" * bool(analysis.theorem)
-    verdict += " The conditions on f were sampled, not proved, and f is taken to be continuous." * analysis.sampled
-    verdict += " The model's [forcing] is left out: each parameter has its fixed value." * bool(
-        discrete.definition.forcing
+class _Row(NamedTuple):
+    label: str
+    text: str
+
+
+def describe(assessment: Assessment) -> str:
+    """The report that printing an analysis gives."""
+    sections = [_title(assessment), _verdict(assessment)]
+    if assessment.finding.conditions:
+        sections.append(_conditions(assessment))
+    sections.append(_table(assessment))
+    return "\n\n".join(sections)
+
+
+def _title(assessment: Assessment) -> str:
+    """The model's name, with its mesh and forcing."""
+    discrete = assessment.discrete
+    settings = []
+    if discrete.cells:
+        cells = ", ".join(f"{count:,}" for count in discrete.cells.values())
+        settings.append(f"{cells} cells, {discrete.rule.kind}")
+    forced = ["u", "v"] if assessment.is_lure else []
+    forced += [name for name in assessment.ranges if name not in forced]
+    settings += [_setting(assessment, name) for name in forced]
+    name = quoted(discrete.definition.name)[1:-1]  # made safe to print, without the quotation marks
+    return f"{name} ({'; '.join(settings)})" if settings else name
+
+
+def _setting(assessment: Assessment, name: str) -> str:
+    value = assessment.matrices.values[name]
+    low, high = assessment.ranges.get(name, (value, value))
+    text = f"{name} = {value:g}"
+    if low < high:
+        text += f" within {low:g} to {high:g}"
+    return text
+
+
+def _verdict(assessment: Assessment) -> str:
+    finding = assessment.finding
+    text = f"Verdict: {finding.verdict}. {finding.reason}"
+    if finding.theorem:
+        text += f" ({finding.theorem})"
+    if assessment.sampled:
+        text += " The conditions on f were sampled, not proved, and f is taken to be continuous."
+    if assessment.discrete.definition.forcing:
+        text += " The model's [forcing] is left out: each parameter has its fixed value."
+    return textwrap.fill(text, LINE_WIDTH)
+
+
+def _conditions(assessment: Assessment) -> str:
+    lines = []
+    for name, condition in assessment.finding.conditions.items():
+        outcome = "holds" if condition.holds else "fails"
+        lines.append(f"  {outcome}  {name}: {condition.evidence}")
+    return "\n".join(lines)
+
+
+def _table(assessment: Assessment) -> str:
+    rows = _theorem_rows(assessment)
+    rows += _equilibrium_rows(assessment)
+    rows += _bound_rows(assessment)
+    rows += _demography_rows(assessment)
+    return "\n".join(f"  {row.label:{LABEL_WIDTH}}{row.text}" for row in rows)
+
+
+def _number_rows(numbers: dict[str, float | None]) -> list[_Row]:
+    """A row for each labelled number that applies."""
+    return [_Row(label, f"{value:.9g}") for label, value in numbers.items() if value is not None]
+
+
+def _theorem_rows(assessment: Assessment) -> list[_Row]:
+    return _number_rows(
+        {
+            "spectral radius r(A)": assessment.spectral_radius,
+            "gain G(1)": assessment.gain,
+            "stability radius p": assessment.stability_radius,
+            "competition radius p_d": assessment.competition_radius,
+            "g at 0": assessment.g_zero,
+            "g at infinity": assessment.g_infinity,
+            "tau": assessment.tau,
+        }
     )
-    lines += [textwrap.fill(verdict, 100), ""]
-    lines += [f"  {'holds' if c.holds else 'fails'}  {key}: {c.evidence}" for key, c in analysis.conditions.items()]
-    return "\n".join(
-        [*lines, *[""] * bool(analysis.conditions), *(f"  {label:38}{text}" for label, text in _table(analysis))]
-    )
 
 
-def _table(analysis: Analysis) -> list[tuple[str, str]]:
-    def numbers(*pairs: tuple[str, Any]) -> list[tuple[str, str]]:
-        return [(label, f"{value:.9g}") for label, value in pairs if value is not None]
-
-    labelled = [(label, getattr(analysis, key)) for key, label in LABELS.items()]
-    rows, discrete = numbers(*labelled[:7]), analysis._matrices.discrete
-    if at := analysis.equilibrium:
-        rows += numbers(
-            *[("equilibrium y", at.y), ("equilibrium z", at.z)] * analysis._lure, ("equilibrium total", at.total)
-        )
-        assert analysis.jacobian_radius is not None
-        local = (
-            "locally stable"
-            if below(analysis.jacobian_radius, 1)
-            else "unstable"
-            if below(1, analysis.jacobian_radius)
-            else "a tie"
-        )
-        rows.append((LABELS["jacobian_radius"], f"{analysis.jacobian_radius:.9g} ({local})"))
-        rows += [("a smaller equilibrium's total", f"{other.total:.9g}") for other in analysis.equilibria[:-1]]
-    if analysis.bounds and analysis.bounds.total[1]:
-        rows += [
-            (f"long-run {key}", f"{low:.6g} to {high:.6g}")
-            for key, (low, high) in vars(analysis.bounds).items()
-            if high
-        ]
-    if life := analysis.demography:
-        law = discrete.law()
-        if analysis._matrices.feedback or (analysis._lure and not (law and law.kind == "constant")):
-            empty = not any(analysis._matrices.values[key] for key in analysis._matrices.feedback)
-            rows.append(("at low density:" if empty else "at the start's density:", ""))
-        rows += numbers(*labelled[8:], ("life expectancy at birth", life.life_expectancy_at_birth))
-        if life.growth_rate:
-            rows += numbers(("damping ratio", life.damping_ratio), ("reactivity", life.reactivity))
-            with suppress(InputError):
-                rows.append(("inertia", "{:.6g} to {:.6g}".format(*life.inertia)))
-        cycle = (
-            "reducible"
-            if life.period is None
-            else "primitive"
-            if life.period == 1
-            else f"periodic, with period {life.period}"
-        )
-        barren = f"; {analysis._pattern.describe(analysis._pattern.barren)} can never reproduce" * bool(
-            analysis._pattern.barren.any()
-        )
-        rows.append(("life cycle", cycle + barren))
+def _equilibrium_rows(assessment: Assessment) -> list[_Row]:
+    if not assessment.equilibria:
+        return []
+    *smaller, largest = assessment.equilibria
+    rows = []
+    if assessment.is_lure:
+        rows += _number_rows({"equilibrium y": largest.y, "equilibrium z": largest.z})
+    rows += _number_rows({"equilibrium total": largest.total})
+    radius = assessment.jacobian_radius
+    assert radius is not None
+    rows.append(_Row("Jacobian's spectral radius", f"{radius:.9g} ({_local_stability(radius)})"))
+    for equilibrium in smaller:
+        rows += _number_rows({"a smaller equilibrium's total": equilibrium.total})
     return rows
+
+
+def _local_stability(jacobian_radius: float) -> str:
+    if below(jacobian_radius, 1):
+        return "locally stable"
+    if below(1, jacobian_radius):
+        return "unstable"
+    return "a tie"
+
+
+def _bound_rows(assessment: Assessment) -> list[_Row]:
+    """A bound with a ceiling of 0 is left out."""
+    bounds = assessment.finding.bounds
+    if bounds is None:
+        return []
+    least_y, greatest_y = bounds.y
+    least_total, greatest_total = bounds.total
+    if greatest_total == 0:
+        return []
+    rows = []
+    if greatest_y:
+        rows.append(_Row("long-run y", _span(least_y, greatest_y)))
+    rows.append(_Row("long-run total", _span(least_total, greatest_total)))
+    return rows
+
+
+def _span(low: float, high: float) -> str:
+    return f"{low:.6g} to {high:.6g}"
+
+
+def _demography_rows(assessment: Assessment) -> list[_Row]:
+    demography = assessment.demography
+    if demography is None:
+        return []
+    rows = []
+    if _depends_on_density(assessment):
+        matrices = assessment.matrices
+        at_the_start = any(matrices.values[name] for name in matrices.feedback)
+        rows.append(_Row("at the start's density:" if at_the_start else "at low density:", ""))
+    rows += _number_rows(
+        {
+            "growth rate lambda": demography.growth_rate,
+            "net reproductive rate R0": demography.net_reproductive_rate,
+            "generation time, log R0 / log lambda": demography.generation_time,
+            "life expectancy at birth": demography.life_expectancy_at_birth,
+        }
+    )
+    if demography.growth_rate:
+        rows += _number_rows({"damping ratio": demography.damping_ratio, "reactivity": demography.reactivity})
+        with suppress(InputError):  # the inertia needs a single reproductive value
+            rows.append(_Row("inertia", _span(*demography.inertia)))
+    rows.append(_Row("life cycle", _life_cycle(demography, assessment.pattern)))
+    return rows
+
+
+def _depends_on_density(assessment: Assessment) -> bool:
+    if assessment.matrices.feedback:
+        return True
+    law = assessment.discrete.law()
+    is_constant = law is not None and law.kind == "constant"
+    return assessment.is_lure and not is_constant
+
+
+def _life_cycle(demography: Demography, pattern: Pattern) -> str:
+    if demography.period is None:
+        text = "reducible"
+    elif demography.period == 1:
+        text = "primitive"
+    else:
+        text = f"periodic, with period {demography.period}"
+    if pattern.barren.any():
+        text += f"; {pattern.describe(pattern.barren)} can never reproduce"
+    return text

@@ -9,93 +9,164 @@ import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.spectra import below, radius
-from ipmfast.analysis.theorems.shapes import SAMPLES, Shape, shape_of
+from ipmfast.analysis.theorems.measures import Measures
+from ipmfast.analysis.theorems.sampled_shape import Shape, Slopes
+from ipmfast.analysis.theorems.samples import SAMPLES
+from ipmfast.analysis.theorems.shapes import shape_of
+
+QUANTITIES = ("spectral_radius", "gain", "stability_radius", "competition_radius", "y", "z", "total", "jacobian_radius")
 
 
 @dataclass(frozen=True)
 class Equilibrium:
+    """A population that stays the same from one step to the next, as given by `Analysis.equilibrium`.
+
+    Attributes
+    ----------
+    y : float
+        The possible recruits that the population produces in a step, such as its seeds.
+    z : float
+        The competition that the population exerts on them.
+    total : float
+        The number of individuals, in all states.
+    recruits : float
+        The number that establish in a step.
+    density : dict of str to ndarray
+        The size distribution of each state.
+    counts : ndarray
+        The number in each cell of the mesh.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> system = ipmfast.thistle().discretize()
+    >>> equilibrium = system.analyze().equilibrium
+    >>> round(equilibrium.total, 1), round(equilibrium.recruits, 1)
+    (429.1, 203.3)
+
+    A run that starts there stays there.
+
+    >>> run = system.simulate(10, start=equilibrium.density)
+    >>> round(float(run.total[-1, 0]), 1)
+    429.1
+    """
+
     y: float
     z: float
     total: float
     recruits: float
     _matrices: Matrices = field(repr=False, compare=False)
-    _nodes: np.ndarray = field(repr=False, compare=False)
+    _on_nodes: np.ndarray = field(repr=False, compare=False)
 
     @cached_property
     def counts(self) -> np.ndarray:
-        """On the full mesh, all states end to end."""
-        matrices, full = self._matrices, self._matrices.discrete.mesh
-        return matrices.stepped(self._nodes) + self.recruits * matrices.b(full) + matrices.immigrants(full)
+        """The number of individuals in each cell of the mesh, with all states end to end as in `System.sizes`."""
+        # A step leaves an equilibrium as it is, and carries it from the nodes to the full mesh.
+        matrices = self._matrices
+        full = matrices.discrete.mesh
+        return matrices.stepped(self._on_nodes) + self.recruits * matrices.b(full) + matrices.immigrants(full)
 
     @property
     def density(self) -> dict[str, np.ndarray]:
-        """The size distribution of each state, in the form that `simulate(start=...)` takes."""
+        """The size distribution of each state, by its name, in the form that `simulate(start=...)` takes."""
         return self._matrices.by_state(self.counts, density=True)
 
 
 def reciprocal(gain: float) -> float:
+    """The radius that belongs to a gain: infinite for a gain of 0."""
     return 1 / gain if gain else np.inf
 
 
 class Balance:
-    """For a model with fixed rates, whose flows die out by themselves: r < 1."""
+    """The steady states of a model with fixed rates, whose flows die out by themselves: r < 1.
+
+    Attributes
+    ----------
+    per_recruit
+        (I - A)^-1 b: the counts on the nodes that one recruit at each step keeps up.
+    gains
+        The y, z and total of those counts.
+    """
 
     def __init__(self, matrices: Matrices) -> None:
-        self.matrices, self.has_recruitment = matrices, matrices.discrete.definition.recruitment is not None
-        self.readout = np.array([matrices.weights("y"), matrices.weights("z"), np.ones(matrices.mesh.size)])
+        self.matrices = matrices
+        self.has_recruitment = matrices.discrete.definition.recruitment is not None
+        self._c = matrices.weights("y")
+        self._d = matrices.weights("z")
+        self._readout = np.array([self._c, self._d, np.ones(matrices.mesh.size)])
         self.per_recruit = matrices.accumulated(matrices.b())
-        self.gains: np.ndarray = self.readout @ self.per_recruit  # y, z and total, for one recruit each step
+        self.gains = self.measure(self.per_recruit)
 
     @classmethod
     def of(cls, matrices: Matrices) -> Balance | None:
+        """None if the rates depend on the population, or if the flows do not die out."""
         if matrices.feedback:
             return None
-        recruitment = matrices.discrete.definition.recruitment
-        return cls(matrices) if below(matrices.spectral_radius if recruitment else radius(matrices.flows), 1) else None
+        # With no recruitment, `spectral_radius` is that of the survival alone.
+        has_recruitment = matrices.discrete.definition.recruitment is not None
+        radius_of_flows = matrices.spectral_radius if has_recruitment else radius(matrices.flows)
+        return cls(matrices) if below(radius_of_flows, 1) else None
 
     @cached_property
     def shape(self) -> Shape:
+        """f, at the fixed value of u."""
         return shape_of(self.matrices.discrete, self.matrices.values)
 
+    def measure(self, counts: np.ndarray) -> Measures:
+        """The y, z and total of counts on the nodes."""
+        y, z, total = (self._readout @ counts).tolist()
+        return Measures(y, z, total)
+
     def state(self, recruits: float) -> Equilibrium:
-        nodes = self.per_recruit * recruits + self.matrices.accumulated(self.matrices.immigrants())
-        y, z, total = (self.readout @ nodes).tolist()
-        return Equilibrium(y, z, total, recruits, self.matrices, nodes)
+        """The population that the immigration and so many recruits at each step keep up."""
+        counts = self.per_recruit * recruits + self.matrices.accumulated(self.matrices.immigrants())
+        measures = self.measure(counts)
+        return Equilibrium(measures.y, measures.z, measures.total, recruits, self.matrices, counts)
 
     @cached_property
     def equilibria(self) -> list[Equilibrium]:
         """All but the empty one, in rising order."""
-        inflow = self.state(0.0)
-        found = (
-            self.shape.balances((self.gains[0], self.gains[1]), (inflow.y, inflow.z)) if self.has_recruitment else []
-        )
-        resting = inflow.total > 0 and not (self.has_recruitment and self.shape.f(inflow.y, inflow.z) > SAMPLES[0])
-        return [inflow] * resting + [self.state(recruits) for recruits in found]
+        no_recruits = self.state(0.0)
+        immigrants = Measures(no_recruits.y, no_recruits.z, no_recruits.total)
+        equilibria = []
+        if immigrants.total > 0 and not self._yields_recruits(immigrants):
+            equilibria.append(no_recruits)
+        if self.has_recruitment:
+            equilibria += [self.state(recruits) for recruits in self.shape.steady_recruits(self.gains, immigrants)]
+        return equilibria
+
+    def _yields_recruits(self, population: Measures) -> bool:
+        """Fewer than the first sample count as none, since the search for equilibria starts there."""
+        return self.has_recruitment and bool(self.shape.f(population.y, population.z) > SAMPLES[0])
 
     def jacobian_radius(self, at: Equilibrium) -> float:
-        matrices = self.matrices
-        slopes = np.array(self.shape.slopes(at.y, at.z) if self.has_recruitment else (0.0, 0.0))
+        """The spectral radius of A + b (c df/dy + d df/dz). Below 1, the equilibrium is locally stable."""
+        slopes = self.shape.slopes(at.y, at.z) if self.has_recruitment else Slopes(by_y=0.0, by_z=0.0)
         if not np.isfinite(slopes).all():
             return np.inf
-        return radius(matrices.flows + np.outer(matrices.b(), slopes @ self.readout[:2]))
-
-
-QUANTITIES = ("spectral_radius", "gain", "stability_radius", "competition_radius", "y", "z", "total", "jacobian_radius")
+        gradient = np.array(slopes) @ np.array([self._c, self._d])
+        return radius(self.matrices.flows + np.outer(self.matrices.b(), gradient))
 
 
 def quantities(matrices: Matrices, jacobian: bool = True) -> dict[str, float]:
-    """NaN for one that does not exist. y, z and total are of the largest equilibrium."""
-    found = dict.fromkeys(QUANTITIES, np.nan) | {"spectral_radius": matrices.spectral_radius}
+    """Each of QUANTITIES, with NaN for one that does not exist. y, z and total are of the largest equilibrium.
+
+    Without `jacobian`, the Jacobian's radius is not computed.
+    """
+    results = dict.fromkeys(QUANTITIES, np.nan)
+    results["spectral_radius"] = matrices.spectral_radius
     balance = Balance.of(matrices)
-    if balance and balance.has_recruitment:
-        gain, competition = balance.gains[:2].tolist()
-        found |= {"gain": gain, "stability_radius": reciprocal(gain), "competition_radius": reciprocal(competition)}
-    if balance and balance.equilibria:
-        at = balance.equilibria[-1]
-        found |= {
-            "y": at.y,
-            "z": at.z,
-            "total": at.total,
-            "jacobian_radius": balance.jacobian_radius(at) if jacobian else np.nan,
-        }
-    return found
+    if balance is None:
+        return results
+    if balance.has_recruitment:
+        results["gain"] = balance.gains.y
+        results["stability_radius"] = reciprocal(balance.gains.y)
+        results["competition_radius"] = reciprocal(balance.gains.z)
+    if balance.equilibria:
+        largest = balance.equilibria[-1]
+        results["y"] = largest.y
+        results["z"] = largest.z
+        results["total"] = largest.total
+        if jacobian:
+            results["jacobian_radius"] = balance.jacobian_radius(largest)
+    return results

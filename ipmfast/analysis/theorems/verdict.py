@@ -2,207 +2,190 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.spectra import below
+from ipmfast.analysis.theorems import assumptions
+from ipmfast.analysis.theorems.assumptions import CONCAVE, N3_THROUGHOUT, NON_NEGATIVE, WEAK_COMPETITION
 from ipmfast.analysis.theorems.bounds import Bounds, long_run_bounds
+from ipmfast.analysis.theorems.condition import compared
 from ipmfast.analysis.theorems.equilibria import Balance, reciprocal
-from ipmfast.analysis.theorems.shapes import Shape
+from ipmfast.analysis.theorems.finding import Finding
+from ipmfast.analysis.theorems.measures import Inflow, Measures
+from ipmfast.analysis.theorems.sampled_shape import Shape
+
+PROPORTIONAL = 1e-12  # d is a multiple of c if they differ by no more than this, relatively, which is rounding
+BOUNDS_MEET = 1e-7  # relative gap between floor and ceiling; it is wider than the margins that they are given
+
+_ATTRACTS = "Every start that is not empty tends to the equilibrium"
 
 
-@dataclass(frozen=True)
-class Condition:
-    holds: bool
-    evidence: str
-
-
-@dataclass
-class Finding:
-    verdict: str = "undecided"
-    reason: str = ""
-    theorem: str = ""
-    conditions: dict[str, Condition] = field(default_factory=dict)
-    bounds: Bounds | None = None
-    input_to_state_stable: bool = False
-
-    def test(self, name: str, holds: object, evidence: str) -> bool:
-        self.conditions[name] = Condition(bool(holds), evidence)
-        return bool(holds)
-
-    def conclude(self, verdict: str, reason: str, theorem: str = "") -> Finding:
-        self.verdict, self.reason, self.theorem = verdict, reason, theorem
-        return self
-
-
-def compared(left: str, a: float, right: str, b: float) -> str:
-    sign = "<" if below(a, b) else ">" if below(b, a) else "ties with"
-    digits = 6 if f"{a:.6g}" != f"{b:.6g}" else 11
-    return f"{left} = {a:.{digits}g} {sign} {right + ' = ' if right else ''}{b:.{digits}g}"
-
-
-def _signs(found: Finding, matrices: Matrices, shape: Shape) -> bool:
-    full, states = matrices.discrete.mesh, matrices.discrete.definition.states
-    faults = ["A has negative entries"] * bool(matrices.flows.min() < 0)
-    vectors = {
-        "b": matrices.b(full),
-        "c": matrices.weights("y", full),
-        "d": matrices.weights("z", full) * shape.competes,
-    }
-    for key, vector in (vectors | {"the immigration": matrices.immigrants(full)}).items():
-        for state, axis, cut in zip(states, full.axes, full.slices, strict=True):
-            if len(bad := axis.nodes[vector[cut] < 0]):
-                sizes = f" from x = {bad[0]:.3g} to {bad[-1]:.3g}" * (state.kind != "number")
-                faults.append(f"{key} is negative for {state.name}{sizes}" + ", against Eager's (A4)" * (key == "d"))
-    return found.test("A, b, c, d non-negative", not faults, "; ".join(faults) or "none has a negative entry")
-
-
-def _positivity(found: Finding, pattern: Pattern) -> bool:
-    if pattern.tau is not None:
-        evidence = f"c(A + bc)^tau is strictly positive, first at tau = {pattern.tau}"
-    elif (never := ~pattern.reaches_y).any():
-        evidence = f"{pattern.describe(never)} never add to y"
-    else:
-        evidence = "the life cycle is periodic, so there are always stages that add nothing to y at a given lag"
-    found.test("P1", pattern.tau is not None, evidence)
-    found.test("P2", pattern.p2, "asks that every stage adds to y in time, and that c.b > 0")
-    found.test("P3", pattern.primitive, "asks that A + bc is primitive")
-    return pattern.tau is not None
-
-
-def _proportion(c: np.ndarray, d: np.ndarray) -> float | None:
-    """The gamma for which d = gamma c."""
-    ratio = float(d.sum() / c.sum())
-    return ratio if np.allclose(d, ratio * c, rtol=1e-12, atol=0) else None
-
-
-def judge(matrices: Matrices, balance: Balance | None, pattern: Pattern, shape: Shape, inflow: np.ndarray) -> Finding:
-    """`inflow` holds the least and the greatest y, z and total that immigration alone would keep up."""
-    found, r = Finding(), matrices.spectral_radius
-    found.test("r(A) < 1", balance is not None, compared("r(A)", r, "", 1))
-    signs, p1 = _signs(found, matrices, shape), _positivity(found, pattern)
+def judge(matrices: Matrices, balance: Balance | None, pattern: Pattern, shape: Shape, inflow: Inflow) -> Finding:
+    """The verdict on x' = Ax + b f(u, y, z) + v. `balance` is None if r(A) is not below 1."""
+    finding = Finding()
+    spectral_radius = matrices.spectral_radius
+    finding.record("r(A) < 1", balance is not None, compared("r(A)", spectral_radius, "", 1))
+    assumptions.record_signs(finding, matrices, shape.competes)
+    assumptions.record_positivity(finding, pattern)
     if balance is None:
-        fate = "can grow without bound" if below(1, r) else "need not decline"
-        return found.conclude(
-            "undecided", f"The theorems need r(A) < 1. Here the population {fate} even with no recruits."
-        )
-    if not signs:
-        return found.conclude(
-            "undecided",
-            f"The theorems do not cover this model: {found.conditions['A, b, c, d non-negative'].evidence}.",
-        )
-    gains = balance.gains * [not pattern.gain_is_zero, shape.competes, 1]
-    p, (least, greatest), flaw = reciprocal(gains[0]), shape.g_range(), shape.irregularity()
-    if least < 0:
-        return found.conclude("undecided", "The theorems need f to be 0 or more, and it is negative for some y.")
-    large, small = shape.greatest_g_infinity(), shape.least_g_zero()
-    dies = found.test("sup g < p", below(greatest, p) and shape.vanishes_at_zero(), compared("sup g", greatest, "p", p))
-    grows = found.test("inf g > p", below(p, least), compared("inf g", least, "p", p))
-    n1 = found.test("N1", below(large, p) and not flaw, flaw or compared("greatest g at infinity", large, "p", p))
-    n2 = found.test("N2", n1 and below(p, small), compared("least g at 0", small, "p", p) + ", but N1 fails" * (not n1))
-    dies = dies or (p == np.inf and shape.vanishes_at_zero())
-    if dies and not inflow[1, 2]:
-        found.bounds = Bounds((0.0, 0.0), (0.0, 0.0))
-    elif n1 or dies or (below(large, p) and shape.vanishes_at_zero()):
-        found.bounds = long_run_bounds(shape, gains, inflow * [1, shape.competes, 1], n2 and p1)
-    if grows:
-        starts = "every start" if p1 else "a start of recruits, though P1 fails, so perhaps not from every start"
-        return found.conclude(
-            "divergence", f"The population grows without bound from {starts}.", "Rebarber 2012, 3.2; Townley 2012, 2.1"
-        )
-    if dies and p == np.inf:
-        found.conclude(
-            "extinction", "The gain is 0: recruits never add to y, so the population dies out from every start."
-        )
-    elif dies:
-        found.conclude(
-            "extinction",
-            "The population dies out from every start.",
-            "Rebarber 2012, 3.1; Townley 2012, 2.1; Eager 2016, 3.1",
-        )
-    elif n2 and p1:
-        _stability(found, matrices, shape, gains)
+        fate = "can grow without bound" if below(1, spectral_radius) else "need not decline"
+        finding.conclude("undecided", f"The theorems need r(A) < 1. Here the population {fate} even with no recruits.")
+    elif not finding.holds(NON_NEGATIVE):
+        finding.conclude("undecided", f"The theorems do not cover this model: {finding.evidence(NON_NEGATIVE)}.")
     else:
-        failed = next(key for key in ("N1", "N2", "P1") if not found.conditions[key].holds)
-        bounded = " The population is bounded (Franco 2019, 4.4a)." * n1
-        found.conclude(
-            "undecided",
-            f"No theorem gives the fate, since {failed} fails: {found.conditions[failed].evidence}.{bounded}",
-        )
-    return _with_immigration(found, inflow) if inflow[1, 2] else found
+        gains = balance.gains
+        if pattern.gain_is_zero:
+            gains = replace(gains, y=0.0)
+        if not shape.competes:
+            gains = replace(gains, z=0.0)
+            inflow = inflow.without_competition()
+        _judge_recruitment(finding, matrices, shape, gains, inflow)
+    return finding
 
 
-def _n3(shape: Shape, gains: np.ndarray, ratio: float) -> tuple[bool, str]:
-    roots = shape.balances((gains[0], gains[1]), (0.0, 0.0))
-    if len(roots) != 1:
-        return False, f"f meets p y {len(roots)} times"
-    return shape.in_sector(1 / gains[0], gains[0] * roots[0], ratio)
+def _judge_recruitment(finding: Finding, matrices: Matrices, shape: Shape, gains: Measures, inflow: Inflow) -> None:
+    """With the linear part in order, the fate depends on how g = f/y lies against the stability radius p."""
+    least_g, greatest_g = shape.g_range()
+    if least_g < 0:
+        finding.conclude("undecided", "The theorems need f to be 0 or more, and it is negative for some y.")
+        return
 
+    p = reciprocal(gains.y)
+    g_infinity = shape.greatest_g_infinity()
+    always_below = below(greatest_g, p) and shape.vanishes_at_zero()
+    always_above = below(p, least_g)
+    finding.record("sup g < p", always_below, compared("sup g", greatest_g, "p", p))
+    finding.record("inf g > p", always_above, compared("inf g", least_g, "p", p))
+    assumptions.record_n1(finding, shape, g_infinity, p)
+    assumptions.record_n2(finding, shape, p)
 
-def _stability(found: Finding, matrices: Matrices, shape: Shape, gains: np.ndarray) -> None:
-    full, p = matrices.discrete.mesh, 1 / gains[0]
-    ratio = _proportion(matrices.weights("y", full), matrices.weights("z", full)) if shape.competes else 0.0
-    attracts = "Every start that is not empty tends to the equilibrium"
-    ranged = shape.u[0] < shape.u[1]
-    constant = f"under constant u = {shape.values['u']:g}" if ranged else "under constant u"
-    if ratio is not None:
-        holds, evidence = _n3(shape, gains, ratio)
-        found.test("N3", holds, f"{evidence}, at u = {shape.values['u']:g}" if ranged else evidence)
-        if ranged:
-            failures = [each.values["u"] for each in shape.at_each_u() if not _n3(each, gains, ratio)[0]]
-            evidence = f"it fails at u = {failures[0]:.6g}" if failures else "at each constant u in the range"
-            constant = constant if failures else "under any constant u in the range"
-            found.test("N3 for every u", not failures, evidence)
-        if holds:
-            found.input_to_state_stable = True
-            theorem = (
-                "Eager 2016, 3.2, and Franco 2019, 5.3, since d is a multiple of c"
-                if ratio
-                else "Franco 2019, 5.2 and 5.3"
-            )
-            found.conclude(
-                "equilibrium",
-                f"{attracts} {constant}, and small forcing keeps it near (input-to-state stability).",
-                theorem,
-            )
-            return
-        failed = "N3"
+    dies_out = always_below or (p == np.inf and shape.vanishes_at_zero())
+    persists = finding.holds("N2") and finding.holds("P1")
+    has_immigration = inflow.greatest.total != 0
+    if dies_out and not has_immigration:
+        finding.bounds = Bounds(y=(0.0, 0.0), total=(0.0, 0.0))
+    elif dies_out or finding.holds("N1") or (below(g_infinity, p) and shape.vanishes_at_zero()):
+        finding.bounds = long_run_bounds(shape, gains, inflow, persists)
+
+    if always_above:
+        _conclude_divergence(finding)
+        return
+    if dies_out:
+        _conclude_extinction(finding, p)
+    elif persists:
+        _judge_stability(finding, matrices, shape, gains)
     else:
-        concave = found.test("f increasing and concave", shape.is_concave(), "Eager's (A5), for f = y g(y + z)")
-        evidence = compared("p", p, "p_d", reciprocal(gains[1])) + ", but Eager's (A4) needs a finite p_d" * (
-            not gains[1]
-        )
-        if found.test("p < p_d", gains[1] and below(gains[1], gains[0]), evidence) and concave:
-            varying = " No theorem covers a varying u with competition, but the bounds do." * ranged
-            found.conclude("equilibrium", f"{attracts} {constant}.{varying}", "Eager 2016, 3.3")
-            return
-        failed = "p < p_d" if concave else "f increasing and concave"
-    reason = "The population stays bounded and away from 0. No theorem gives global stability, since "
-    theorem = "Franco 2019, 4.4" + "; with competition, Eager 2016, section 4" * shape.competes
-    found.conclude("persistence", f'{reason}"{failed}" fails: {found.conditions[failed].evidence}.', theorem)
+        _conclude_undecided(finding)
+    if has_immigration:
+        _allow_for_immigration(finding, inflow)
 
 
-def _with_immigration(found: Finding, inflow: np.ndarray) -> Finding:
+def _conclude_divergence(finding: Finding) -> None:
+    starts = "every start"
+    if not finding.holds("P1"):
+        starts = "a start of recruits, though P1 fails, so perhaps not from every start"
+    reason = f"The population grows without bound from {starts}."
+    finding.conclude("divergence", reason, "Rebarber 2012, 3.2; Townley 2012, 2.1")
+
+
+def _conclude_extinction(finding: Finding, p: float) -> None:
+    if p == np.inf:
+        reason = "The gain is 0: recruits never add to y, so the population dies out from every start."
+        finding.conclude("extinction", reason)
+    else:
+        reason = "The population dies out from every start."
+        finding.conclude("extinction", reason, "Rebarber 2012, 3.1; Townley 2012, 2.1; Eager 2016, 3.1")
+
+
+def _conclude_undecided(finding: Finding) -> None:
+    failed = finding.failures_among("N1", "N2", "P1")[0]
+    reason = f"No theorem gives the fate, since {failed} fails: {finding.evidence(failed)}."
+    if finding.holds("N1"):
+        reason += " The population is bounded (Franco 2019, 4.4a)."
+    finding.conclude("undecided", reason)
+
+
+def _judge_stability(finding: Finding, matrices: Matrices, shape: Shape, gains: Measures) -> None:
+    """For a population that persists: whether a theorem also makes its equilibrium attract every start."""
+    z_per_y = _z_per_y(matrices) if shape.competes else 0.0
+    if z_per_y is None:
+        _judge_by_concavity(finding, shape, gains)
+    else:
+        _judge_by_sector(finding, shape, gains, z_per_y)
+
+
+def _z_per_y(matrices: Matrices) -> float | None:
+    """The gamma for which d = gamma c, if there is one. f is then a function of y alone."""
+    full = matrices.discrete.mesh
+    c = matrices.weights("y", full)
+    d = matrices.weights("z", full)
+    gamma = float(d.sum() / c.sum())
+    return gamma if np.allclose(d, gamma * c, rtol=PROPORTIONAL, atol=0) else None
+
+
+def _judge_by_sector(finding: Finding, shape: Shape, gains: Measures, z_per_y: float) -> None:
+    assumptions.record_n3(finding, shape, gains, z_per_y)
+    if not finding.holds("N3"):
+        _conclude_persistence(finding, shape, failed="N3")
+        return
+    if shape.u_varies and finding.holds(N3_THROUGHOUT):
+        forcing = "under any constant u in the range"
+    else:
+        forcing = _under_nominal_u(shape)
+    reason = f"{_ATTRACTS} {forcing}, and small forcing keeps it near (input-to-state stability)."
+    if z_per_y:
+        theorem = "Eager 2016, 3.2, and Franco 2019, 5.3, since d is a multiple of c"
+    else:
+        theorem = "Franco 2019, 5.2 and 5.3"
+    finding.input_to_state_stable = True
+    finding.conclude("equilibrium", reason, theorem)
+
+
+def _judge_by_concavity(finding: Finding, shape: Shape, gains: Measures) -> None:
+    assumptions.record_competition(finding, shape, gains)
+    failures = finding.failures_among(CONCAVE, WEAK_COMPETITION)
+    if failures:
+        _conclude_persistence(finding, shape, failed=failures[0])
+        return
+    reason = f"{_ATTRACTS} {_under_nominal_u(shape)}."
+    if shape.u_varies:
+        reason += " No theorem covers a varying u with competition, but the bounds do."
+    finding.conclude("equilibrium", reason, "Eager 2016, 3.3")
+
+
+def _under_nominal_u(shape: Shape) -> str:
+    return f"under constant u = {shape.nominal_u:g}" if shape.u_varies else "under constant u"
+
+
+def _conclude_persistence(finding: Finding, shape: Shape, failed: str) -> None:
+    reason = (
+        "The population stays bounded and away from 0. No theorem gives global stability, since "
+        f'"{failed}" fails: {finding.evidence(failed)}.'
+    )
+    theorem = "Franco 2019, 4.4"
+    if shape.competes:
+        theorem += "; with competition, Eager 2016, section 4"
+    finding.conclude("persistence", reason, theorem)
+
+
+def _allow_for_immigration(finding: Finding, inflow: Inflow) -> None:
     """The theorems name the fate without immigration; with it, the bounds say what is left."""
-    if found.bounds is None:
-        return found
-    alone, (floor, ceiling) = f"Without immigration the verdict is {found.verdict}.", found.bounds.total
-    if floor > 0 and ceiling - floor <= 1e-7 * ceiling:
-        return found.conclude(
-            "equilibrium",
-            f"Every start tends to the equilibrium, since floor and ceiling meet. {alone}",
-            "comparison with constant forcing",
-        )
-    if not inflow[0, 2] and found.verdict in ("equilibrium", "persistence"):
-        found.reason += " That is without immigration; with it, the population stays within the bounds."
-        return found
-    if inflow[0, 2]:
-        return found.conclude(
-            "persistence",
-            f"The population is bounded, and immigration keeps it away from 0. {alone}",
-            "Franco 2019, 2.3 and 4.4a",
-        )
-    return found.conclude("undecided", f"The population is bounded, and its fate depends on the immigration. {alone}")
+    if finding.bounds is None:
+        return
+    floor, ceiling = finding.bounds.total
+    otherwise = f"Without immigration the verdict is {finding.verdict}."
+    if floor > 0 and ceiling - floor <= BOUNDS_MEET * ceiling:
+        reason = f"Every start tends to the equilibrium, since floor and ceiling meet. {otherwise}"
+        finding.conclude("equilibrium", reason, "comparison with constant forcing")
+    elif inflow.least.total:
+        reason = f"The population is bounded, and immigration keeps it away from 0. {otherwise}"
+        finding.conclude("persistence", reason, "Franco 2019, 2.3 and 4.4a")
+    elif finding.verdict in ("equilibrium", "persistence"):
+        finding.reason += " That is without immigration; with it, the population stays within the bounds."
+    else:
+        reason = f"The population is bounded, and its fate depends on the immigration. {otherwise}"
+        finding.conclude("undecided", reason)
