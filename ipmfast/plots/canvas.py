@@ -12,31 +12,42 @@ from matplotlib.figure import Figure
 from ipmfast.errors import InputError
 from ipmfast.support.safe_writing import PendingFile, disk_errors
 
-INK, MID, PALE = "#12355b", "#7fa6c9", "#d5e2ee"  # one hue, so that only lightness and dashes tell lines apart
+# One hue, so that only lightness and dashes tell lines apart.
+INK = "#12355b"
+MID = "#7fa6c9"
+PALE = "#d5e2ee"
 DASHES = ("-", "--", "-.", ":")
+
+LONGEST_TITLE = 90  # characters
+DOTS_PER_INCH = 130
 
 
 def labelled(ax: Axes | None, x: str, y: str, title: str = "") -> Axes:
-    """Users' names stay text: a $ in one is not mathematics."""
+    """The given axes, or those of a new figure, with their labels and title set.
+
+    Users' names stay text: a $ in one is not mathematics.
+    """
     if ax is None:
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(layout="constrained")[1]
+        _, ax = pyplot.subplots(layout="constrained")
+    printable_title = "".join(character if character.isprintable() else " " for character in title[:LONGEST_TITLE])
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
-    ax.set_title("".join(c if c.isprintable() else " " for c in title[:90]), parse_math=False, fontsize="medium")
+    ax.set_title(printable_title, parse_math=False, fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
 @contextmanager
 def saved_figure(path: Path, overwrite: bool, size: tuple[float, float] = (7, 4)) -> Iterator[Figure]:
-    kind = path.suffix.lower().lstrip(".")
-    if kind not in ("png", "pdf", "svg", "jpg", "eps"):
+    """A figure to draw on, of `size` in inches. It is saved to `path` if the block ends without an error."""
+    file_format = path.suffix.lower().lstrip(".")
+    if file_format not in ("png", "pdf", "svg", "jpg", "eps"):
         raise InputError(f"{path}: the name must end in .png, .pdf, .svg, .jpg or .eps.")
-    with PendingFile(path, overwrite) as draft:
-        figure = Figure(size, dpi=130, layout="constrained")
+    with PendingFile(path, overwrite) as pending:
+        figure = Figure(size, dpi=DOTS_PER_INCH, layout="constrained")
         yield figure
         with disk_errors(path):
-            figure.savefig(draft.temporary, format=kind)
-        draft.publish()
+            figure.savefig(pending.temporary, format=file_format)
+        pending.publish()
