@@ -1,4 +1,4 @@
-"""What ipmfast raises and warns with, and the checks that many readers of input share."""
+"""What ipmfast raises and warns with, and the wording that its messages share."""
 
 import difflib
 import os
@@ -7,13 +7,48 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+LONGEST_QUOTE = 70  # characters of a user's text in a message, so that the message stays readable
+LONGEST_EXAMINED = 200  # characters of a user's text that are looked at, so that a huge one costs no time
+MOST_CHOICES_SHOWN = 20
+
 
 class InputError(ValueError):
-    """A model, setting or file that cannot be used. The message names the cause."""
+    """A model, setting or file cannot be used.
+
+    All bad input raises this. The message says what is wrong, where, and often what to do.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> try:
+    ...     ipmfast.load("thisle")
+    ... except ipmfast.InputError as error:
+    ...     print(error)
+    unknown model "thisle"; did you mean "thistle"?
+    """
 
 
 class ModelWarning(UserWarning):
-    """Something that makes a result doubtful, though it can be computed."""
+    """A result can be computed, but is doubtful.
+
+    The usual causes are individuals that grow out of the domain, and a mesh that is too coarse for the growth.
+    `System.check` gives a fuller report.
+
+    Examples
+    --------
+    To stop at a doubtful result, turn the warning into an error:
+
+    >>> import warnings
+    >>> import ipmfast
+    >>> narrow_growth = ipmfast.load("soay", growth_sd=0.005).discretize(mesh=50)
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", ipmfast.ModelWarning)
+    ...     try:
+    ...         narrow_growth.analyze()
+    ...     except ipmfast.ModelWarning:
+    ...         print("doubtful")
+    doubtful
+    """
 
 
 class WorkersLost(RuntimeError):
@@ -21,7 +56,13 @@ class WorkersLost(RuntimeError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """A run to a file was stopped by a signal. The message says how to go on."""
+    """A run to a file was stopped by a signal. The message says how to go on.
+
+    Attributes
+    ----------
+    signal : int
+        The number of the operating system's signal.
+    """
 
     def __init__(self, message: str, signal: int) -> None:
         super().__init__(message)
@@ -29,35 +70,51 @@ class Interrupted(KeyboardInterrupt):
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the user's own line."""
-    level, frame, package = 1, sys._getframe(), os.path.dirname(__file__)
+    """Give a ModelWarning that points at the user's own line: the nearest caller outside this package."""
+    package = os.path.dirname(__file__)
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
-        level, frame = level + 1, frame.f_back
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, ModelWarning, stacklevel=level)
 
 
 @contextmanager
 def located(where: str) -> Iterator[None]:
-    """Put a place in front of the message of any InputError."""
+    """Put a place in front of the message of any InputError, unless the message starts with it already."""
     try:
         yield
     except InputError as error:
-        error.args = (f"{where}: {str(error).removeprefix(f'{where}: ')}",)
+        prefix = f"{where}: "
+        error.args = (prefix + str(error).removeprefix(prefix),)
         raise
 
 
 def quoted(value: object) -> str:
-    """A user's text, cut short and with control characters made visible."""
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value)[:200])
-    return f'"{text}"' if len(text) <= 70 else f'"{text[:67]}..."'
+    """A user's text in quotes, cut short and with control characters made visible."""
+    text = "".join(_visible(character) for character in str(value)[:LONGEST_EXAMINED])
+    if len(text) > LONGEST_QUOTE:
+        text = text[: LONGEST_QUOTE - len("...")] + "..."
+    return f'"{text}"'
+
+
+def _visible(character: str) -> str:
+    """The character, or its escape sequence if it cannot be printed."""
+    return character if character.isprintable() else repr(character)[1:-1]
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
-    names = {other.lower(): other for other in known}
-    close = difflib.get_close_matches(str(name).lower()[:200], names, 1)
-    if close:
-        hint = f'did you mean "{names[close[0]]}"?'
+    """The error for a name that is not among those `known`. It suggests the nearest, or else lists them."""
+    spellings = {choice.lower(): choice for choice in known}
+    nearest = difflib.get_close_matches(str(name).lower()[:LONGEST_EXAMINED], spellings, n=1)
+    if nearest:
+        hint = f'did you mean "{spellings[nearest[0]]}"?'
+    elif spellings:
+        choices = sorted(spellings.values())
+        if len(choices) > MOST_CHOICES_SHOWN:
+            choices = [*choices[:MOST_CHOICES_SHOWN], "..."]
+        hint = f"choose from {', '.join(choices)}."
     else:
-        shown = sorted(names.values())
-        hint = f"choose from {', '.join(shown[:20])}{', ...' * (len(shown) > 20)}." if shown else "there are none."
+        hint = "there are none."
     return InputError(f"unknown {what} {quoted(name)}; {hint}")

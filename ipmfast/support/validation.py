@@ -1,4 +1,7 @@
-"""Checks of what a user passes. Each returns the value in the form that the code works with, or raises InputError."""
+"""Checks of what a user passes. Each returns the value in the form that the code works with, or raises InputError.
+
+The argument `what` is the name by which the message calls the value.
+"""
 
 import math
 import numbers
@@ -13,36 +16,52 @@ import numpy as np
 from ipmfast.errors import InputError, quoted, unknown
 
 NAME = re.compile(r"[^\W\d]\w*")  # of a parameter, a state or a rate
+LONGEST_NAME = 200
 MOST_PARTS = 20_000  # entries in one table
+
+_NUMERIC_KINDS = "biuf"  # NumPy's codes for booleans, signed and unsigned integers, and floats
+_SHAPE_IN_WORDS = {0: "a number", 1: "a list of numbers", 2: "a list of equal lists of numbers"}
 
 
 def as_count(what: str, value: object, least: int = 1, most: int = 10**15) -> int:
-    """A whole number, which may be written 1e7."""
-    number: object = value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
+    """A whole number, which may be written 1e7, or as text."""
+    whole = _whole_number(value)
+    if whole is None or not least <= whole <= most:
+        raise InputError(f"{what} must be a whole number from {least:,} to {most:.0e}, not {quoted(value)}.")
+    return whole
+
+
+def _whole_number(value: object) -> int | None:
+    """The integer that a value stands for, if there is one."""
+    number = value
     if isinstance(value, str):
         try:
-            number = int(value) if value.strip().isdecimal() else float(value)
+            number = int(value) if value.strip().isdecimal() else float(value)  # a float would round a long seed
         except ValueError:
-            number = None
-    if isinstance(number, numbers.Real) and not isinstance(number, bool) and number == number:
-        whole: Any = math.floor(number) if abs(number) != math.inf else None
-        if whole == number and whole is not None and least <= whole <= most:
-            return whole
-    raise InputError(f"{what} must be a whole number from {least:,} to {most:.0e}, not {quoted(value)}.")
+            return None
+    elif getattr(value, "shape", None) == () and hasattr(value, "item"):  # one number, held by NumPy or the like
+        number = value.item()
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        return None
+    try:
+        whole = int(math.floor(number))
+    except (ValueError, OverflowError):  # NaN or infinity
+        return None
+    return whole if whole == number else None
 
 
-def as_path(value: Any) -> Path:
-    """Also from an open run. A leading ~ is a home folder where there is one."""
-    value = getattr(value, "path", value)
-    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fspath(value):
-        raise InputError(f"a file's name is needed, not {quoted(value)}.")
-    return Path(os.path.expanduser(value))
+def as_path(value: object) -> Path:
+    """The path of a file, or of an open run. A leading ~ is a home folder where there is one."""
+    path = getattr(value, "path", value)
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fspath(path):
+        raise InputError(f"a file's name is needed, not {quoted(path)}.")
+    return Path(os.path.expanduser(path))
 
 
 def as_table(
     what: str, value: object, keys: Collection[str] | None = None, needed: Collection[str] = ()
 ) -> dict[str, Any]:
-    """A table whose keys are among `keys`, or are names if none are given."""
+    """A table whose keys are names. They must be among any `keys` given, and include all that are `needed`."""
     if not isinstance(value, Mapping):
         raise InputError(f"{what} must be a table of names and values, not {quoted(value)}.")
     if len(value) > MOST_PARTS:
@@ -50,7 +69,7 @@ def as_table(
     for key in value:
         if keys is not None and key not in keys:
             raise unknown(f"entry in {what}:", key, keys)
-        if not (isinstance(key, str) and NAME.fullmatch(key) and len(key) <= 200):
+        if not (isinstance(key, str) and NAME.fullmatch(key) and len(key) <= LONGEST_NAME):
             raise InputError(f"{quoted(key)} in {what} is not a name; use letters, digits and _, with a letter first.")
     for key in needed:
         if key not in value:
@@ -59,29 +78,35 @@ def as_table(
 
 
 def as_option(what: str, value: object, choices: Collection[str]) -> str:
+    """One of the `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise unknown(what, value, choices)
     return value
 
 
 def as_finite(what: str, value: Any, dimensions: Collection[int] = (0, 1, 2)) -> Any:
-    """A finite number as a float, or a list of them as an array."""
+    """A finite number as a float, or a list of them as an array of floats.
+
+    `dimensions` says what is allowed: 0 for a number, 1 for a list, and 2 for a list of lists.
+    """
     if np.ma.is_masked(value):
-        raise InputError(
-            f"{what} has a masked value at {np.argwhere(np.ma.getmaskarray(value))[0].tolist()}; fill the gap."
-        )
-    if isinstance(value, Mapping):
+        first_gap = np.argwhere(np.ma.getmaskarray(value))[0].tolist()
+        raise InputError(f"{what} has a masked value at {first_gap}; fill the gap.")
+    if isinstance(value, Mapping):  # TOML reads a.b = 1 as a table
         raise InputError(f"{what} is a table. A name cannot hold a dot; write an underscore.")
+    array = _numeric_array(value)
+    if array is None or array.ndim not in dimensions or array.size == 0:
+        wanted = " or ".join(_SHAPE_IN_WORDS[count] for count in dimensions)
+        raise InputError(f"{what} must be {wanted}, not {quoted(value)}.")
+    finite = np.isfinite(array)
+    if not finite.all():
+        raise InputError(f"{what} must be finite, and holds {array[~finite].flat[0]}.")
+    return array.astype(float) if array.ndim else float(array)
+
+
+def _numeric_array(value: object) -> np.ndarray | None:
     try:
         array = np.asarray(value)
-        numeric = array.dtype.kind in "biuf" and array.ndim in dimensions and array.size > 0
     except (ValueError, OverflowError):
-        numeric = False
-    if not numeric:
-        wanted = " or ".join(
-            ("a number", "a list of numbers", "a list of equal lists of numbers")[n] for n in dimensions
-        )
-        raise InputError(f"{what} must be {wanted}, not {quoted(value)}.")
-    if not np.isfinite(array).all():
-        raise InputError(f"{what} must be finite, and holds {array[~np.isfinite(array)].flat[0]}.")
-    return array.astype(float) if array.ndim else float(array)
+        return None
+    return array if array.dtype.kind in _NUMERIC_KINDS else None
