@@ -1,1 +1,5 @@
-"""What a model is, apart from any mesh: its parts, their checks, and its file."""
+"""What a model is, apart from any mesh: its parts, their checks, and its file.
+
+`library` finds a model's text, and `model_file` reads that into `parts`, which are plain data. `definition` checks
+those and turns them into expressions, with `scope` for the meaning of names and `laws` for the recruitment.
+"""

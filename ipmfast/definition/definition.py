@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -10,226 +10,369 @@ from typing import Any, Literal
 import numpy as np
 
 from ipmfast.definition import laws
-from ipmfast.definition.parts import Parts, copied, to_toml
-from ipmfast.definition.scope import FUNCTIONS, Scope
+from ipmfast.definition.model_file import to_toml
+from ipmfast.definition.parts import Parts, copied
+from ipmfast.definition.scope import FUNCTIONS, Scope, variable
 from ipmfast.errors import InputError, located, quoted, unknown
 from ipmfast.language.graph import ONE, X_NEXT, ZERO, Expr, name, substitute
 from ipmfast.support.validation import MOST_PARTS, as_count, as_finite, as_option, as_table
 
+# What a model file may say
 TEXTS = ("name", "description", "source")
 TABLES = ("parameters", "states", "rates", "observables", "transitions", "recruitment", "immigration", "forcing")
+STATE_ENTRIES = ("domain", "mesh", "classes", "initial")
+TRANSITION_ENTRIES = ("from", "to", "kind", "rate", "size", "kernel", "eviction")
+RECRUITMENT_ENTRIES = ("offspring", "recruits", "competition", "establishment", "forcing", "f", "eviction")
 ALLOWANCES = ("eviction", "survival_above_one", "negative_rates")
 EVICTIONS = ("lost", "truncate", "ends", "nearest_end")
-LARGEST_MESH = 10**9
+RECRUIT_EVICTIONS = ("lost", "truncate", "ends")  # a recruit has no earlier size for an end to be nearest to
 
-Weights = dict[int, Expr]  # by state
+RECRUITMENT_DEFAULTS = {"u": 1, "v": 0}  # the parameters that a recruitment brings: the environment and immigration
+DEFAULT_MESH = 100
+LARGEST_MESH = 10**9
+MOST_CLASSES = 10**6
+
+# The names that a run file uses for itself, and those that it adds for a recruitment
+RUN_NAMES = ("time", "replicate", "snapshot", "total", "log_total", "steps_done", "summary", "checkpoint", "inputs")
+RECRUITMENT_SERIES = ("y", "z", "recruits")
+
+StateKind = Literal["continuous", "classes", "number"]
+Weights = dict[int, Expr]  # a function of x for each of some states, by the state's index
 
 
 @dataclass(frozen=True)
 class State:
+    """A part of the population: a density over size, a set of classes, or a single number such as a seed bank."""
+
     name: str
-    kind: Literal["continuous", "classes", "number"]
-    cells: int
-    domain: tuple[float, float]
-    initial: Expr
+    kind: StateKind
+    cells: int  # the model's own mesh, or the number of classes
+    domain: tuple[float, float]  # classes count as cells of width 1 around 0, 1, ...
+    initial: Expr  # the starting density, as a function of x_next
 
 
 @dataclass(frozen=True)
 class Transition:
-    """A flow of rate(x) x density(x, x_next). Recruits and immigrants have no source."""
+    """A flow of rate(x) times density(x, x_next), from one state into another."""
 
-    label: str
+    label: str  # what messages call it
     kind: str  # survival, reproduction, recruits or immigration
-    source: int | None
+    source: int | None  # the index of a state; recruits and immigrants have none
     target: int
     rate: Expr
     density: Expr
-    eviction: str = "lost"
+    eviction: str = "lost"  # one of EVICTIONS
     is_distribution: bool = True  # the density was given as a `size`, so it should integrate to 1
 
 
 @dataclass(frozen=True)
 class Recruitment:
-    offspring: Weights
-    competition: Weights
-    establishment: Expr | None  # g in "<s>", with the named laws still in it
-    placement: str
-    f: Expr  # in "<y>" and "<z>"
+    """Density-dependent recruitment. Where the recruits land is among the model's transitions."""
+
+    offspring: Weights  # c, which sums the population to y
+    competition: Weights  # d, which sums it to z
+    establishment: Expr | None  # g in `laws.CROWDING`, with the named laws still in it; None if the model gives f
+    placement: str  # how u enters: a key of `laws.PLACEMENTS`
+    f: Expr  # the number of recruits, in `laws.Y` and `laws.Z`
 
 
 class Definition:
+    """A model whose parts have been checked and read.
+
+    Parameters
+    ----------
+    parts
+        The model as plain data.
+    text
+        The file that the parts came from, if any.
+    origin
+        The name by which messages call the model, if not its own.
+
+    Attributes
+    ----------
+    label
+        What messages call the model.
+    name, parts
+        Its own name, and a copy of the parts.
+    allow
+        Those of the `ALLOWANCES` that it makes.
+    parameters
+        A float or an array for each name.
+    scope
+        The reader of its expressions.
+    states, transitions, recruitment
+        The structure. Recruits and immigrants are transitions too, after the model's own.
+    observables
+        The weights of each observable.
+    forcing
+        The text of each signal of the model's own.
+    output_names
+        The names that are taken in the file of a run.
+    """
+
     def __init__(self, parts: Parts, text: str | None = None, origin: str | None = None) -> None:
-        """`text` is the file that the parts came from, and `origin` the name by which messages call it."""
         self._text = text
         self.label = origin or str(parts.get("name", "model"))
         with located(self.label):
-            self.parts: Parts = copied(as_table("the model", parts, (*TEXTS, "allow", *TABLES), ["states"]))
-            self._read(self.parts)
+            parts = copied(as_table("the model", parts, (*TEXTS, "allow", *TABLES), needed=["states"]))
+            _check_texts(parts)
+            self.parts = parts
+            self.name: str = parts.get("name", "model")
+            self.allow = _read_allowances(parts.get("allow", []))
+            self.parameters = _read_parameters(parts)
+            observables = as_table("[observables]", parts.get("observables", {}))
+            rates = as_table("[rates]", parts.get("rates", {}))
+            self.scope = Scope(self.parameters, observables, rates)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+            self.states = self._read_states(parts["states"])
+            self._state_indices = {state.name: index for index, state in enumerate(self.states)}
+            self.observables = {
+                key: self._read_weights(f'observable "{key}"', entries, feedback=False)
+                for key, entries in observables.items()
+            }
+
+            self.transitions = self._read_transitions(parts.get("transitions", []))
+            self.recruitment: Recruitment | None = None
+            if "recruitment" in parts:
+                entries = as_table(
+                    "[recruitment]", parts["recruitment"], RECRUITMENT_ENTRIES, ["offspring", "recruits"]
+                )
+                self.transitions += self._read_recruits(entries)
+                self.recruitment = self._read_recruitment(entries)
+            if "immigration" in parts:
+                self.transitions += self._read_arrivals("immigration", parts["immigration"], eviction="lost")
+            else:
+                self.transitions += _immigration_like_recruits(self.transitions)
+
+            self.forcing = _read_forcing(parts.get("forcing", {}))
+            self.output_names = self._distinct_output_names()
+
+    def __reduce__(self) -> tuple[type[Definition], tuple[Parts, str | None, str]]:
+        """Pickle the parts and not the graphs, whose equal nodes must be one object in each process."""
         return Definition, (self.parts, self._text, self.label)
 
     @cached_property
     def text(self) -> str:
+        """The model file: the one that was read, or else one made from the parts."""
         return self._text or to_toml(self.parts)
 
-    def with_parameters(self, changes: Mapping[str, Any]) -> Definition:
+    def with_parameters(self, changes: Mapping[str, object]) -> Definition:
+        """The same model with other values for some parameters."""
         if not changes:
             return self
         self.require_parameters(changes)
-        return Definition(
-            {**self.parts, "parameters": {**self.parts.get("parameters", {}), **changes}}, None, self.label
-        )
+        parameters = {**self.parts.get("parameters", {}), **changes}
+        return Definition({**self.parts, "parameters": parameters}, origin=self.label)
 
-    def require_parameters(self, names: Any) -> None:
+    def require_parameters(self, names: Iterable[str]) -> None:
+        """Refuse any name that is not a parameter."""
         for key in names:
             if key not in self.parameters:
                 raise unknown(f"parameter of {self.label}:", key, self.parameters)
 
     def state_index(self, key: object) -> int:
-        if not isinstance(key, str) or key not in self._indices:
-            raise unknown("state", key, self._indices)
-        return self._indices[key]
+        """The place in `states` of the state with this name."""
+        if not isinstance(key, str) or key not in self._state_indices:
+            raise unknown("state", key, self._state_indices)
+        return self._state_indices[key]
 
-    def _read(self, parts: Parts) -> None:
-        for key in TEXTS:
-            if not isinstance(parts.get(key, ""), str):
-                raise InputError(f'"{key}" must be text in quotes.')
-        self.name: str = parts.get("name", "model")
-        allow = parts.get("allow", [])
-        self.allow = {as_option("allowance", a, ALLOWANCES) for a in (allow if isinstance(allow, list) else [allow])}
-        given = as_table("[parameters]", parts.get("parameters", {}))
-        self.parameters = {key: as_finite(f'parameter "{key}"', value) for key, value in given.items()}
-        if "recruitment" in parts:
-            self.parameters |= {k: as_finite(k, given.get(k, default), [0]) for k, default in (("u", 1), ("v", 0))}
-        observables = as_table("[observables]", parts.get("observables", {}))
-        self.scope = Scope(self.parameters, observables, as_table("[rates]", parts.get("rates", {})))
-        states = as_table("[states]", parts["states"])
+    def read_density(self, kind: str, value: object, feedback: bool) -> Expr:
+        """A density over a state of this kind that is written in x, as a function of x_next.
+
+        `feedback` says whether it may depend on the observables.
+        """
+        density = self.scope.read(value, _size_variables(kind), feedback=feedback)
+        return substitute(density, {"x": X_NEXT})
+
+    def _read_states(self, table: object) -> list[State]:
+        states = as_table("[states]", table)
         if not states:
             raise InputError("the model needs at least one state, such as [states.plants].")
-        self._indices = {key: i for i, key in enumerate(states)}
-        self.states = [self._state(key, entries) for key, entries in states.items()]
-        self.observables = {k: self._weights(f'observable "{k}"', v, feedback=False) for k, v in observables.items()}
-        transitions = parts.get("transitions", [])
-        if not isinstance(transitions, list) or len(transitions) > MOST_PARTS:
-            raise InputError(f"give each transition as a [[transitions]] table, and at most {MOST_PARTS:,} of them.")
-        self.transitions = [self._transition(i + 1, entries) for i, entries in enumerate(transitions)]
-        self.recruitment = self._recruitment(parts["recruitment"]) if "recruitment" in parts else None
-        if "immigration" in parts:
-            self.transitions += self._arrivals("immigration", parts["immigration"], "lost")
-        else:
-            self.transitions += [
-                Transition("v", "immigration", None, t.target, name("v"), t.density, t.eviction, False)
-                for t in self.transitions
-                if t.kind == "recruits"
-            ]
-        self.forcing = as_table("[forcing]", parts.get("forcing", {}))
-        for key, signal in self.forcing.items():
-            if not isinstance(signal, str):
-                raise InputError(f'[forcing] "{key}" must be a signal in quotes, such as "normal(0, 1)".')
-        self.output_names = self._output_names()
+        return [self._read_state(key, entries) for key, entries in states.items()]
 
-    def _state(self, key: str, entries: Any) -> State:
+    def _read_state(self, key: str, table: object) -> State:
         with located(f'state "{key}"'):
-            entries = as_table("the state", entries, ("domain", "mesh", "classes", "initial"))
-            if "domain" not in entries:
-                if "mesh" in entries:
-                    raise InputError('a state with a "mesh" needs a "domain".')
-                cells = as_count("classes", entries.get("classes", 1), most=10**6)
-                kind: Any = "classes" if "classes" in entries else "number"
-                domain = (-0.5, cells - 0.5)
+            entries = as_table("the state", table, STATE_ENTRIES)
+            kind: StateKind
+            if "domain" in entries:
+                kind = "continuous"
+                domain = _read_domain(entries)
+                cells = as_count("the mesh", entries.get("mesh", DEFAULT_MESH), most=LARGEST_MESH)
+            elif "mesh" in entries:
+                raise InputError('a state with a "mesh" needs a "domain".')
             else:
-                ends = as_finite("the domain", entries["domain"], [1])
-                if len(ends) != 2 or not 0 < ends[1] - ends[0] < np.inf or "classes" in entries:
-                    raise InputError('the domain must be [lower, upper] with lower < upper, and excludes "classes".')
-                kind, domain = "continuous", (float(ends[0]), float(ends[1]))
-                cells = as_count("the mesh", entries.get("mesh", 100), most=LARGEST_MESH)
+                kind = "classes" if "classes" in entries else "number"
+                cells = as_count("classes", entries.get("classes", 1), most=MOST_CLASSES)
+                domain = (-0.5, cells - 0.5)
             with located("initial"):
-                return State(key, kind, cells, domain, self.read_density(kind, entries.get("initial", 0), False))
+                initial = self.read_density(kind, entries.get("initial", 0), feedback=False)
+        return State(key, kind, cells, domain, initial)
 
-    def read_density(self, kind: str, value: Any, feedback: bool) -> Expr:
-        """A density that is written in x, as a function of x_next."""
-        return substitute(self.scope.read(value, self._sizes(kind, "x"), feedback=feedback), {"x": X_NEXT})
-
-    @staticmethod
-    def _sizes(kind: str, variable: str) -> tuple[str, ...]:
-        return () if kind == "number" else (variable,)
-
-    def _by_state(self, what: str, entries: Any) -> list[tuple[int, Any]]:
-        entries = as_table(what, entries)
+    def _by_state(self, what: str, table: object) -> dict[int, object]:
+        """A table whose keys are the names of states, with their indices as its keys."""
+        entries = as_table(what, table)
         with located(what):
-            return [(self.state_index(key), value) for key, value in entries.items()]
+            return {self.state_index(key): value for key, value in entries.items()}
 
-    def _weights(self, what: str, entries: Any, feedback: bool = True) -> Weights:
-        pairs = self._by_state(what, entries)
+    def _read_weights(self, what: str, table: object, feedback: bool = True) -> Weights:
+        weights = {}
+        for index, value in self._by_state(what, table).items():
+            with located(what):
+                weights[index] = self.scope.read(value, _size_variables(self.states[index].kind), feedback=feedback)
+        return weights
+
+    def _read_transitions(self, tables: object) -> list[Transition]:
+        if not isinstance(tables, list) or len(tables) > MOST_PARTS:
+            raise InputError(f"give each transition as a [[transitions]] table, and at most {MOST_PARTS:,} of them.")
+        return [self._read_transition(f"transition {number}", table) for number, table in enumerate(tables, start=1)]
+
+    def _read_transition(self, what: str, table: object) -> Transition:
+        entries = as_table(what, table, TRANSITION_ENTRIES, needed=["from", "to", "kind"])
         with located(what):
-            return {i: self.scope.read(v, self._sizes(self.states[i].kind, "x"), feedback=feedback) for i, v in pairs}
-
-    def _arrivals(self, kind: str, entries: Any, eviction: str) -> list[Transition]:
-        found = []
-        for i, value in self._by_state(kind, entries):
-            state = self.states[i]
-            with located(label := f"{kind} into {state.name}"):
-                density, continuous = self.read_density(state.kind, value, True), state.kind == "continuous"
-            corrected = eviction if continuous else "lost"
-            found.append(Transition(label, kind, None, i, ONE, density, corrected, kind == "recruits"))
-        return found
-
-    def _transition(self, number: int, entries: Any) -> Transition:
-        keys = ("from", "to", "kind", "rate", "size", "kernel", "eviction")
-        entries = as_table(f"transition {number}", entries, keys, keys[:3])
-        with located(f"transition {number}"):
-            source, target = self.state_index(entries["from"]), self.state_index(entries["to"])
+            source = self.state_index(entries["from"])
+            target = self.state_index(entries["to"])
             kind = as_option("kind", entries["kind"], ("survival", "reproduction"))
             eviction = as_option("eviction", entries.get("eviction", "lost"), EVICTIONS)
-            shapes = [key for key in ("size", "kernel") if key in entries]
             into = self.states[target]
-            if len(shapes) != (into.kind != "number"):
-                raise InputError(
-                    f'{into.name} is a single number, so the transition takes a "rate" alone.'
-                    if into.kind == "number"
-                    else f'give either a "size" or a "kernel", to say where in {into.name} individuals land.'
-                )
+            density_key = _density_key(entries, into)
             if eviction != "lost" and into.kind != "continuous":
                 raise InputError(f"{into.name} has no domain, so nothing is evicted from it.")
-            sizes = self._sizes(self.states[source].kind, "x")
+            sizes = _size_variables(self.states[source].kind)
             with located("rate"):
                 rate = self.scope.read(entries.get("rate", 1), sizes)
             density = ONE
-            for key in shapes:
-                with located(key):
-                    density = self.scope.read(entries[key], (*sizes, "x_next"))
-        label = f"transition {number} ({kind}, {entries['from']} to {into.name})"
-        return Transition(label, kind, source, target, rate, density, eviction, "kernel" not in entries)
+            if density_key is not None:
+                with located(density_key):
+                    density = self.scope.read(entries[density_key], (*sizes, "x_next"))
+        label = f"{what} ({kind}, {entries['from']} to {into.name})"
+        return Transition(label, kind, source, target, rate, density, eviction, is_distribution=density_key != "kernel")
 
-    def _recruitment(self, entries: Any) -> Recruitment:
-        keys = ("offspring", "recruits", "competition", "establishment", "forcing", "f", "eviction")
-        entries = as_table("[recruitment]", entries, keys, keys[:2])
-        eviction = as_option("eviction", entries.get("eviction", "lost"), EVICTIONS[:3])
-        self.transitions += self._arrivals("recruits", entries["recruits"], eviction)
-        if ("f" in entries) == ("establishment" in entries) or {"f", "forcing"} <= entries.keys():
+    def _read_arrivals(self, kind: str, table: object, eviction: str) -> list[Transition]:
+        """The transitions of "recruits" or of "immigration", from a density for each state that they enter."""
+        arrivals = []
+        for target, value in self._by_state(kind, table).items():
+            state = self.states[target]
+            label = f"{kind} into {state.name}"
+            with located(label):
+                density = self.read_density(state.kind, value, feedback=True)
+            arrival = Transition(
+                label=label,
+                kind=kind,
+                source=None,
+                target=target,
+                rate=ONE,
+                density=density,
+                eviction=eviction if state.kind == "continuous" else "lost",
+                is_distribution=kind == "recruits",
+            )
+            arrivals.append(arrival)
+        return arrivals
+
+    def _read_recruits(self, entries: Parts) -> list[Transition]:
+        eviction = as_option("eviction", entries.get("eviction", "lost"), RECRUIT_EVICTIONS)
+        return self._read_arrivals("recruits", entries["recruits"], eviction)
+
+    def _read_recruitment(self, entries: Parts) -> Recruitment:
+        given = entries.keys() & {"f", "establishment", "forcing"}
+        if given not in ({"f"}, {"establishment"}, {"establishment", "forcing"}):
             raise InputError('[recruitment] needs either an "establishment", with its "forcing", or an "f" of its own.')
         placement = as_option("forcing", entries.get("forcing", "crowding"), laws.PLACEMENTS)
         if "f" in entries:
+            establishment = None
             with located("f"):
-                establishment, f = None, substitute(self.scope.read(entries["f"], ("u", "y", "z")), {"<u>": name("u")})
+                f = self.scope.read(entries["f"], ("u", "y", "z"))
+            f = substitute(f, {variable("u").value: laws.U})  # unlike y and z, u is a parameter
         else:
             with located("establishment"):
                 establishment = self.scope.read(entries["establishment"], ("s",), functions=FUNCTIONS | laws.ARITIES)
             f = laws.recruits(establishment, placement)
-        offspring = self._weights("offspring", entries["offspring"])
-        competition = self._weights("competition", entries.get("competition", {}))
-        return Recruitment(
-            offspring, {i: w for i, w in competition.items() if w is not ZERO}, establishment, placement, f
-        )
+        offspring = self._read_weights("offspring", entries["offspring"])
+        competition = self._read_weights("competition", entries.get("competition", {}))
+        competition = {index: weight for index, weight in competition.items() if weight is not ZERO}
+        return Recruitment(offspring, competition, establishment, placement, f)
 
-    def _output_names(self) -> set[str]:
+    def _distinct_output_names(self) -> set[str]:
         """The names of a run's datasets, which must all differ."""
-        names = {"time", "replicate", "snapshot", "total", "log_total", "steps_done", "summary", "checkpoint", "inputs"}
-        names |= {"y", "z", "recruits"} if self.recruitment else set()
-        axes = [s.name + end for s in self.states if s.kind != "number" for end in ("_size", "_weight")]
-        for key in [*(state.name for state in self.states), *axes, *self.observables]:
-            if key in names:
+        wanted = [state.name for state in self.states]
+        for state in self.states:
+            if state.kind != "number":
+                wanted += [f"{state.name}_size", f"{state.name}_weight"]
+        wanted.extend(self.observables)
+        taken = set(RUN_NAMES)
+        if self.recruitment:
+            taken.update(RECRUITMENT_SERIES)
+        for key in wanted:
+            if key in taken:
                 raise InputError(f"a run records something else as {quoted(key)}; rename the state or observable.")
-            names.add(key)
-        return names
+            taken.add(key)
+        return taken
+
+
+def _size_variables(kind: str) -> tuple[str, ...]:
+    """What a function over a state of this kind may depend on."""
+    return () if kind == "number" else ("x",)
+
+
+def _check_texts(parts: Parts) -> None:
+    for key in TEXTS:
+        if not isinstance(parts.get(key, ""), str):
+            raise InputError(f'"{key}" must be text in quotes.')
+
+
+def _read_allowances(given: object) -> set[str]:
+    allowances = given if isinstance(given, list) else [given]
+    return {as_option("allowance", allowance, ALLOWANCES) for allowance in allowances}
+
+
+def _read_parameters(parts: Parts) -> dict[str, Any]:
+    given = as_table("[parameters]", parts.get("parameters", {}))
+    parameters = {key: as_finite(f'parameter "{key}"', value) for key, value in given.items()}
+    if "recruitment" in parts:
+        for key, default in RECRUITMENT_DEFAULTS.items():
+            parameters[key] = as_finite(key, given.get(key, default), [0])
+    return parameters
+
+
+def _read_domain(entries: Parts) -> tuple[float, float]:
+    ends = as_finite("the domain", entries["domain"], [1])
+    if len(ends) != 2 or not 0 < ends[1] - ends[0] < np.inf or "classes" in entries:
+        raise InputError('the domain must be [lower, upper] with lower < upper, and excludes "classes".')
+    return float(ends[0]), float(ends[1])
+
+
+def _density_key(entries: Parts, into: State) -> str | None:
+    """Which entry of a transition says where individuals land: "size", "kernel", or none for a single number."""
+    keys = [key for key in ("size", "kernel") if key in entries]
+    if into.kind == "number":
+        if keys:
+            raise InputError(f'{into.name} is a single number, so the transition takes a "rate" alone.')
+        return None
+    if len(keys) != 1:
+        raise InputError(f'give either a "size" or a "kernel", to say where in {into.name} individuals land.')
+    return keys[0]
+
+
+def _immigration_like_recruits(transitions: Iterable[Transition]) -> list[Transition]:
+    """The immigration of a model that gives none of its own: v individuals, who land where the recruits do."""
+    return [
+        Transition(
+            label="v",
+            kind="immigration",
+            source=None,
+            target=recruits.target,
+            rate=name("v"),
+            density=recruits.density,
+            eviction=recruits.eviction,
+            is_distribution=False,
+        )
+        for recruits in transitions
+        if recruits.kind == "recruits"
+    ]
+
+
+def _read_forcing(table: object) -> dict[str, str]:
+    signals = as_table("[forcing]", table)
+    for key, signal in signals.items():
+        if not isinstance(signal, str):
+            raise InputError(f'[forcing] "{key}" must be a signal in quotes, such as "normal(0, 1)".')
+    return signals

@@ -3,109 +3,196 @@
 import graphlib
 import numbers
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from ipmfast.errors import InputError, located, quoted, unknown
 from ipmfast.language import distributions
 from ipmfast.language.callables import from_function
-from ipmfast.language.functions import ARITHMETIC, finish
+from ipmfast.language.distributions import FAMILIES, has_distribution
+from ipmfast.language.functions import ARITHMETIC, Values, finish
 from ipmfast.language.graph import X_NEXT, Expr, lift, name, node, rewrite, substitute
 from ipmfast.language.parser import Arities, parse
 from ipmfast.support.validation import as_finite
 
-FUNCTIONS = {**ARITHMETIC, **distributions.ARITIES, "integral": (1,), "highest": (1,)}
-MOST_OPERATIONS = 20_000  # in one expression, with its rates written out
+SIZE_NAMES = ("x", "x_next")
+
+# What a model's expressions may call
+FUNCTIONS = {
+    **ARITHMETIC,
+    **{key: family.arities for key, family in FAMILIES.items()},
+    "density": (2,),
+    "cdf": (2,),
+    "integral": (1,),
+    "highest": (1,),
+}
+
+# With the rates written out, which can make a short file very large
+MOST_OPERATIONS = 20_000  # in one expression
+MOST_OPERATIONS_IN_MODEL = 500_000
+
+
+def variable(key: str) -> Expr:
+    """The node for a variable that is no size, such as the y of the recruitment.
+
+    It is called "<y>". A model can give nothing such a name, so it stays apart from any parameter y that a rate uses.
+    """
+    return name(f"<{key}>")
 
 
 class Scope:
-    """Reads expressions, with the named rates written out in them."""
+    """Reads a model's expressions, with the named rates written out in them.
 
-    def __init__(self, parameters: Mapping[str, Any], observables: Collection[str], rates: Mapping[str, Any]) -> None:
-        groups = {"a parameter": parameters, "an observable": observables, "a rate": rates, "a size": ("x", "x_next")}
-        taken: dict[str, str] = {}
-        for kind, names in groups.items():
-            for key in names:
-                if taken.setdefault(key, kind) != kind:
-                    raise InputError(f'"{key}" names both {taken[key]} and {kind}; rename one.')
-        self.shapes = {**dict.fromkeys(taken, ()), **{key: np.shape(value) for key, value in parameters.items()}}
+    Attributes
+    ----------
+    shapes
+        The shape of every name in the model: () for all but the parameters that are lists.
+    observables
+        The names of the observables.
+    rates
+        Each named rate, written out.
+    positive
+        The parts that a distribution needs above 0, each with the words by which a message calls it.
+    has_functions
+        Whether anything read so far was a Python function.
+    """
+
+    def __init__(self, parameters: Values, observables: Collection[str], rates: Mapping[str, object]) -> None:
+        _require_distinct(
+            {"a parameter": parameters, "an observable": observables, "a rate": rates, "a size": SIZE_NAMES}
+        )
+        self.shapes = {key: np.shape(value) for key, value in parameters.items()}
+        self.shapes.update(dict.fromkeys([*observables, *rates, *SIZE_NAMES], ()))
         self.observables = frozenset(observables)
         self.has_functions = False
-        self.positive: dict[Expr, str] = {}  # the parts that a distribution needs above 0, described
+        self.positive: dict[Expr, str] = {}
         self.rates: dict[str, Expr] = {}
-        self._work = 0
-        written = {}
-        for key, value in rates.items():
-            with located(f'rate "{key}"'):
-                written[key] = self._parse(value, ("x",), FUNCTIONS)
-        uses = {key: sorted(expr.names & rates.keys()) for key, expr in written.items()}
-        try:
-            order = list(graphlib.TopologicalSorter(uses).static_order())
-        except graphlib.CycleError as cycle:
-            raise InputError(f"rates depend on each other in a circle: {quoted(' <- '.join(cycle.args[1]))}.") from None
-        for key in order:
-            with located(f'rate "{key}"'):
-                self.rates[key] = self._write_out(written[key], ())
+        self._operation_count = 0
+        self._read_rates(rates)
 
     def read(
-        self, value: Any, variables: Sequence[str], *, feedback: bool = True, functions: Arities = FUNCTIONS
+        self, value: object, variables: Sequence[str], *, feedback: bool = True, functions: Arities = FUNCTIONS
     ) -> Expr:
-        """An expression in `variables`; any but x and x_next hide the model's names, and come out as "<y>"."""
+        """The graph of a number, an expression or a Python function.
+
+        Parameters
+        ----------
+        value
+            What the model gives.
+        variables
+            What it is a function of: sizes, or others such as y. Those others hide the model's own names, and come out
+            as `variable` makes them.
+        feedback
+            Whether it may depend on the observables.
+        functions
+            What it may call.
+        """
         expr = self._write_out(self._parse(value, variables, functions), variables)
-        stray = sorted((expr.names & {"x", "x_next"}) - set(variables))
-        if not variables or variables[0] not in ("x", "x_next"):
-            stray += ["a size distribution" for part in expr.order if part.op in distributions.FAMILIES]
-        if stray:
-            raise InputError(f"{quoted(value)} uses {stray[0]}, which has no meaning here.")
-        if not feedback and expr.names & self.observables:
-            raise InputError(f'{quoted(value)} cannot depend on the observable "{min(expr.names & self.observables)}".')
+        for size in SIZE_NAMES:
+            if size in expr.names and size not in variables:
+                raise InputError(f"{quoted(value)} uses {size}, which has no meaning here.")
+        is_function_of_size = any(size in variables for size in SIZE_NAMES)
+        if not is_function_of_size and has_distribution(expr):
+            raise InputError(f"{quoted(value)} uses a size distribution, which has no meaning here.")
+        observed = expr.names & self.observables
+        if observed and not feedback:
+            raise InputError(f'{quoted(value)} cannot depend on the observable "{min(observed)}".')
         return expr
 
-    def _parse(self, value: Any, variables: Sequence[str], functions: Arities) -> Expr:
+    def _read_rates(self, rates: Mapping[str, object]) -> None:
+        """Write out each rate after those that it uses, so that a model may give them in any order."""
+        parsed = {}
+        for key, value in rates.items():
+            with located(f'rate "{key}"'):
+                parsed[key] = self._parse(value, ("x",), FUNCTIONS)
+        rates_used = {key: sorted(expr.names & rates.keys()) for key, expr in parsed.items()}
+        try:
+            order = list(graphlib.TopologicalSorter(rates_used).static_order())
+        except graphlib.CycleError as error:
+            circle = " <- ".join(error.args[1])
+            raise InputError(f"rates depend on each other in a circle: {quoted(circle)}.") from None
+        for key in order:
+            with located(f'rate "{key}"'):
+                self.rates[key] = self._write_out(parsed[key], ())
+
+    def _parse(self, value: object, variables: Sequence[str], functions: Arities) -> Expr:
+        """A graph whose names are all known, but in which the rates are still names."""
         if callable(value):
             self.has_functions = True
-            expr = from_function(value, variables, self.shapes, [key for key, shape in self.shapes.items() if shape])
+            lists = [key for key, shape in self.shapes.items() if shape != ()]
+            expr = from_function(value, variables, self.shapes, lists)
         elif isinstance(value, numbers.Real):
             expr = lift(as_finite("the value", value))
         elif isinstance(value, str):
             expr = parse(value, functions)
         else:
             raise InputError(f"{quoted(value)} should be a number or an expression in quotes.")
-        expr = finish(expr, {**self.shapes, **dict.fromkeys(variables, ())})
-        for key in sorted(expr.names - self.shapes.keys() - set(variables)):
-            if key == "t":
-                raise InputError('a rate cannot use the time t; give it a parameter, and force that with "t".')
-            raise unknown("name", key, [*self.shapes, *variables])
-        return expr
+        shapes = self.shapes | dict.fromkeys(variables, ())
+        expr = finish(expr, shapes)
+        undefined = [key for key in expr.names if key not in shapes]
+        if not undefined:
+            return expr
+        if min(undefined) == "t":
+            raise InputError('a rate cannot use the time t; give it a parameter, and force that with "t".')
+        raise unknown("name", min(undefined), [*self.shapes, *variables])
 
     def _write_out(self, expr: Expr, variables: Sequence[str]) -> Expr:
+        """Put in the rates and the variables, and resolve the functions that only a model has."""
         meanings = {key: self.rates[key] for key in expr.names if key in self.rates}
-        meanings |= {key: name(f"<{key}>") for key in variables if key not in ("x", "x_next")}
+        meanings |= {key: variable(key) for key in variables if key not in SIZE_NAMES}
         expr = rewrite(substitute(expr, meanings), self._resolve)
-        self._work += len(expr.order)
-        if len(expr.order) > MOST_OPERATIONS or self._work > 25 * MOST_OPERATIONS:
+        self._operation_count += len(expr.order)
+        if len(expr.order) > MOST_OPERATIONS or self._operation_count > MOST_OPERATIONS_IN_MODEL:
             raise InputError(
                 f"too large: with rates written out, an expression may have {MOST_OPERATIONS:,} operations "
-                f"and a model {25 * MOST_OPERATIONS:,}."
+                f"and a model {MOST_OPERATIONS_IN_MODEL:,}."
             )
         return expr
 
     def _resolve(self, part: Expr) -> Expr:
-        if part.op in distributions.FAMILIES:
-            if any(inner.op in distributions.FAMILIES for inner in part.order[:-1]):
-                raise InputError(f"{part.op}() has a distribution among its arguments.")
-            for what, value in distributions.FAMILIES[part.op].positive(*part.args).items():
-                self.positive.setdefault(value, f"the {what} of {part.op}()")
+        if part.op in FAMILIES:
+            self._note_distribution(part)
+            return part
         if part.op in ("density", "cdf"):
-            at, distribution = part.args
-            if distribution.op not in distributions.FAMILIES:
-                raise InputError(f"write {part.op}(value, distribution), as in {part.op}(x_next - x, normal(0, 1)).")
-            forms = distributions.forms(distribution, at)
-            return forms.density if part.op == "density" else forms.below
+            return _distribution_at_a_point(part)
         if part.op in ("integral", "highest"):
-            inner = part.args[0]
-            if X_NEXT in inner.order or any(p.op in distributions.FAMILIES for p in inner.order):
-                raise InputError(f"{part.op}() takes a function of x alone.")
-            return node("over_mesh", *map(name, sorted(inner.names - {"x"})), value=(part.op, inner))
+            return _over_mesh(part)
         return part
+
+    def _note_distribution(self, distribution: Expr) -> None:
+        """Check a distribution's arguments, and record those that must be above 0."""
+        family = distribution.op
+        if any(part.op in FAMILIES for part in distribution.order if part is not distribution):
+            raise InputError(f"{family}() has a distribution among its arguments.")
+        for what, value in FAMILIES[family].positive(*distribution.args).items():
+            self.positive.setdefault(value, f"the {what} of {family}()")
+
+
+def _require_distinct(names_by_kind: Mapping[str, Collection[str]]) -> None:
+    kinds: dict[str, str] = {}
+    for kind, names in names_by_kind.items():
+        for key in names:
+            if key in kinds:
+                raise InputError(f'"{key}" names both {kinds[key]} and {kind}; rename one.')
+            kinds[key] = kind
+
+
+def _distribution_at_a_point(part: Expr) -> Expr:
+    """The formula for density(value, distribution) or cdf(value, distribution)."""
+    point, distribution = part.args
+    if distribution.op not in FAMILIES:
+        raise InputError(f"write {part.op}(value, distribution), as in {part.op}(x_next - x, normal(0, 1)).")
+    forms = distributions.forms(distribution, point)
+    return forms.density if part.op == "density" else forms.below
+
+
+def _over_mesh(part: Expr) -> Expr:
+    """The node for integral(f) or highest(f), which cannot be computed until there is a mesh.
+
+    The result does not depend on x. So f is held in the node's value, and its arguments are the other names in f.
+    """
+    (function_of_size,) = part.args
+    if X_NEXT in function_of_size.order or has_distribution(function_of_size):
+        raise InputError(f"{part.op}() takes a function of x alone.")
+    other_names = [name(key) for key in sorted(function_of_size.names - {"x"})]
+    return node("over_mesh", *other_names, value=(part.op, function_of_size))

@@ -1,1 +1,5 @@
-"""The expression language: graphs, their parser, and their evaluation with NumPy."""
+"""The expression language in which rates and signals are written.
+
+`graph` is what an expression is held as. `parser` makes a graph from text, and `callables` from a Python function.
+`functions` has the arithmetic and evaluates a graph with NumPy, and `distributions` has the size distributions.
+"""
