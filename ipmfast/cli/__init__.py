@@ -7,51 +7,86 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from types import FrameType
+from typing import NoReturn
 
-from ipmfast.cli.arguments import parser
+from ipmfast.cli.arguments import build_parser
 from ipmfast.errors import InputError, Interrupted, ModelWarning, WorkersLost
 
+# Exit statuses. Shells report a process that a signal ended as 128 plus the signal's number.
+_SUCCESS = 0
+_WORKERS_LOST = 1
+_BAD_INPUT = 2
+_SIGNALLED = 128
+_BROKEN_PIPE = _SIGNALLED + 13  # SIGPIPE, which the signal module lacks on Windows
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
-def _terminate(number: int, _: Any) -> None:
-    raise Interrupted("stopped.", number)
+# Numba brings so many objects that searching them for garbage would take a quarter of a short run.
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status. With no `arguments`, those of the process are used."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    if arguments is None:  # this is the whole process
-        signal.signal(signal.SIGTERM, _terminate)  # so that it cleans up as Ctrl-C does
-        # Numba brings so many objects that searching them for garbage would take a quarter of a short run.
-        gc.set_threshold(100_000)
-        atexit.register(gc.freeze)
+    if arguments is None:
+        _set_up_process()
     try:
-        options = parser().parse_args(arguments)
-        from ipmfast.cli import commands
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", ModelWarning)
-            warnings.showwarning = _show_warning
-            status = getattr(commands, options.command)(options) or 0
-        sys.stdout.flush()
-        return status
-    except (InputError, WorkersLost) as error:
-        print(f"ipmfast: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        _run_command(arguments)
+    except InputError as error:
+        _show_error(error)
+        return _BAD_INPUT
+    except WorkersLost as error:
+        _show_error(error)
+        return _WORKERS_LOST
     except MemoryError:
-        print("ipmfast: out of memory; use a coarser mesh or fewer replicates.", file=sys.stderr)
-        return 2
+        _show_error("out of memory; use a coarser mesh or fewer replicates.")
+        return _BAD_INPUT
     except KeyboardInterrupt as stop:
-        print(f"ipmfast: {str(stop) or 'stopped.'}", file=sys.stderr)
-        return 128 + (stop.signal if isinstance(stop, Interrupted) else 2)
+        _show_error(str(stop) or "stopped.")
+        number = stop.signal if isinstance(stop, Interrupted) else int(signal.SIGINT)
+        return _SIGNALLED + number
     except OSError as error:  # files report for themselves, so this is stdout
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_stdout()
         if isinstance(error, BrokenPipeError):  # as after `| head`
-            return 141
-        print(f"ipmfast: {error}", file=sys.stderr)
-        return 2
+            return _BROKEN_PIPE
+        _show_error(error)
+        return _BAD_INPUT
+    return _SUCCESS
+
+
+def _set_up_process() -> None:
+    """Make the settings that are ours to make only when the command is the whole process."""
+    signal.signal(signal.SIGTERM, _raise_interrupted)  # so that it cleans up as Ctrl-C does
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
+def _run_command(arguments: Sequence[str] | None) -> None:
+    options = build_parser().parse_args(arguments)
+    from ipmfast.cli import commands  # only now, so that --help does not wait for NumPy
+
+    command = getattr(commands, options.command)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ModelWarning)
+        warnings.showwarning = _show_warning
+        command(options)
+    sys.stdout.flush()
+
+
+def _raise_interrupted(number: int, _frame: FrameType | None) -> NoReturn:
+    raise Interrupted("stopped.", number)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _show_error(message: Exception | str) -> None:
+    print(f"ipmfast: {message}", file=sys.stderr)
+
+
+def _discard_stdout() -> None:
+    """Point stdout at the null device, or Python would fail again when it flushes it at exit."""
+    null_device = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(null_device, sys.stdout.fileno())

@@ -1,9 +1,12 @@
-"""What each command does: options to calls of the Python interface, and results to text."""
+"""What each command does: options to calls of the Python interface, and results to text.
+
+Each public function here is the command of the same name. What only one command needs is imported inside it, so that
+the others do not wait for it.
+"""
 
 from __future__ import annotations
 
 import json
-import re
 import sys
 import time
 import tomllib
@@ -11,116 +14,83 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import ipmfast
+from ipmfast.cli.values import read_mesh, read_pairs, read_parameters, read_ranges, read_start
 from ipmfast.definition.library import built_in
-from ipmfast.errors import InputError, located, quoted, unknown
-from ipmfast.language.functions import ARITHMETIC, evaluate, finish
-from ipmfast.language.parser import parse
+from ipmfast.errors import InputError, quoted, unknown
 from ipmfast.support.validation import as_count
 
+if TYPE_CHECKING:
+    from distributed import Client
+    from matplotlib.axes import Axes
 
-def _pairs(option: str, given: Sequence[str], form: str) -> dict[str, str]:
-    found = {}
-    for item in given:
-        key, equals, value = (part.strip() for part in item.partition("="))
-        if not (key and equals and value):
-            raise InputError(f"{option} takes {form}, not {quoted(item)}.")
-        if key in found:
-            raise InputError(f"{option} gives {key} twice.")
-        found[key] = value
-    return found
+    from ipmfast.padrino import Entry
 
-
-def _constant(option: str, text: str) -> Any:
-    with located(option):
-        expr = parse(text, ARITHMETIC)
-        if expr.op == "table":
-            return expr.value.values
-        if expr.names - {"pi"}:
-            raise InputError(f"{quoted(text)} is not a number.")
-        return float(evaluate(finish(expr, {}), {}))
-
-
-def _system(options: Namespace) -> ipmfast.System:
-    values = {key: _constant(f"--set {key}", text) for key, text in _pairs("--set", options.set, "NAME=VALUE").items()}
-    by_state = any("=" in item for item in options.mesh)
-    mesh: Any = _pairs("--mesh", options.mesh, "STATE=N") if by_state else options.mesh[-1] if options.mesh else None
-    return ipmfast.load(options.model, **values).discretize(mesh, options.rule)
-
-
-@contextmanager
-def _workers(options: Namespace) -> Iterator[dict[str, Any]]:
-    found = {"threads": options.threads, "progress": sys.stderr.isatty()}
-    if not options.scheduler:
-        yield found
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs Dask; install ipmfast with its extra [dask].") from None
-    try:
-        client = Client(options.scheduler, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler answers at {quoted(options.scheduler)}: {error}") from None
-    with client:
-        if not client.nthreads():
-            print("waiting for workers", file=sys.stderr)
-        yield found | {"executor": client}
-
-
-def _describe(run: ipmfast.Run) -> None:
-    print(run)
-    with suppress(InputError):  # a run still in its burn-in has no summary
-        print(run.summary)
-    with suppress(InputError):
-        growth = run.stochastic_growth()
-        print(f"log growth rate {growth.log_growth_rate:.6g}, standard error {growth.standard_error:.2g}")
+_SCHEDULER_TIMEOUT = 10  # seconds, so that a mistyped address is soon reported
+_BIFURCATION_VALUES = 400  # of the parameter, along the horizontal axis
+_HDF5_SIGNATURE = b"\x89HDF"
 
 
 def run(options: Namespace) -> None:
+    """Simulate a model into an HDF5 file."""
     began = time.perf_counter()
-    single = len(options.start) == 1 and not re.match(r"\s*\w+\s*=(?!=)", options.start[0])
-    start = options.start[0] if single else _pairs("--start", options.start, "STATE=DENSITY") or None
-    passed = (
-        "replicates",
-        "seed",
-        "every",
-        "state_every",
-        "burn_in",
-        "threshold",
-        "short_series",
-        "output",
-        "overwrite",
-        "engine",
-    )
-    forcing, system = _pairs("--force", options.force, "NAME=SIGNAL"), _system(options)
-    with _workers(options) as workers:
+    start = read_start(options.start)
+    forcing = read_pairs("--force", options.force, "NAME=SIGNAL")
+    system = _load_system(options)
+    with _dask_client(options.scheduler) as executor:
         result = system.simulate(
-            options.steps, forcing, start=start, **{key: getattr(options, key) for key in passed}, **workers
+            options.steps,
+            forcing,
+            replicates=options.replicates,
+            seed=options.seed,
+            start=start,
+            every=options.every,
+            state_every=options.state_every,
+            burn_in=options.burn_in,
+            threshold=options.threshold,
+            short_series=options.short_series,
+            output=options.output,
+            overwrite=options.overwrite,
+            engine=options.engine,
+            threads=options.threads,
+            executor=executor,
+            progress=sys.stderr.isatty(),
         )
     _describe(result)
     print(f"took {time.perf_counter() - began:.1f} s")
 
 
 def resume(options: Namespace) -> None:
-    forcing = _pairs("--force", options.force, "NAME=FILE:COLUMN")
-    with _workers(options) as workers:
-        _describe(ipmfast.resume(options.file, steps=options.steps, forcing=forcing, **workers))
+    """Finish a stopped run, or extend a finished one."""
+    forcing = read_pairs("--force", options.force, "NAME=FILE:COLUMN")
+    with _dask_client(options.scheduler) as executor:
+        result = ipmfast.resume(
+            options.file,
+            steps=options.steps,
+            forcing=forcing,
+            threads=options.threads,
+            executor=executor,
+            progress=sys.stderr.isatty(),
+        )
+        _describe(result)
 
 
 def info(options: Namespace) -> None:
+    """Describe a run file."""
     _describe(ipmfast.open(options.file))
 
 
 def models(options: Namespace) -> None:
+    """List the built-in models, or print one's file."""
     texts = built_in()
     if options.name is None:
         for name, text in texts.items():
-            print(f"{name:16}{tomllib.loads(text)['description']}")
+            description = tomllib.loads(text)["description"]
+            print(f"{name:16}{description}")
     elif options.name in texts:
         print(texts[options.name], end="")
     else:
@@ -128,74 +98,65 @@ def models(options: Namespace) -> None:
 
 
 def export(options: Namespace) -> None:
+    """Write a run as CSV, or as a compressed copy."""
     from ipmfast.storage.export import write_csv
 
-    found = ipmfast.open(options.file)
+    stored = ipmfast.open(options.file)
     if options.output in (None, "-"):
-        write_csv(found, sys.stdout, as_count("every", options.every), options.state)
+        write_csv(stored, sys.stdout, as_count("every", options.every), options.state)
     else:
-        found.export(options.output, every=options.every, state=options.state, overwrite=options.overwrite)
-
-
-def _ranges(given: Sequence[str]) -> dict[str, Any]:
-    pairs = _pairs("--range", given, "NAME=LOW,HIGH").items()
-    return {key: _constant(f"--range {key}", f"[{text.strip('[]()').replace(':', ',')}]") for key, text in pairs}
+        stored.export(options.output, every=options.every, state=options.state, overwrite=options.overwrite)
 
 
 def analyze(options: Namespace) -> None:
-    analysis = _system(options).analyze(**_ranges(options.range))
+    """Say what the population will do."""
+    system = _load_system(options)
+    analysis = system.analyze(**read_ranges(options.range))
     if options.json:
         print(json.dumps(analysis.to_dict(options.sensitivity), indent=2, allow_nan=False))
+    elif options.sensitivity:
+        sensitivity = analysis.sensitivity()
+        print(f"{analysis}\n\n{sensitivity}")
     else:
-        print(analysis, *[f"\n{analysis.sensitivity()}"] if options.sensitivity else [], sep="\n")
+        print(analysis)
 
 
 def check(options: Namespace) -> None:
-    print(_system(options).check(options.tolerance))
-
-
-def _is_run(name: str) -> bool:
-    with suppress(OSError), open(name, "rb") as file:
-        if file.read(4) == b"\x89HDF":
-            return True
-    return name.lower().endswith((".h5", ".hdf5"))
+    """Look for the classic mistakes in a model."""
+    print(_load_system(options).check(options.tolerance))
 
 
 def plot(options: Namespace) -> None:
+    """Draw a run or a model into a file, and print the file's name."""
     from ipmfast.plots.canvas import saved_figure
 
-    if _is_run(options.model) and (options.set or options.mesh):
-        raise InputError("--set and --mesh are for a model; a run is drawn as it was made.")
-    if (options.kind == "bifurcation") != bool(options.range) or (options.range and _is_run(options.model)):
-        raise InputError("a bifurcation diagram takes a model, --kind bifurcation and --range NAME=LOW,HIGH.")
-    output = Path(options.output or Path(options.model).stem + f"-{options.kind}" * bool(options.kind) + ".png")
+    _check_plot_options(options)
+    output = _plot_path(options)
     with saved_figure(output, options.overwrite) as figure:
         ax = figure.subplots()
         if options.range:
-            ((key, ends),) = _ranges([options.range]).items()
-            if np.shape(ends) != (2,):
-                raise InputError(f"--range takes NAME=LOW,HIGH, not {quoted(options.range)}.")
-            _system(options).bifurcation(key, np.linspace(ends[0], ends[1], 400)).plot(ax=ax)
+            _draw_bifurcation(options, ax)
         else:
-            subject: Any = ipmfast.open(options.model) if _is_run(options.model) else _system(options).analyze()
-            subject.plot(*[options.kind] * bool(options.kind), name=options.name, ax=ax)
+            _draw_run_or_model(options, ax)
         if options.log:
             ax.set_yscale("log")
     print(output)
 
 
 def reproduce(options: Namespace) -> None:
-    from ipmfast.published.numbers import comparisons, table
+    """Print the papers' numbers beside ours, and draw their figures if a folder is given."""
+    from ipmfast.published.numbers import comparison_table, comparisons
 
     if options.output:
         from ipmfast.published.figures import draw_all
 
         for path in draw_all(Path(options.output), options.overwrite):
             print(f"drew {path}", file=sys.stderr)
-    print(table(comparisons()))
+    print(comparison_table(comparisons()))
 
 
 def padrino(options: Namespace) -> None:
+    """List the models of PADRINO, or translate one."""
     from ipmfast.padrino import Database
 
     database = Database(options.folder)
@@ -206,7 +167,94 @@ def padrino(options: Namespace) -> None:
     elif options.output:
         raise InputError("give the ID of the model to write; without -o, the models are listed.")
     else:
-        entries = database.search(options.search)
-        for entry in entries:
-            print(f"{entry.id:8}{entry.species:34}{entry.authors.partition(';')[0]} {entry.year}")
-        print(f"{len(entries)} model{'s' * (len(entries) != 1)}", file=sys.stderr)
+        _list_entries(database.search(options.search))
+
+
+def _load_system(options: Namespace) -> ipmfast.System:
+    """The model that the options name, with their parameters, on their mesh."""
+    parameters = read_parameters(options.set)
+    mesh: Any = read_mesh(options.mesh)  # `discretize` is declared for numbers, and reads counts such as "1e6" too
+    return ipmfast.load(options.model, **parameters).discretize(mesh, options.rule)
+
+
+@contextmanager
+def _dask_client(address: str | None) -> Iterator[Client | None]:
+    """A connection to the Dask scheduler at the address, or None if there is no address."""
+    if not address:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask; install ipmfast with its extra [dask].") from None
+    try:
+        client = Client(address, timeout=_SCHEDULER_TIMEOUT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {quoted(address)}: {error}") from None
+    with client:
+        if not client.nthreads():
+            print("waiting for workers", file=sys.stderr)
+        yield client
+
+
+def _describe(result: ipmfast.Run) -> None:
+    """Print a run, with its summary and its growth rate if it has them."""
+    print(result)
+    with suppress(InputError):  # a run still in its burn-in has no summary
+        print(result.summary)
+    with suppress(InputError):
+        growth = result.stochastic_growth()
+        print(f"log growth rate {growth.log_growth_rate:.6g}, standard error {growth.standard_error:.2g}")
+
+
+def _is_run_file(name: str) -> bool:
+    """Whether the file is HDF5, by its first bytes or else by its name."""
+    with suppress(OSError), open(name, "rb") as file:
+        if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
+            return True
+    return name.lower().endswith((".h5", ".hdf5"))
+
+
+def _check_plot_options(options: Namespace) -> None:
+    is_run = _is_run_file(options.model)
+    if is_run and (options.set or options.mesh):
+        raise InputError("--set and --mesh are for a model; a run is drawn as it was made.")
+    is_bifurcation = options.kind == "bifurcation"
+    has_range = bool(options.range)
+    if is_bifurcation != has_range or (has_range and is_run):
+        raise InputError("a bifurcation diagram takes a model, --kind bifurcation and --range NAME=LOW,HIGH.")
+
+
+def _plot_path(options: Namespace) -> Path:
+    if options.output:
+        return Path(options.output)
+    stem = Path(options.model).stem
+    if options.kind:
+        return Path(f"{stem}-{options.kind}.png")
+    return Path(f"{stem}.png")
+
+
+def _draw_bifurcation(options: Namespace, ax: Axes) -> None:
+    parameter, ends = read_ranges([options.range]).popitem()
+    if np.shape(ends) != (2,):
+        raise InputError(f"--range takes NAME=LOW,HIGH, not {quoted(options.range)}.")
+    low, high = np.asarray(ends)
+    system = _load_system(options)
+    system.bifurcation(parameter, np.linspace(low, high, _BIFURCATION_VALUES)).plot(ax=ax)
+
+
+def _draw_run_or_model(options: Namespace, ax: Axes) -> None:
+    is_run = _is_run_file(options.model)
+    subject = ipmfast.open(options.model) if is_run else _load_system(options).analyze()
+    if options.kind:
+        subject.plot(options.kind, name=options.name, ax=ax)
+    else:
+        subject.plot(name=options.name, ax=ax)  # a run and a model each have their own default kind
+
+
+def _list_entries(entries: Sequence[Entry]) -> None:
+    for entry in entries:
+        first_author = entry.authors.partition(";")[0]
+        print(f"{entry.id:8}{entry.species:34}{first_author} {entry.year}")
+    noun = "model" if len(entries) == 1 else "models"
+    print(f"{len(entries)} {noun}", file=sys.stderr)

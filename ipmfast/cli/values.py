@@ -1,0 +1,76 @@
+"""The text of options such as --set, --mesh and --range, read as the values that the Python interface takes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ipmfast.errors import InputError, located, quoted
+from ipmfast.language.functions import ARITHMETIC, evaluate, finish
+from ipmfast.language.parser import parse
+
+Constant = float | NDArray[np.float64]
+
+_NAMES_A_STATE = re.compile(r"\s*\w+\s*=(?!=)")  # "seeds=5", but not the expression "x == 1"
+
+
+def read_pairs(option: str, items: Sequence[str], form: str) -> dict[str, str]:
+    """Split each NAME=TEXT that was given for an option. `form` shows the user what is expected."""
+    pairs = {}
+    for item in items:
+        name, _, text = item.partition("=")
+        name = name.strip()
+        text = text.strip()
+        if not name or not text:
+            raise InputError(f"{option} takes {form}, not {quoted(item)}.")
+        if name in pairs:
+            raise InputError(f"{option} gives {name} twice.")
+        pairs[name] = text
+    return pairs
+
+
+def read_parameters(items: Sequence[str]) -> dict[str, Constant]:
+    """The values of --set."""
+    pairs = read_pairs("--set", items, "NAME=VALUE")
+    return {name: _read_constant(f"--set {name}", text) for name, text in pairs.items()}
+
+
+def read_ranges(items: Sequence[str]) -> dict[str, Constant]:
+    """The ends of each --range, which may be typed as 1,2 or 1:2, with or without brackets."""
+    ranges = {}
+    for name, text in read_pairs("--range", items, "NAME=LOW,HIGH").items():
+        ends = text.strip("[]()").replace(":", ",")
+        ranges[name] = _read_constant(f"--range {name}", f"[{ends}]")
+    return ranges
+
+
+def read_mesh(items: Sequence[str]) -> dict[str, str] | str | None:
+    """The cells for each state, or the last count given for all states, or None for the model's own mesh."""
+    if not items:
+        return None
+    if any("=" in item for item in items):
+        return read_pairs("--mesh", items, "STATE=N")
+    return items[-1]
+
+
+def read_start(items: Sequence[str]) -> dict[str, str] | str | None:
+    """A density for each state, or one start for the whole population, or None for the model's own start."""
+    if not items:
+        return None
+    if len(items) == 1 and not _NAMES_A_STATE.match(items[0]):
+        return items[0]
+    return read_pairs("--start", items, "STATE=DENSITY")
+
+
+def _read_constant(option: str, text: str) -> Constant:
+    """A number, arithmetic such as 1/3, or a list of numbers."""
+    with located(option):
+        expression = parse(text, ARITHMETIC)
+        if expression.op == "table":
+            return expression.value.values
+        if expression.names - {"pi"}:
+            raise InputError(f"{quoted(text)} is not a number.")
+        return float(evaluate(finish(expression, {}), {}))
