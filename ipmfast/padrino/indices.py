@@ -1,76 +1,126 @@
-"""Years and sites. PADRINO writes them as suffixes; a model file has a parameter for each, which indexes lists."""
+"""Years and sites. PADRINO writes them as suffixes; a model file has a parameter for each, which indexes lists.
+
+In the name `s_yr_site`, `yr` and `site` are indices. Each has levels, such as 2001 or wet. A case gives a level to some
+of the indices, and spells the name as `s_2001_wet`.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from ipmfast.errors import InputError
-from ipmfast.padrino import rtext
+from ipmfast.padrino.r_syntax import number_text, read_vector
 from ipmfast.padrino.tables import Row
 
-MOST_CASES = 10_000
+Case = dict[str, str]  # a level for each index
+
+_MOST_CASES = 10_000  # each is listed and checked, so their number is bounded
+_DECIMAL = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
 
 class Indices:
+    """The indices of one model, from its rows of the ParSetIndices table.
+
+    Attributes
+    ----------
+    levels : dict
+        The levels of each index, as they are spelled in names.
+    """
+
     def __init__(self, rows: Sequence[Row]) -> None:
-        self.levels: dict[str, list[str]] = {}
-        self.values: dict[str, list[float]] = {}  # of the parameter: the level itself if a number, else its position
+        self.levels = {row["vr_expr_name"]: _read_levels(row["range"]) for row in rows}
+        self._values = {index: _parameter_values(levels) for index, levels in self.levels.items()}
+        if math.prod(len(levels) for levels in self.levels.values()) > _MOST_CASES:
+            raise InputError(f"its indices have more than {_MOST_CASES:,} combinations.")
+        self._dropped_names: set[str] = set()
         for row in rows:
-            key = row["vr_expr_name"]
-            levels = [level if isinstance(level, str) else rtext.shown(level) for level in rtext.values(row["range"])]
-            numeric = all(re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", level) for level in levels)
-            self.levels[key], self.values[key] = (
-                levels,
-                [float(level if numeric else i) for i, level in enumerate(levels)],
-            )
-        if math.prod(map(len, self.levels.values())) > MOST_CASES:
-            raise InputError(f"its indices have more than {MOST_CASES:,} combinations.")
-        self._dropped = {
-            word for row in rows for word in re.findall(r"[\w.]+", row.get("drop_levels", "")) if word != "c"
-        }
+            self._dropped_names.update(re.findall(r"[\w.]+", row.get("drop_levels", "")))
+        self._dropped_names.discard("c")  # they are listed in R's c()
 
     def within(self, name: str) -> list[str]:
-        """The indices that a name has as suffixes."""
-        return [part for part in dict.fromkeys(name.split("_")[1:]) if part in self.levels]
+        """The indices that a name has as suffixes, each once."""
+        suffixes = name.split("_")[1:]
+        return [suffix for suffix in dict.fromkeys(suffixes) if suffix in self.levels]
 
-    def spelled(self, name: str, case: dict[str, str]) -> str:
-        first, *rest = name.split("_")
-        return "_".join([first, *(case.get(part, part) for part in rest)])
+    def spelled(self, name: str, case: Case) -> str:
+        """The name with the case's level in place of each index."""
+        stem, *suffixes = name.split("_")
+        levels = [case.get(suffix, suffix) for suffix in suffixes]
+        return "_".join([stem, *levels])
 
-    def combinations(self, keys: Sequence[str]) -> list[dict[str, str]]:
-        return [
-            dict(zip(keys, levels, strict=True)) for levels in itertools.product(*(self.levels[key] for key in keys))
-        ]
+    def combinations(self, indices: Iterable[str]) -> list[Case]:
+        """Every case of these indices, dropped or not. The last index varies fastest."""
+        chosen = {index: self.levels[index] for index in indices}
+        return [dict(zip(chosen, levels, strict=True)) for levels in itertools.product(*chosen.values())]
 
-    def is_dropped(self, case: dict[str, str]) -> bool:
-        return any(sorted(word.split("_")) == sorted("_".join(case.values()).split("_")) for word in self._dropped)
-
-    def settings(self, case: dict[str, str]) -> dict[str, float]:
-        return {key: self.values[key][self.levels[key].index(level)] for key, level in case.items()}
+    def is_dropped(self, case: Case) -> bool:
+        """Whether the tables say that the case has no data. They may name its levels in any order."""
+        parts = sorted(_case_name(case).split("_"))
+        return any(sorted(name.split("_")) == parts for name in self._dropped_names)
 
     def cases(self) -> dict[str, dict[str, float]]:
-        kept = [case for case in self.combinations(list(self.levels)) if not (case and self.is_dropped(case))]
-        return {"_".join(case.values()): self.settings(case) for case in kept}
+        """Under the name of each case that has data, the parameters that select it."""
+        cases = {}
+        for case in self.combinations(self.levels):
+            if not case or not self.is_dropped(case):
+                cases[_case_name(case)] = self._settings(case)
+        return cases
 
-    def condition(self, case: dict[str, str]) -> str:
-        return " & ".join(f"({key} == {rtext.shown(value)})" for key, value in self.settings(case).items())
+    def condition(self, case: Case) -> str:
+        """An expression that is true when the parameters select the case."""
+        tests = [f"({index} == {number_text(value)})" for index, value in self._settings(case).items()]
+        return " & ".join(tests)
 
-    def position(self, key: str) -> str:
+    def position(self, index: str) -> str:
         """An expression for the place in a list, which is -1, and so refused, where there are no data."""
-        values = self.values[key]
-        if values == [values[0] + i for i in range(len(values))]:
-            found = f"{key} - {rtext.shown(values[0])}" if values[0] else key
-        else:
-            found = " + ".join(f"{i + 1} * ({key} == {rtext.shown(value)})" for i, value in enumerate(values)) + " - 1"
-        dropped = [self.condition(case) for case in self.combinations(list(self.levels)) if self.is_dropped(case)]
-        return f"where({' | '.join(dropped)}, -1, {found})" if dropped else found
+        place = self._place_among_levels(index)
+        dropped = [self.condition(case) for case in self.combinations(self.levels) if self.is_dropped(case)]
+        if not dropped:
+            return place
+        return f"where({' | '.join(dropped)}, -1, {place})"
 
-    def described(self) -> list[str]:
-        def shown(key: str) -> str:
-            pairs = zip(map(rtext.shown, self.values[key]), self.levels[key], strict=True)
-            return ", ".join(value if value == level else f"{value} for {level}" for value, level in pairs)
+    def instructions(self) -> list[str]:
+        """For each index, a sentence that tells the user which values its parameter takes."""
+        sentences = []
+        for index, levels in self.levels.items():
+            choices = []
+            for value, level in zip(self._values[index], levels, strict=True):
+                text = number_text(value)
+                choices.append(text if text == level else f"{text} for {level}")
+            sentences.append(f"Set or force {index}: {', '.join(choices)}.")
+        return sentences
 
-        return [f"Set or force {key}: {shown(key)}." for key in self.levels]
+    def _settings(self, case: Case) -> dict[str, float]:
+        settings = {}
+        for index, level in case.items():
+            place = self.levels[index].index(level)
+            settings[index] = self._values[index][place]
+        return settings
+
+    def _place_among_levels(self, index: str) -> str:
+        values = self._values[index]
+        first = values[0]
+        are_consecutive = values == [first + i for i in range(len(values))]
+        if are_consecutive:
+            return f"{index} - {number_text(first)}" if first else index
+        # The sum counts from 1, so that a value that is no level ends as -1.
+        terms = [f"{count} * ({index} == {number_text(value)})" for count, value in enumerate(values, 1)]
+        return " + ".join(terms) + " - 1"
+
+
+def _read_levels(text: str) -> list[str]:
+    return [level if isinstance(level, str) else number_text(level) for level in read_vector(text)]
+
+
+def _parameter_values(levels: Sequence[str]) -> list[float]:
+    """The value that selects each level: the level itself if all are numbers, else its position."""
+    if all(_DECIMAL.fullmatch(level) for level in levels):
+        return [float(level) for level in levels]
+    return [float(position) for position in range(len(levels))]
+
+
+def _case_name(case: Case) -> str:
+    return "_".join(case.values())
