@@ -1,4 +1,8 @@
-"""Columns of numbers from delimited text, as people, spreadsheets and R save it."""
+"""Columns of numbers from delimited text, as people, spreadsheets and R save it.
+
+`layout` finds the table in a file, `cells` reads one cell, `clock` checks a column of years or dates, and `sheet` puts
+them together.
+"""
 
 import os
 
@@ -8,9 +12,14 @@ __all__ = ["Sheet", "split_reference"]
 
 
 def split_reference(text: str) -> tuple[str, str] | None:
-    """The path and column of "rain.csv:column", or None. No expression holds a colon, but paths and names may."""
-    cuts = [i for i, character in enumerate(text) if character == ":"]
-    for i in reversed(cuts):
-        if os.path.isfile(os.path.expanduser(text[:i].strip())):
-            return text[:i].strip(), text[i + 1 :]
-    return (text[: cuts[-1]].strip(), text[cuts[-1] + 1 :]) if cuts else None
+    """The path and column of "rain.csv:column", or None if the text has no colon.
+
+    No expression holds a colon, but paths and names may. So the cut is at the last colon that follows the name of a
+    file that exists, or else at the last of all.
+    """
+    colons = [position for position, character in enumerate(text) if character == ":"]
+    readings = [(text[:colon].strip(), text[colon + 1 :]) for colon in colons]
+    for path, column in reversed(readings):
+        if os.path.isfile(os.path.expanduser(path)):
+            return path, column
+    return readings[-1] if readings else None

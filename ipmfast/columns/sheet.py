@@ -3,120 +3,194 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ipmfast.columns.cells import MISSING, as_number, cleaned, key
-from ipmfast.columns.clock import find_clock, is_in_order, may_tell_time
-from ipmfast.columns.layout import find_table, is_blank
+from ipmfast.columns.cells import as_number, cleaned, is_missing, name_key, other_mark, possible_marks
+from ipmfast.columns.clock import Columns, find_clock, is_in_order, may_tell_time
+from ipmfast.columns.layout import find_table
 from ipmfast.errors import InputError, quoted, warn
 
-_TOTALS = re.compile(r"(grand |annual )?(totals?|sum|mean|average|avg|median|summe|gesamt|mittelwert|moyenne)\b")
+_WORD_FOR_TOTALS = re.compile(
+    r"(grand |annual )?(totals?|sum|mean|average|avg|median|summe|gesamt|mittelwert|moyenne)\b"
+)
+# A row of totals is sought only near the ends, where people put one.
+_TOTALS_WITHIN_FIRST = 3
+_TOTALS_WITHIN_LAST = 8
+
+_ROWS_SEARCHED_FOR_MARK = 1000  # of the other columns, which bounds the time that a long file takes
 
 
-def _width(cells: list[str]) -> int:
-    return max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
+class _Cell(NamedTuple):
+    line: int
+    text: str  # cleaned
 
 
 class Sheet:
+    """The table in a text file whose header names at least one of the `wanted` columns."""
+
     def __init__(self, path: str, wanted: Sequence[str]) -> None:
-        """The table whose header names at least one of the `wanted` columns."""
-        self.path = path
-        self.header, self._rows, self._delimiter = find_table(path, wanted)
-        self._filled = [row for row in self._rows if not is_blank(row[1])]
+        table = find_table(path, wanted)
+        self._path = path
+        self._header = table.header
+        self._delimiter = table.delimiter
+        self._all_rows = table.rows
+        self._rows = [row for row in table.rows if not row.is_blank()]
 
     def has(self, name: str) -> bool:
-        return key(name) in self.header
+        """Whether there is a column of this name, whatever its case and spaces."""
+        return name_key(name) in self._header
 
-    def _require_even_rows(self) -> None:
-        for line, row in self._filled:
-            if _width(row) > len(self.header) or (self._delimiter == " " and _width(row) < _width(self.header)):
-                hint = " If the commas are decimal marks, save it with semicolons." * (self._delimiter == ",")
-                raise InputError(f"line {line} has {_width(row)} cells, and the header {len(self.header)}.{hint}")
-        if len(self.header) == 1 and self._filled:
-            lines = [line for line, _ in self._filled]
-            spaced = len(lines) > 2 and len({b - a for a, b in itertools.pairwise(lines)}) == 1
-            spaced = spaced and lines[1] - lines[0] > lines[0] - self._rows[0][0]
-            for line, row in self._rows:
-                if is_blank(row) and (row == [""] or (line < lines[-1] and not spaced)):
-                    raise InputError(
-                        f"line {line} is empty, which in a single column could be a missing value; fill or delete it."
-                    )
+    def numbers(self, name: str, ragged: bool = False) -> NDArray[np.float64]:
+        """The values of a column. With `ragged`, it may end before the others do."""
+        self._refuse_uneven_rows()
+        self._refuse_blank_in_single_column()
+        self._refuse_totals()
+        cells = self._cells(name)
+        if ragged:
+            while cells and is_missing(cells[-1].text):
+                cells.pop()
+        if not cells:
+            raise InputError(f"column {quoted(name)} has no values.")
+        mark = self._decimal_mark(cells)
+        values = np.empty(len(cells))
+        for i, cell in enumerate(cells):
+            value = as_number(cell.text, mark)
+            if value is None or math.isinf(value):
+                raise _not_a_number(cell, name, mark)
+            values[i] = value
+        return values
 
-    def _require_no_totals(self) -> None:
-        """A word such as "mean" near either end, and not throughout; where there is a clock, in its column."""
-        clock = find_clock(self._times)
-        for line, row in self._filled[:3] + self._filled[-8:] if len(self._filled) > 2 else ():
-            for i, cell in enumerate(row[: len(self.header)]):
-                suspect = clock in (None, self.header[i]) and _TOTALS.match(key(cell))
-                if suspect and sum(other[i : i + 1] == [cell] for _, other in self._filled) == 1:
-                    raise InputError(
-                        f"line {line} is a row of {quoted(key(cell))}, not a value of the series; delete it."
-                    )
+    def series(self, name: str) -> NDArray[np.float64]:
+        """The values of a column, if a column of years or dates beside it shows no gap."""
+        values = self.numbers(name)
+        others = {other: cells for other, cells in self._time_columns.items() if other != name_key(name)}
+        clock = find_clock(others)
+        if clock is None:
+            return values
+        lines = [row.line for row in self._rows]
+        if not is_in_order(others, clock, lines):
+            label = clock or "first"
+            warn(f"{self._path}: the {label} column does not rise evenly; the rows are used from the top down.")
+        return values
+
+    def _cells(self, name: str) -> list[_Cell]:
+        key = name_key(name)
+        if self._header.count(key) > 1:
+            raise InputError(f"has more than one column named {quoted(name)}.")
+        column = self._header.index(key)
+        cells = []
+        for row in self._rows:
+            text = cleaned(row.cells[column]) if column < len(row.cells) else ""
+            cells.append(_Cell(row.line, text))
+        return cells
 
     @cached_property
-    def _times(self) -> dict[str, list[str]]:
-        names = [name for name in self.header if may_tell_time(name) and self.header.count(name) == 1]
-        return {name: [cell for _, cell in self._cells(name)] for name in names}
+    def _time_columns(self) -> Columns:
+        """The columns whose names suggest that they tell the time."""
+        columns = {}
+        for name in self._header:
+            if may_tell_time(name) and self._header.count(name) == 1:
+                columns[name] = [cell.text for cell in self._cells(name)]
+        return columns
 
-    def _cells(self, name: str) -> list[tuple[int, str]]:
-        if self.header.count(key(name)) > 1:
-            raise InputError(f"has more than one column named {quoted(name)}.")
-        index = self.header.index(key(name))
-        return [(line, cleaned(row[index]) if index < len(row) else "") for line, row in self._filled]
+    def _refuse_uneven_rows(self) -> None:
+        """Refuse a long row. Between spaces a missing cell leaves no trace, so there a short row is refused too."""
+        least_width = _filled_width(self._header) if self._delimiter == " " else 0
+        for row in self._rows:
+            width = _filled_width(row.cells)
+            if not least_width <= width <= len(self._header):
+                message = f"line {row.line} has {width} cells, and the header {len(self._header)}."
+                if self._delimiter == ",":
+                    message += " If the commas are decimal marks, save it with semicolons."
+                raise InputError(message)
 
-    def _decimal_mark(self, cells: list[tuple[int, str]]) -> str:
+    def _refuse_blank_in_single_column(self) -> None:
+        if len(self._header) != 1 or not self._rows:
+            return
+        last_line = self._rows[-1].line
+        is_spaced_out = self._is_evenly_spaced()
+        for row in self._all_rows:
+            is_empty_cell = row.cells == [""]
+            is_gap = row.is_blank() and row.line < last_line and not is_spaced_out
+            if is_empty_cell or is_gap:
+                raise InputError(
+                    f"line {row.line} is empty, which in a single column could be a missing value; fill or delete it."
+                )
+
+    def _is_evenly_spaced(self) -> bool:
+        """Whether as many blank lines stand between any two values, and no more than that before the first."""
+        lines = [row.line for row in self._rows]
+        spacings = {later - earlier for earlier, later in itertools.pairwise(lines)}
+        if len(lines) <= 2 or len(spacings) != 1:
+            return False
+        lines_before_first = lines[0] - self._all_rows[0].line
+        return lines_before_first < spacings.pop()
+
+    def _refuse_totals(self) -> None:
+        """Refuse a word such as "mean" near either end, and not throughout; where there is a clock, in its column."""
+        if len(self._rows) <= 2:
+            return
+        clock = find_clock(self._time_columns)
+        for row in self._rows[:_TOTALS_WITHIN_FIRST] + self._rows[-_TOTALS_WITHIN_LAST:]:
+            for column, cell in enumerate(row.cells[: len(self._header)]):
+                if clock is not None and self._header[column] != clock:
+                    continue
+                word = name_key(cell)
+                if _WORD_FOR_TOTALS.match(word) and self._count_in_column(cell, column) == 1:
+                    raise InputError(
+                        f"line {row.line} is a row of {quoted(word)}, not a value of the series; delete it."
+                    )
+
+    def _count_in_column(self, cell: str, column: int) -> int:
+        return sum(column < len(row.cells) and row.cells[column] == cell for row in self._rows)
+
+    def _decimal_mark(self, cells: Sequence[_Cell]) -> str:
         """From the column if it tells, else from the other columns, else from the delimiter."""
-        doubtful = next(((line, cell) for line, cell in cells if "." in cell or "," in cell), None)
-        if doubtful is None:
+        marked = next((cell for cell in cells if "." in cell.text or "," in cell.text), None)
+        if marked is None:
             return "."
-        others = (cleaned(cell) for _, row in self._filled[:1000] for cell in row)
-        for cell in itertools.chain((cell for _, cell in cells), others):
-            if len(marks := [mark for mark in ".," if as_number(cell, mark) is not None]) == 1:
+
+        own_texts = (cell.text for cell in cells)
+        other_texts = (cleaned(cell) for row in self._rows[:_ROWS_SEARCHED_FOR_MARK] for cell in row.cells)
+        for text in itertools.chain(own_texts, other_texts):
+            marks = possible_marks(text)
+            if len(marks) == 1:
                 return marks[0]
-        mark = "," if "," in doubtful[1] else "."
-        usual = mark == ("," if self._delimiter == ";" and len(self.header) > 1 else ".")
-        if self._delimiter != "," and any(re.fullmatch("[0-9]{3}", cell) for _, cell in cells):
-            usual = False  # 980 beside 1.200
-        if not usual and as_number(doubtful[1], mark) is not None:
+
+        mark = "," if "," in marked.text else "."
+        if self._could_mark_thousands(mark, cells) and as_number(marked.text, mark) is not None:
             raise InputError(
-                f'line {doubtful[0]}: the "{mark}" in {quoted(doubtful[1])} could mark decimals or thousands; '
+                f'line {marked.line}: the "{mark}" in {quoted(marked.text)} could mark decimals or thousands; '
                 "save the file with decimal points and commas between the columns."
             )
         return mark
 
-    def numbers(self, name: str, ragged: bool = False) -> np.ndarray:
-        """With `ragged`, the column may end before the others do."""
-        self._require_even_rows()
-        self._require_no_totals()
-        cells = self._cells(name)
-        while ragged and cells and cells[-1][1].lower() in MISSING:
-            cells.pop()
-        if not cells:
-            raise InputError(f"column {quoted(name)} has no values.")
-        mark, out = self._decimal_mark(cells), np.empty(len(cells))
-        for i, (line, cell) in enumerate(cells):
-            value = as_number(cell, mark)
-            if value is None or abs(value) == np.inf:
-                if cell.lower() in MISSING:
-                    raise InputError(
-                        f"line {line} has no value for {quoted(name)}{f' ({cell})' * bool(cell)}; fill the gap."
-                    )
-                mixed = "; the file mixes decimal points and commas" * (as_number(cell, ".,"[mark == "."]) is not None)
-                raise InputError(f"line {line}: {quoted(cell)} in column {quoted(name)} is not a finite number{mixed}.")
-            out[i] = value
-        return out
+    def _could_mark_thousands(self, mark: str, cells: Sequence[_Cell]) -> bool:
+        """Whether the mark is not the usual one for decimals with this delimiter, or 980 stands beside 1.200."""
+        has_semicolons = self._delimiter == ";" and len(self._header) > 1
+        usual_mark = "," if has_semicolons else "."
+        if mark != usual_mark:
+            return True
+        return self._delimiter != "," and any(re.fullmatch("[0-9]{3}", cell.text) for cell in cells)
 
-    def series(self, name: str) -> np.ndarray:
-        """The numbers, if a column of years or dates shows no gap."""
-        values = self.numbers(name)
-        others = {other: cells for other, cells in self._times.items() if other != key(name)}
-        clock = find_clock(others)
-        if clock is not None and not is_in_order(others, clock, [line for line, _ in self._filled]):
-            warn(
-                f"{self.path}: the {clock or 'first'} column does not rise evenly; the rows are used from the top down."
-            )
-        return values
+
+def _filled_width(cells: Sequence[str]) -> int:
+    """The number of cells up to the last that is not blank."""
+    return max((count for count, cell in enumerate(cells, 1) if cell.strip()), default=0)
+
+
+def _not_a_number(cell: _Cell, column: str, decimal_mark: str) -> InputError:
+    if is_missing(cell.text):
+        shown = f" ({cell.text})" if cell.text else ""
+        return InputError(f"line {cell.line} has no value for {quoted(column)}{shown}; fill the gap.")
+    message = f"line {cell.line}: {quoted(cell.text)} in column {quoted(column)} is not a finite number"
+    if as_number(cell.text, other_mark(decimal_mark)) is not None:
+        message += "; the file mixes decimal points and commas"
+    return InputError(f"{message}.")
