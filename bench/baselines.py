@@ -1,4 +1,9 @@
-"""What a capable user would write with NumPy on BLAS. Each returns its count of steps."""
+"""What a capable user would write with NumPy on BLAS.
+
+Each `..._loop` does its set-up at once, and returns the function to be timed, which returns its count of steps.
+"""
+
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -6,17 +11,25 @@ from scipy import sparse
 from scipy.special import expit, ndtr
 
 RANDOM = np.random.default_rng(1)
-BEVERTON_HOLT = {"thistle": (219.6, 756.7), "veratrum": (0.52 / 3, 1 / 3)}
+BEVERTON_HOLT = {"thistle": (219.6, 756.7), "veratrum": (0.52 / 3, 1 / 3)}  # a and k in a y / (k + u y)
+THISTLE_GROWTH_SD = 0.19**0.5
 
 
 def lure_loop(name, system, steps, replicates=None):
     """The random numbers are drawn at once, and the total is kept at every 1000th step."""
-    A, b, c, (a, k) = np.ascontiguousarray(system.A), system.b, system.c, BEVERTON_HOLT[name]
-    b = b[:, None] if replicates else b
+    A = np.ascontiguousarray(system.A)
+    b = system.b[:, None] if replicates else system.b
+    c = system.c
+    a, k = BEVERTON_HOLT[name]
 
     def loop():
-        n = np.tile(b, replicates) if replicates else b
-        totals, u = [], RANDOM.uniform(0.5, 1.5, (steps, replicates) if replicates else steps)
+        if replicates:
+            n = np.tile(b, replicates)
+            u = RANDOM.uniform(0.5, 1.5, (steps, replicates))
+        else:
+            n = b
+            u = RANDOM.uniform(0.5, 1.5, steps)
+        totals = []
         for t in range(steps):
             y = c @ n
             n = A @ n + b * (a * y / (k + u[t] * y))
@@ -36,67 +49,87 @@ def _recurrence(u, rounds):
     return y
 
 
-def scalar_floor():
-    """Its random numbers are made beforehand, and it records nothing."""
+def scalar_loop():
+    """A compiled recurrence in one number. Its random numbers are made beforehand, and it records nothing."""
+    rounds = 10_000
     u = RANDOM.uniform(0.5, 1.5, 4096)
-    _recurrence(u, 1)
-    return lambda: _recurrence(u, 10_000) and 4096 * 10_000
+    _recurrence(u, 1)  # compiles
+
+    def loop():
+        _recurrence(u, rounds)
+        return len(u) * rounds
+
+    return loop
 
 
 def normal_kernel(x, mean, sd, rate):
+    """The midpoint matrix, on the even mesh x, of a rate times a normal distribution of the next size."""
     return np.exp(-0.5 * ((x[:, None] - mean) / sd) ** 2) * (rate * (x[1] - x[0]) / (sd * np.sqrt(2 * np.pi)))
 
 
 def thistle_staying(x):
+    """The chance that a thistle survives and does not flower."""
     return expit(-0.62 + 0.85 * x) * expit(10.22 - 4.25 * x)
 
 
 def thistle_midpoint(x):
-    return normal_kernel(x, 0.83 + 0.69 * x, 0.19**0.5, thistle_staying(x))
+    """The thistle's survival and growth, by the midpoint rule."""
+    return normal_kernel(x, 0.83 + 0.69 * x, THISTLE_GROWTH_SD, thistle_staying(x))
 
 
 def thistle_galerkin(x):
     """Exact over the target cell, with two Gauss points in the source cell, as ipmfast takes at this mesh."""
     half = (x[1] - x[0]) / 2
-    edges, out = np.append(x - half, x[-1] + half)[:, None], 0
+    edges = np.append(x - half, x[-1] + half)[:, None]
+    kernel = 0
     for point in (x - half / 3**0.5, x + half / 3**0.5):
-        out = out + np.diff(ndtr((edges - (0.83 + 0.69 * point)) / 0.19**0.5), axis=0) * (thistle_staying(point) / 2)
-    return out
+        mean = 0.83 + 0.69 * point
+        # One expression, so that NumPy can reuse its large temporary arrays.
+        kernel = kernel + np.diff(ndtr((edges - mean) / THISTLE_GROWTH_SD), axis=0) * (thistle_staying(point) / 2)
+    return kernel
 
 
 def rebuilding_loop(system, steps):
-    x, b, c = system.sizes, system.b, system.c
+    """The thistle with a new growth intercept, and so a new kernel, at each step."""
+    x = system.sizes
+    b = system.b
+    c = system.c
+    a, k = BEVERTON_HOLT["thistle"]
     staying = thistle_staying(x)
 
     def loop():
         n = 100 * b
         for intercept in RANDOM.normal(0.83, 0.1, steps):
             y = c @ n
-            n = normal_kernel(x, intercept + 0.69 * x, 0.19**0.5, staying) @ n + b * (219.6 * y / (756.7 + y))
+            n = normal_kernel(x, intercept + 0.69 * x, THISTLE_GROWTH_SD, staying) @ n + b * (a * y / (k + y))
         return steps
 
     return loop
 
 
 def year_type_loop(systems, steps):
+    """One stored matrix drawn at each step, with the population scaled to a total of 1."""
     matrices = [np.ascontiguousarray(system.A) for system in systems]
 
     def loop():
-        n, growth = systems[0].weights, 0.0
+        n = systems[0].weights
+        log_growth = 0.0
         for year in RANDOM.integers(0, len(matrices), steps):
             n = matrices[year] @ n
             total = n.sum()
             n /= total
-            growth += np.log(total)
+            log_growth += np.log(total)
         return steps
 
     return loop
 
 
 def crowded_loop(x, steps):
+    """Soay sheep, whose births fall as the population grows."""
     survival = expit(-9.65 + 3.77 * x)
+    births = survival * expit(-7.23 + 2.6 * x) * 0.5 * expit(1.93)
     P = normal_kernel(x, 1.41 + 0.557 * x, 0.0799, survival)
-    F = normal_kernel(x, 0.362 + 0.709 * x, 0.159, survival * expit(-7.23 + 2.6 * x) * 0.5 * expit(1.93))
+    F = normal_kernel(x, 0.362 + 0.709 * x, 0.159, births)
 
     def loop():
         n = np.full(len(x), 100 / len(x))
@@ -108,9 +141,12 @@ def crowded_loop(x, steps):
 
 
 def sparse_loop(system, steps):
-    """Entries below 1e-16 of the largest are dropped."""
-    A, b, c = system.A, system.b, system.c
-    A = sparse.csr_array(A * (A.max() * 1e-16 < A))
+    """A sparse matrix, from which entries below 1e-16 of the largest are dropped."""
+    dense = system.A
+    negligible = dense.max() * 1e-16
+    A = sparse.csr_array(np.where(dense > negligible, dense, 0))
+    b = system.b
+    c = system.c
 
     def loop():
         n = 100 * b
@@ -122,17 +158,34 @@ def sparse_loop(system, steps):
     return loop
 
 
+class SweepResults(NamedTuple):
+    """An array each, named as in ipmfast's sweep. The last two are NaN where there is no equilibrium."""
+
+    spectral_radius: np.ndarray
+    total: np.ndarray
+    jacobian_radius: np.ndarray
+
+
 def carter_sweep(phi, gamma, sigma, c1, c2):
     """The general method on stacks of matrices, for the same results: radii, equilibrium and local stability."""
-    A, zero = np.zeros((len(phi), 3, 3)), np.zeros(len(phi))
-    A[:, 1, 0], A[:, 2, 1], A[:, 2, 2] = gamma, gamma, sigma
-    b, c, d = np.array([1.0, 0, 0]), np.array([0, 0, 1.0]), np.column_stack([c1, c2, zero])
-    radius = np.abs(np.linalg.eigvals(A)).max(axis=1)
+    count = len(phi)
+    A = np.zeros((count, 3, 3))
+    A[:, 1, 0] = gamma
+    A[:, 2, 1] = gamma
+    A[:, 2, 2] = sigma
+    b = np.array([1.0, 0, 0])
+    c = np.array([0, 0, 1.0])
+    d = np.column_stack([c1, c2, np.zeros(count)])
+    spectral_radius = np.abs(np.linalg.eigvals(A)).max(axis=1)
+
     x = np.linalg.solve(np.eye(3) - A, b)
-    gain, competition = x @ c, (x * d).sum(axis=1)
-    alive = phi * gain > 1
+    gain = x @ c
+    competition = (x * d).sum(axis=1)
+    persists = phi * gain > 1
     recruits = np.log(phi * gain) / (gain + competition)
-    A[:, 0] += (1 / gain - recruits)[:, None] * c - recruits[:, None] * d
-    jacobian = np.full(len(phi), np.nan)
-    jacobian[alive] = np.abs(np.linalg.eigvals(A[alive])).max(axis=1)
-    return radius, np.where(alive, recruits * x.sum(axis=1), np.nan), jacobian
+    total = np.where(persists, recruits * x.sum(axis=1), np.nan)
+
+    A[:, 0] += (1 / gain - recruits)[:, None] * c - recruits[:, None] * d  # now the Jacobian at the equilibrium
+    jacobian_radius = np.full(count, np.nan)
+    jacobian_radius[persists] = np.abs(np.linalg.eigvals(A[persists])).max(axis=1)
+    return SweepResults(spectral_radius, total, jacobian_radius)

@@ -10,63 +10,104 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
 
 import pytest  # noqa: E402
 
+HEADER = ("work", "against", "ipmfast", "the other", "ratio", "target", "")
 ROWS = []
 
 
-def duration(seconds):
-    unit, scale = next(pair for pair in (("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 0)) if seconds >= pair[1])
-    return f"{seconds / (scale or 1e-9):.3g} {unit}"
+def duration_text(seconds):
+    """A time to three digits, in the largest unit that suits it."""
+    for unit, length in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds / 1e-9:.3g} ns"
+
+
+def ratio_text(ratio):
+    return f"{ratio:,.0f}x" if ratio >= 20 else f"{ratio:.2f}x"
+
+
+def seconds_per_step(work):
+    """Call `work`, which returns its count of steps, or (steps, seconds) where only part of its time counts."""
+    began = time.perf_counter()
+    result = work()
+    elapsed = time.perf_counter() - began
+    if isinstance(result, tuple):
+        steps, seconds = result
+        return seconds / steps
+    return elapsed / result
 
 
 @pytest.fixture
 def report():
     """Adds a row to the table; its last cell says whether the target was met."""
-    return lambda *cells: ROWS.append((*cells[:-1], "met" if cells[-1] else "missed"))
+
+    def add_row(*, work, ours, target, met, against="", theirs="", ratio=""):
+        ROWS.append((work, against, ours, theirs, ratio, target, "met" if met else "missed"))
+
+    return add_row
 
 
 @pytest.fixture
 def compare(benchmark, report):
-    """`ours` and `baseline` each do some work and return how many steps it was. The best round of each counts.
+    """Times `ours` and `baseline`, as `seconds_per_step` does, and reports the best round of each.
 
-    The target is a speed-up of `at_least`, or a time `within` so many times the baseline's. A function may return
-    (steps, seconds) where only part of its time counts.
+    The target is a speed-up of `at_least`, or a time `within` so many times the baseline's.
     """
 
-    def measure(work, against, ours, baseline, at_least=None, within=None, rounds=5):
-        times = {ours: [], baseline: []}
+    def measure(work, against, ours, baseline, *, at_least=None, within=None, rounds=5):
+        our_times = []
+        their_times = []
 
-        def timed(function):
-            began = time.perf_counter()
-            done = function()
-            steps, seconds = done if isinstance(done, tuple) else (done, time.perf_counter() - began)
-            times[function].append(seconds / steps)
+        def time_ours():
+            our_times.append(seconds_per_step(ours))
 
-        benchmark.pedantic(lambda: timed(ours), setup=lambda: timed(baseline), rounds=rounds)
-        mine, theirs = min(times[ours]), min(times[baseline])
-        ratio = theirs / mine if at_least else mine / theirs
-        shown = f"{ratio:,.0f}x" if ratio >= 20 else f"{ratio:.2f}x"
-        met = ratio >= at_least if at_least else ratio <= within
-        target = f"{at_least:,}x" if at_least else f"within {within}x"
-        report(work, against, duration(mine), duration(theirs), shown + " the time" * (not at_least), target, met)
+        def time_baseline():
+            their_times.append(seconds_per_step(baseline))
+
+        benchmark.pedantic(time_ours, setup=time_baseline, rounds=rounds)
+        our_best = min(our_times)
+        their_best = min(their_times)
+        if at_least:
+            ratio = their_best / our_best
+            shown = ratio_text(ratio)
+            target = f"{at_least:,}x"
+            met = ratio >= at_least
+        else:
+            ratio = our_best / their_best
+            shown = f"{ratio_text(ratio)} the time"
+            target = f"within {within}x"
+            met = ratio <= within
+        report(
+            work=work,
+            against=against,
+            ours=duration_text(our_best),
+            theirs=duration_text(their_best),
+            ratio=shown,
+            target=target,
+            met=met,
+        )
         benchmark.extra_info.update(ratio=ratio, target=target)
 
     return measure
 
 
+def processor_name():
+    cpu_info = Path("/proc/cpuinfo")
+    if cpu_info.exists():
+        for line in cpu_info.read_text().splitlines():
+            if "model name" in line:
+                return line.partition(": ")[2]
+    return platform.processor()
+
+
 def pytest_terminal_summary(terminalreporter):
+    """Print the machine, and the table in Markdown."""
     import numba
     import numpy
 
-    info = Path("/proc/cpuinfo")
-    names = (
-        [line.partition(": ")[2] for line in info.read_text().splitlines() if "model name" in line]
-        if info.exists()
-        else []
-    )
-    write = terminalreporter.write_line
-    write(
-        f"\n{names[0] if names else platform.processor()}, {os.cpu_count()} cores; Python "
-        f"{platform.python_version()}, NumPy {numpy.__version__}, Numba {numba.__version__}\n"
-    )
-    for row in [("work", "against", "ipmfast", "the other", "ratio", "target", ""), ("---",) * 7, *ROWS]:
-        write("| " + " | ".join(row) + " |")
+    machine = f"{processor_name()}, {os.cpu_count()} cores"
+    versions = f"Python {platform.python_version()}, NumPy {numpy.__version__}, Numba {numba.__version__}"
+    terminalreporter.write_line(f"\n{machine}; {versions}\n")
+    rule = ["---"] * len(HEADER)
+    for row in [HEADER, rule, *ROWS]:
+        terminalreporter.write_line("| " + " | ".join(row) + " |")

@@ -18,68 +18,118 @@ import numpy as np
 import ipmfast
 from ipmfast.padrino import Database
 
+# The relative errors that are a mismatch. The second is the agreement that the README promises.
+TOLERANCES = {"growth rate": 1e-6, "auto against direct": 1e-9}
+
+
+class Tally:
+    """What has been counted, the worst error of each kind, and a line for each mismatch."""
+
+    def __init__(self):
+        self.counts = Counter()
+        self.worst = dict.fromkeys(TOLERANCES, 0.0)
+        self.mismatches = []
+
+    def add_error(self, where, kind, error):
+        self.worst[kind] = max(self.worst[kind], error)
+        if np.isnan(error) or error > TOLERANCES[kind]:
+            self.mismatches.append(f"{where}: {kind} is off by {error:.1e}")
+
+    def show(self):
+        for what, count in sorted(self.counts.items()):
+            print(f"{count:6}  {what}")
+        for kind, error in self.worst.items():
+            print(f"worst relative error of the {kind}: {error:.1e}")
+        print("\n".join(self.mismatches) or "no mismatches")
+
+
+def read_growth_rates(path):
+    """The reference growth rates, by model and then by case."""
+    growth_rates = defaultdict(dict)
+    with open(path, newline="", encoding="utf-8-sig") as file:
+        for row in csv.DictReader(file):
+            case = row["name"].removeprefix("lambda").lstrip("_")
+            growth_rates[row["ipm_id"]][case] = float(row["lambda"])
+    return growth_rates
+
+
+def import_model(database, id):
+    """The model by way of a file, as users get it."""
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "model.toml")
+        database.model(id).save(path)
+        return ipmfast.load(path)
+
 
 def states_of(run):
-    """The stored states, and then the mean state."""
-    stored = np.hstack([np.atleast_2d(run[key][:, 0].T).T for key in run.states])
-    return np.vstack([stored, np.hstack([run.summary.mean_state(key) for key in run.states])])
+    """A row for each stored state, and then one for the mean state."""
+    stored = np.column_stack([run[state][:, 0] for state in run.states])
+    mean = np.hstack([run.summary.mean_state(state) for state in run.states])
+    return np.vstack([stored, mean])
 
 
 def disagreement(system):
     """The route of `auto`, and how far it ends up from `direct` over 200 steps."""
-    auto, direct = (system.simulate(200, seed=1, engine=engine, state_every=50) for engine in ("auto", "direct"))
-    states = [states_of(run) for run in (auto, direct)]
+    auto = system.simulate(200, seed=1, engine="auto", state_every=50)
+    direct = system.simulate(200, seed=1, engine="direct", state_every=50)
+    auto_states = states_of(auto)
+    direct_states = states_of(direct)
     with np.errstate(all="ignore"):
-        errors = np.abs(states[0] - states[1]) @ system.weights / (np.abs(states[1]) @ system.weights)
-        totals = np.abs(auto.log_total - direct.log_total)
-    return auto.route, np.nanmax([*errors, *totals.ravel()])
+        distances = np.abs(auto_states - direct_states) @ system.weights
+        state_errors = distances / (np.abs(direct_states) @ system.weights)
+        total_errors = np.abs(auto.log_total - direct.log_total)
+    return auto.route, np.nanmax([*state_errors, *total_errors.ravel()])
 
 
-def tally(folder, growth_rates):
-    database, published, counts, faults = Database(folder), defaultdict(dict), Counter(), []
-    with open(growth_rates, newline="", encoding="utf-8-sig") as file:
-        for row in csv.DictReader(file):
-            published[row["ipm_id"]][row["name"].removeprefix("lambda").lstrip("_")] = float(row["lambda"])
-    worst = {"growth rate": 0.0, "auto against direct": 0.0}
-    for entry in database.search():
-        counts["models"] += 1
-        try:
-            with tempfile.TemporaryDirectory() as scratch:  # through a file, as users get it
-                database.model(entry.id).save(Path(scratch, "model.toml"))
-                model = ipmfast.load(Path(scratch, "model.toml"))
-        except ipmfast.InputError as error:
-            counts["refused"] += 1
-            print(error)
-            continue
-        counts["imported, with resampled parameters" if "forcing" in model.parts else "imported, deterministic"] += 1
-        counts.update(f"allowing {rule}" for rule in model.parts.get("allow", ()))
-        routes = []
-        for name, settings in database.cases(entry.id).items():
-            system = model.with_parameters(**settings).discretize()
-            errors = {}
-            found = system.analyze().growth_rate
-            if (expected := published[entry.id].pop(name, None)) is not None:
-                counts["growth rates compared"] += 1
-                errors["growth rate"] = abs(found / expected - 1) if expected else abs(found)
-            route, errors["auto against direct"] = disagreement(system)
-            routes.append(route)
-            for key, error in errors.items():
-                worst[key] = max(worst[key], error)
-                if not error <= (1e-6 if key == "growth rate" else 1e-9):
-                    faults.append(f"{entry.id} {name}: {key} is off by {error:.1e}")
-        counts[f"route {routes[0]}"] += 1
-        faults += [f"{entry.id} has no case {name}" for name in published[entry.id]]
-    for key, count in sorted(counts.items()):
-        print(f"{count:6}  {key}")
-    for key, error in worst.items():
-        print(f"worst relative error of the {key}: {error:.1e}")
-    print(*faults or ["no mismatches"], sep="\n")
-    return len(faults)
+def tally_model(tally, database, id, growth_rates):
+    """Import one model, and check each of its cases."""
+    tally.counts["models"] += 1
+    try:
+        model = import_model(database, id)
+    except ipmfast.InputError as error:
+        tally.counts["refused"] += 1
+        print(error)
+        return
+    if "forcing" in model.parts:
+        tally.counts["imported, with resampled parameters"] += 1
+    else:
+        tally.counts["imported, deterministic"] += 1
+    for rule in model.parts.get("allow", ()):
+        tally.counts[f"allowing {rule}"] += 1
+
+    cases = database.cases(id)
+    routes = []
+    for case, settings in cases.items():
+        system = model.with_parameters(**settings).discretize()
+        growth_rate = system.analyze().growth_rate
+        if case in growth_rates:
+            expected = growth_rates[case]
+            error = abs(growth_rate / expected - 1) if expected else abs(growth_rate)
+            tally.counts["growth rates compared"] += 1
+            tally.add_error(f"{id} {case}", "growth rate", error)
+        route, error = disagreement(system)
+        routes.append(route)
+        tally.add_error(f"{id} {case}", "auto against direct", error)
+    tally.counts[f"route {routes[0]}"] += 1
+    tally.mismatches += [f"{id} has no case {case}" for case in growth_rates if case not in cases]
 
 
-if __name__ == "__main__":
+def main():
+    """Print the tally, and return the exit status: 1 if there is any mismatch."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     parser.add_argument("growth_rates")
+    options = parser.parse_args()
     warnings.simplefilter("ignore", ipmfast.ModelWarning)
-    sys.exit(bool(tally(**vars(parser.parse_args()))))
+
+    database = Database(options.folder)
+    growth_rates = read_growth_rates(options.growth_rates)
+    tally = Tally()
+    for entry in database.search():
+        tally_model(tally, database, entry.id, growth_rates[entry.id])
+    tally.show()
+    return 1 if tally.mismatches else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

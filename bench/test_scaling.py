@@ -5,46 +5,66 @@ import subprocess
 import sys
 
 import pytest
-from test_speed import U, simulation
+from test_speed import RANDOM_U, simulation
 
 import ipmfast
 
+RSS_UNITS_PER_MEGABYTE = 1e6 if sys.platform == "darwin" else 1e3  # macOS counts bytes, and Linux kilobytes
+
 
 def peak_megabytes(*arguments):
-    process = subprocess.Popen([sys.executable, "-m", "ipmfast", *map(str, arguments)], stdout=subprocess.DEVNULL)
-    _, process.returncode, usage = os.wait4(process.pid, 0)
+    """The most memory that one ipmfast command holds, in a process of its own."""
+    command = [sys.executable, "-m", "ipmfast", *map(str, arguments)]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = status  # tells Popen that the process has been waited for
     assert process.returncode == 0
-    return usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return usage.ru_maxrss / RSS_UNITS_PER_MEGABYTE
 
 
 @pytest.fixture
-def run(tmp_path):
-    line = ("--force", f"u={U['u']}", "--every", 1000, "--seed", 1, "-o", tmp_path / "run.h5", "--overwrite")
-    peak_megabytes("run", "thistle", "--steps", 1, *line)  # compiles
-    return lambda *arguments: peak_megabytes("run", *arguments, *line)
+def peak_of_run(tmp_path):
+    """Gives the peak megabytes of `ipmfast run` with u forced, for the rest of its arguments."""
+    shared = ("--force", f"u={RANDOM_U['u']}", "--every", 1000, "--seed", 1, "-o", tmp_path / "run.h5", "--overwrite")
+
+    def measure(*arguments):
+        return peak_megabytes("run", *arguments, *shared)
+
+    measure("thistle", "--steps", 1)  # compiles
+    return measure
 
 
-def test_memory_in_the_steps(run, report):
-    long, short = (run("thistle", "--mesh", 1000, "--steps", steps) for steps in (1e9, 1e7))
+def test_memory_in_the_steps(peak_of_run, report):
+    long = peak_of_run("thistle", "--mesh", 1000, "--steps", 1e9)
+    short = peak_of_run("thistle", "--mesh", 1000, "--steps", 1e7)
     report(
-        "peak memory, 1e9 steps",
-        "1e7 steps",
-        f"{long:.0f} MB",
-        f"{short:.0f} MB",
-        f"{long / short:.2f}x",
-        "within 1.1x",
-        long <= 1.1 * short,
+        work="peak memory, 1e9 steps",
+        against="1e7 steps",
+        ours=f"{long:.0f} MB",
+        theirs=f"{short:.0f} MB",
+        ratio=f"{long / short:.2f}x",
+        target="within 1.1x",
+        met=long <= 1.1 * short,
     )
 
 
-@pytest.mark.parametrize("model", [("thistle",), ("veratrum", "--force", "v=uniform(0,4)")], ids=lambda model: model[0])
-def test_memory_at_a_million_cells(run, report, model):
+@pytest.mark.parametrize(
+    "name, more_forcing",
+    [("thistle", []), ("veratrum", ["--force", "v=uniform(0,4)"])],
+    ids=["thistle", "veratrum"],
+)
+def test_memory_at_a_million_cells(peak_of_run, report, name, more_forcing):
     peaks = {
-        "1e8 steps": run(*model, "--mesh", 1e6, "--steps", 1e8),
-        "analysis": peak_megabytes("analyze", model[0], "--mesh", 1e6),
+        "1e8 steps": peak_of_run(name, *more_forcing, "--mesh", 1e6, "--steps", 1e8),
+        "analysis": peak_megabytes("analyze", name, "--mesh", 1e6),
     }
-    for what, peak in peaks.items():
-        report(f"peak memory, {model[0]}, mesh 1e6, {what}", "", f"{peak:.0f} MB", "", "", "under 1 GB", peak < 1000)
+    for job, peak in peaks.items():
+        report(
+            work=f"peak memory, {name}, mesh 1e6, {job}",
+            ours=f"{peak:.0f} MB",
+            target="under 1 GB",
+            met=peak < 1000,
+        )
 
 
 @pytest.mark.parametrize(
@@ -52,5 +72,6 @@ def test_memory_at_a_million_cells(run, report, model):
 )
 def test_time_is_linear(compare, work, steps, replicates):
     system = ipmfast.thistle().discretize(1000)
-    more, fewer = simulation(system, steps, U, replicates=replicates), simulation(system, 2 * 10**6, U, replicates=10)
+    more = simulation(system, steps, RANDOM_U, replicates=replicates)
+    fewer = simulation(system, 2 * 10**6, RANDOM_U, replicates=10)
     compare(f"a step, with {work}", "2e6 steps of 10 replicates", more, fewer, within=1.2, rounds=2)
