@@ -1,118 +1,185 @@
-"""Running summaries of every step. All sums go by absolute time, so no bit depends on where a call ends."""
+"""Running summaries of every step, laid out as `tally_format` describes.
+
+All sums go by absolute time, so no bit depends on where a call ends. Throughout, `sums` points at the fields of one
+replicate and series.
+"""
 
 import math
 
 import numpy as np
 
 from .jit import inlined, kernel
-from .simd import Pointer, advance, fma, if_less, least, load, pointer, scalar_fma, splat, store, to_bits, total
+from .simd import Pointer, Vector, advance, fma, if_less, least, load, pointer, scalar_fma, splat, store, to_bits, total
+from .tally_format import (
+    BATCH_SUMS,
+    BATCHES,
+    COARSE_BINS,
+    FIELDS,
+    FINE_BINS,
+    FINE_BITS,
+    FIRST_FINE_OCTAVE,
+    FRACTION_BITS,
+    HIGHEST,
+    LONGEST_SEGMENT,
+    LOWEST,
+    MEAN,
+    OPEN_SQUARES,
+    OPEN_SUM,
+    SCATTER,
+    SHIFT,
+    VECTOR,
+    batch_length,
+)
 from .vectors import fill
-
-# Per replicate and series: the open segment's sums about its first value, the closed segments' moments, the
-# extremes, and the sums of up to BATCHES equal batches, which merge in pairs when they run out.
-SHIFT, MEAN, SCATTER, LOWEST, HIGHEST = range(5)
-SUM, SQUARES, BATCH = 8, 16, 24  # the open sums have a lane for each time modulo 8
-BATCHES, FIRST_BATCH, LONGEST_SEGMENT = 32, 16, 4096
-FIELDS = BATCH + BATCHES
-
-# A histogram's bins are a double's leading bits: 2^FINE to an octave from 2^-32 to 2^48, and one to an octave
-# elsewhere.
-FINE, FIRST_OCTAVE, OCTAVES = 8, 1023 - 32, 80
-FINE_BINS = OCTAVES << FINE
-BINS = FINE_BINS + 4096
-
-
-def batch_length(count: int) -> int:
-    """The length of the batch to which value number `count` (from 0) belongs."""
-    length = FIRST_BATCH
-    while count >= BATCHES * length:
-        length *= 2
-    return length
-
 
 _batch_length = inlined(batch_length)
 
 
 @inlined
-def _close_segment(own: Pointer, count: int, length: int, batch: int) -> None:
-    first, second = total(load(own, SUM)), total(load(own, SQUARES))
-    mean = own[SHIFT] + first / length
-    change = mean - own[MEAN]
-    own[SCATTER] += second - first * first / length + (count - length) * length / count * change * change
-    own[MEAN] += change * (length / count)
-    own[BATCH + (count - 1) // batch] += mean * length
-    fill(advance(own, SUM), 0.0, 16)
-    if count == BATCHES * batch:
-        for j in range(BATCHES):
-            own[BATCH + j] = own[BATCH + 2 * j] + own[BATCH + 2 * j + 1] if j < BATCHES // 2 else 0.0
+def _remainder(number: int, power_of_two: int) -> int:
+    """number % power_of_two, without a division."""
+    return number & (power_of_two - 1)
 
 
 @inlined
-def _add(values: Pointer, count: int, seen: int, own: Pointer) -> tuple[float, float]:
-    """Add values of one segment to its sums, and return their extremes."""
-    head = min(count, -seen & 7)
-    tail = head + ((count - head) & ~7)
-    origin, low, high = splat(own[SHIFT]), splat(values[0]), splat(values[0])
-    for part in range(2):  # the loose values before the whole vectors, then those after
-        for i in range(tail if part else 0, count if part else head):
-            change, at = values[i] - own[SHIFT], (seen + i) & 7
-            own[SUM + at] += change
-            own[SQUARES + at] = scalar_fma(change, change, own[SQUARES + at])
-            some = splat(values[i])
-            low, high = if_less(some, low, some, low), if_less(high, some, some, high)
-        first, second = load(own, SUM), load(own, SQUARES)
-        for i in range(tail if part else head, tail, 8):
-            some = load(values, i)
-            first, second = first + (some - origin), fma(some - origin, some - origin, second)
-            low, high = if_less(some, low, some, low), if_less(high, some, some, high)
-        store(own, SUM, first)
-        store(own, SQUARES, second)
-    return least(low), 0.0 - least(splat(0.0) - high)
+def _widened(low: Vector, high: Vector, values: Vector) -> tuple[Vector, Vector]:
+    """The extremes, with some more values taken in."""
+    return if_less(values, low, values, low), if_less(high, values, values, high)
+
+
+@inlined
+def _add_one(value: float, place: int, sums: Pointer) -> None:
+    """Add the value that has this place in the open segment."""
+    change = value - sums[SHIFT]
+    lane = _remainder(place, VECTOR)
+    sums[OPEN_SUM + lane] += change
+    sums[OPEN_SQUARES + lane] = scalar_fma(change, change, sums[OPEN_SQUARES + lane])
+
+
+@inlined
+def _add_to_segment(values: Pointer, count: int, filled: int, sums: Pointer) -> tuple[float, float]:
+    """Add values to the open segment, which holds `filled` already, and return their extremes."""
+    vectors_start = min(count, _remainder(-filled, VECTOR))
+    vectors_stop = count - _remainder(count - vectors_start, VECTOR)
+    low = splat(values[0])
+    high = splat(values[0])
+
+    for i in range(vectors_start):
+        _add_one(values[i], filled + i, sums)
+        low, high = _widened(low, high, splat(values[i]))
+
+    shift = splat(sums[SHIFT])
+    open_sum = load(sums, OPEN_SUM)
+    open_squares = load(sums, OPEN_SQUARES)
+    for i in range(vectors_start, vectors_stop, VECTOR):
+        vector = load(values, i)
+        change = vector - shift
+        open_sum = open_sum + change
+        open_squares = fma(change, change, open_squares)
+        low, high = _widened(low, high, vector)
+    store(sums, OPEN_SUM, open_sum)
+    store(sums, OPEN_SQUARES, open_squares)
+
+    for i in range(vectors_stop, count):
+        _add_one(values[i], filled + i, sums)
+        low, high = _widened(low, high, splat(values[i]))
+
+    greatest = 0.0 - least(splat(0.0) - high)
+    return least(low), greatest
+
+
+@inlined
+def _merge_batches_in_pairs(batch_sums: Pointer) -> None:
+    for i in range(BATCHES // 2):
+        batch_sums[i] = batch_sums[2 * i] + batch_sums[2 * i + 1]
+    for i in range(BATCHES // 2, BATCHES):
+        batch_sums[i] = 0.0
+
+
+@inlined
+def _close_segment(sums: Pointer, count: int, length: int, batch: int) -> None:
+    """Close a segment of this `length`. `count` values have been seen with it, and `batch` make a batch."""
+    open_sum = total(load(sums, OPEN_SUM))
+    open_squares = total(load(sums, OPEN_SQUARES))
+    mean = sums[SHIFT] + open_sum / length
+    change = mean - sums[MEAN]
+    scatter_within = open_squares - open_sum * open_sum / length
+    scatter_between = (count - length) * length / count * change * change
+    sums[SCATTER] += scatter_within + scatter_between
+    sums[MEAN] += change * (length / count)
+    sums[BATCH_SUMS + (count - 1) // batch] += mean * length
+    fill(advance(sums, OPEN_SUM), 0.0, VECTOR)
+    fill(advance(sums, OPEN_SQUARES), 0.0, VECTOR)
+    if count == BATCHES * batch:
+        _merge_batches_in_pairs(advance(sums, BATCH_SUMS))
+
+
+@inlined
+def _fine_bin(value: float) -> int:
+    """The bin of a value within the fine octaves. For any other, it lies outside the fine bins."""
+    return (to_bits(value) >> (FRACTION_BITS - FINE_BITS)) - (FIRST_FINE_OCTAVE << FINE_BITS)
 
 
 @inlined
 def _bin(value: float) -> int:
-    place = (to_bits(value) >> (52 - FINE)) - (FIRST_OCTAVE << FINE)
-    return place if 0 <= place < FINE_BINS else FINE_BINS + ((to_bits(value) >> 52) & 4095)
+    fine = _fine_bin(value)
+    if 0 <= fine < FINE_BINS:
+        return fine
+    sign_and_exponent = _remainder(to_bits(value) >> FRACTION_BITS, COARSE_BINS)
+    return FINE_BINS + sign_and_exponent
 
 
 @inlined
-def _count(values: Pointer, count: int, low: float, high: float, finite: bool, bins: Pointer) -> None:
-    if low > 0 and _bin(low) == _bin(high) or low == high == 0:
+def _add_to_histogram(values: Pointer, count: int, low: float, high: float, finite: bool, bins: Pointer) -> None:
+    """Count values whose extremes are `low` and `high`. `finite` says that all of them are."""
+    if (low > 0 and _bin(low) == _bin(high)) or low == high == 0:
         bins[_bin(high)] += count
     elif _bin(low) < FINE_BINS and _bin(high) < FINE_BINS and finite:
         for i in range(count):
-            bins[(to_bits(values[i]) >> (52 - FINE)) - (FIRST_OCTAVE << FINE)] += 1
+            bins[_fine_bin(values[i])] += 1
     else:
         for i in range(count):
-            bins[_bin(values[i] + 0.0)] += 1
+            bins[_bin(values[i] + 0.0)] += 1  # the sum turns -0 into 0
+
+
+@inlined
+def _tally_series(values: Pointer, length: int, seen: int, sums: Pointer, bins: Pointer) -> None:
+    """Add `length` values of one replicate and series, a segment at a time."""
+    if seen == 0:
+        sums[LOWEST] = math.inf
+        sums[HIGHEST] = -math.inf
+    done = 0
+    while done < length:
+        batch = _batch_length(seen + done)
+        segment = min(batch, LONGEST_SEGMENT)
+        filled = _remainder(seen + done, segment)
+        count = min(length - done, segment - filled)
+        rest = advance(values, done)
+        if filled == 0:
+            sums[SHIFT] = rest[0]
+        low, high = _add_to_segment(rest, count, filled, sums)
+        finite = math.isfinite(total(load(sums, OPEN_SUM)))
+        _add_to_histogram(rest, count, low, high, finite, bins)
+        sums[LOWEST] = min(sums[LOWEST], low)
+        sums[HIGHEST] = max(sums[HIGHEST], high)
+        done += count
+        if filled + count == segment:
+            _close_segment(sums, seen + done, segment, batch)
 
 
 @kernel
-def tally(series: np.ndarray, skip: int, seen: int, sums: np.ndarray, counts: np.ndarray) -> None:
-    """Add series[k, replicate, skip:] to sums[replicate] and the histograms counts[k], after `seen` earlier values.
+def tally(series: np.ndarray, skip: int, seen: int, all_sums: np.ndarray, histogram: np.ndarray) -> None:
+    """Add a chunk's series to the running sums and the histograms.
 
-    A replicate's row of `sums` holds FIELDS numbers for each series.
+    series: [series, replicate, row]. Any series past those of the histogram is left out.
+    skip: how many rows at its start still belong to the burn-in.
+    seen: how many values of each replicate and series have been added before.
+    all_sums: [replicate, :], with FIELDS numbers for each series.
+    histogram: [series, bin], shared by the replicates.
     """
-    rows = series.shape[2] - skip
-    for k in range(len(counts)):
-        for r in range(series.shape[1]):
-            values, own = advance(pointer(series[k, r]), skip), advance(pointer(sums[r]), k * FIELDS)
-            if seen == 0:
-                own[LOWEST], own[HIGHEST] = math.inf, -math.inf
-            done = 0
-            while done < rows:
-                batch = _batch_length(seen + done)
-                length = min(batch, LONGEST_SEGMENT)
-                into = (seen + done) & (length - 1)
-                count = min(rows - done, length - into)
-                if into == 0:
-                    own[SHIFT] = values[done]
-                low, high = _add(advance(values, done), count, into, own)
-                _count(
-                    advance(values, done), count, low, high, math.isfinite(total(load(own, SUM))), pointer(counts[k])
-                )
-                own[LOWEST], own[HIGHEST] = min(own[LOWEST], low), max(own[HIGHEST], high)
-                done += count
-                if into + count == length:
-                    _close_segment(own, seen + done, length, batch)
+    length = series.shape[2] - skip
+    for output in range(len(histogram)):
+        for replicate in range(series.shape[1]):
+            values = advance(pointer(series[output, replicate]), skip)
+            sums = advance(pointer(all_sums[replicate]), output * FIELDS)
+            _tally_series(values, length, seen, sums, pointer(histogram[output]))

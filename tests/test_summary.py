@@ -85,7 +85,7 @@ def run():
 
 @pytest.mark.parametrize("block", [3, 2**15])
 def test_csv_export_is_tidy_and_exact(run, block, capsys, monkeypatch):
-    monkeypatch.setattr("ipmfast.storage.export._ROWS", block)
+    monkeypatch.setattr("ipmfast.storage.export.LINES_AT_A_TIME", block)
     rows = list(csv.DictReader(command(capsys, "export", "run.h5", "--every", 3)[1].splitlines()))
     assert list(rows[0]) == ["time", "replicate", "total", "y", "z", "recruits", "u"]
     assert [(int(row["time"]), int(row["replicate"])) for row in rows] == [
@@ -108,7 +108,7 @@ def test_csv_export_is_tidy_and_exact(run, block, capsys, monkeypatch):
 def test_blocks_of_any_size_cover_a_dataset(run, block, monkeypatch):
     monkeypatch.setattr("ipmfast.storage.sources.BLOCK", block)
     found = np.zeros((2, 2, 5))
-    for offset, index, values in run._source.blocks("plants", 3, 2):
+    for offset, index, values in run._reader.source.blocks("plants", 3, 2):
         assert offset == np.count_nonzero(found)
         found[index] = values + 1
     assert np.array_equal(found, run.plants[:3:2] + 1)

@@ -99,7 +99,7 @@ def models(options: Namespace) -> None:
 
 def export(options: Namespace) -> None:
     """Write a run as CSV, or as a compressed copy."""
-    from ipmfast.storage.export import write_csv
+    from ipmfast.results.run import write_csv
 
     stored = ipmfast.open(options.file)
     if options.output in (None, "-"):

@@ -2,137 +2,222 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from ipmfast.errors import InputError, warn
 from ipmfast.plots.canvas import DASHES, INK, MID, PALE, labelled
+from ipmfast.storage.reader import RunReader
 from ipmfast.storage.sources import BLOCK
+from ipmfast.storage.summary import Statistics, Summary
 from ipmfast.support.validation import as_option
 
-if TYPE_CHECKING:
-    from ipmfast.results.run import Run
+# A trajectory
+_MOST_COLUMNS = 1000  # drawn across it
+_TIMES_SAMPLED = 256  # about so many in a wide column give its quantiles
+_QUANTILES = [0.1, 0.5, 0.9]
+_FEWEST_FOR_A_BAND = 5  # replicates
+_LARGEST_LOG_TOTAL = 200  # either way. Past it, the logarithm is drawn in place of the total
 
-COLUMNS = 1000  # drawn across a plot
+# Size distributions
+_MOST_SNAPSHOTS = 300
+_MOST_SIZES = 500
+
+# A stationary distribution
+_TAIL = 0.0005  # the share of steps left out at each end
+_MOST_EDGES = 80  # of its bars
 
 
-def plot_run(run: Run, kind: str, name: Any, ax: Axes | None) -> Axes:
+def plot_run(reader: RunReader, kind: str, name: str | None, ax: Axes | None) -> Axes:
+    """Draw one kind of plot of a series, a state or a threshold; on new axes if none are given."""
     drawers = {"trajectory": _trajectory, "sizes": _sizes, "stationary": _stationary, "extinction": _extinction}
-    return drawers[as_option("plot of a run", kind, drawers)](run, name, ax)
+    draw = drawers[as_option("plot of a run", kind, drawers)]
+    return draw(reader, name, ax)
 
 
-def _title(run: Run) -> str:
-    return str(run._source.attributes["model_name"])
+class _Columns(NamedTuple):
+    """A series as it is drawn. Each column of the plot stands for one or more recorded times."""
+
+    time: np.ndarray  # the first of them
+    least: np.ndarray  # over those times and all replicates
+    greatest: np.ndarray
+    low: np.ndarray  # the 10% point across replicates, averaged over the times
+    median: np.ndarray
+    high: np.ndarray  # the 90% point
 
 
-def _columns(run: Run, name: str) -> np.ndarray:
-    """For each column of the plot: its time, its extremes, and its mean 10%, 50% and 90% points across replicates."""
-    count, replicates = run._valid("time"), run.settings.replicates
-    width, step = -(-count // COLUMNS), max(1, BLOCK // replicates)
-    out = np.zeros((6, -(-count // width)))
-    out[1:3], samples = [[np.inf], [-np.inf]], np.zeros(out.shape[1])
-    for start in range(0, count, step):
-        values = run.read(name, slice(start, min(start + step, count)))
-        first, last = start // width, (start + len(values) - 1) // width
-        cut, edges = slice(first, last + 1), np.maximum(np.arange(first, last + 1) * width - start, 0)
-        out[1, cut] = np.minimum(out[1, cut], np.minimum.reduceat(values, edges).min(axis=1))
-        out[2, cut] = np.maximum(out[2, cut], np.maximum.reduceat(values, edges).max(axis=1))
-        rows = np.union1d(edges, np.arange(0, len(values), max(1, width // 256)))
-        points = np.quantile(values[rows], [0.1, 0.5, 0.9], axis=1, method="nearest")
-        out[3:, cut] += np.add.reduceat(points, rows.searchsorted(edges), axis=1)
-        samples[cut] += np.diff([*rows.searchsorted(edges), len(rows)])
+def _columns(reader: RunReader, name: str) -> _Columns:
+    count = reader.valid_length("time")
+    width = math.ceil(count / _MOST_COLUMNS)  # the times in a column
+    columns = math.ceil(count / width)
+    least = np.full(columns, np.inf)
+    greatest = np.full(columns, -np.inf)
+    quantile_sums = np.zeros((len(_QUANTILES), columns))
+    samples = np.zeros(columns)
+
+    rows_at_once = max(1, BLOCK // reader.settings.replicates)
+    for start in range(0, count, rows_at_once):
+        values = reader.read(name, slice(start, min(start + rows_at_once, count)))
+        touched = slice(start // width, (start + len(values) - 1) // width + 1)
+        edges = np.maximum(np.arange(touched.start, touched.stop) * width - start, 0)  # where each starts in `values`
+        least[touched] = np.minimum(least[touched], np.minimum.reduceat(values, edges).min(axis=1))
+        greatest[touched] = np.maximum(greatest[touched], np.maximum.reduceat(values, edges).max(axis=1))
+
+        sampled = np.union1d(edges, np.arange(0, len(values), max(1, width // _TIMES_SAMPLED)))
+        sampled_edges = sampled.searchsorted(edges)
+        quantiles = np.quantile(values[sampled], _QUANTILES, axis=1, method="nearest")
+        quantile_sums[:, touched] += np.add.reduceat(quantiles, sampled_edges, axis=1)
+        samples[touched] += np.diff(sampled_edges, append=len(sampled))
+
     if count % width:  # the last column is short, so its mean takes in the one before
-        out[3:, -1], samples[-1] = out[3:, -2:].sum(axis=1), samples[-2:].sum()
-    out[3:] /= samples
-    out[0] = run.read("time", slice(0, count, width))
-    return out
+        quantile_sums[:, -1] = quantile_sums[:, -2:].sum(axis=1)
+        samples[-1] = samples[-2:].sum()
+    low, median, high = quantile_sums / samples
+    time = reader.read("time", slice(0, count, width)).astype(float)
+    return _Columns(time, least, greatest, low, median, high)
 
 
-def _trajectory(run: Run, name: str | None, ax: Axes | None) -> Axes:
-    datasets = run._source.layout.datasets
-    if name is None:  # a linear model may have left the range of a float
-        far = "log_total" in run.names and np.abs(run.read("log_total", -1)).max() > 200
-        name = "log_total" if far else "total"
-    as_option("series", name, [key for key in run.names if datasets[key][0] == ("time", "replicate")])
+def _default_series(reader: RunReader) -> str:
+    """The total, unless that of a linear model may have left the range of a float."""
+    if "log_total" in reader.names and np.abs(reader.read("log_total", -1)).max() > _LARGEST_LOG_TOTAL:
+        return "log_total"
+    return "total"
+
+
+def _trajectory(reader: RunReader, name: str | None, ax: Axes | None) -> Axes:
+    """A series over time, with bands across the replicates."""
+    if name is None:
+        name = _default_series(reader)
+    as_option("series", name, reader.recorded_series)
     with np.errstate(all="ignore"):
-        time, least, most, low, middle, high = _columns(run, name)
-    ax, replicates = labelled(ax, "time", name, _title(run)), run.settings.replicates
-    merged = len(time) < run._valid("time")
-    if merged or replicates > 1:
-        ax.fill_between(time, least, most, color=PALE, label="least to greatest")
-    if replicates >= 5:
-        ax.fill_between(time, low, high, color=MID, linewidth=0, label="10% to 90% of replicates")
-    label = f"median of {replicates:,} replicates" if replicates > 1 else "local mean"
-    ax.plot(time, middle, color=INK, linewidth=1, label=label + ", smoothed" * (merged and replicates > 1))
-    if merged or replicates > 1:
+        columns = _columns(reader, name)
+    replicates = reader.settings.replicates
+    merged = len(columns.time) < reader.valid_length("time")
+    has_spread = merged or replicates > 1
+
+    ax = labelled(ax, "time", name, reader.model_name)
+    if has_spread:
+        ax.fill_between(columns.time, columns.least, columns.greatest, color=PALE, label="least to greatest")
+    if replicates >= _FEWEST_FOR_A_BAND:
+        label = "10% to 90% of replicates"
+        ax.fill_between(columns.time, columns.low, columns.high, color=MID, linewidth=0, label=label)
+    ax.plot(columns.time, columns.median, color=INK, linewidth=1, label=_line_label(replicates, merged))
+    if has_spread:
         ax.legend(frameon=False, fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.15))
     ax.margins(x=0)
     return ax
 
 
-def _sizes(run: Run, name: str | None, ax: Axes | None) -> Axes:
-    sized = [state for state in run.states if f"{state}_size" in run.names]
-    if not sized:
-        raise InputError("the run has no state with sizes; plot its trajectory.")
-    name = as_option("state with sizes", name or sized[0], sized)
-    sizes, times = run[f"{name}_size"], run.snapshot
-    picks, stride = np.unique(np.linspace(0, len(times) - 1, 300).round().astype(int)), -(-len(sizes) // 500)
-    some, edges = slice(max(1, BLOCK // len(sizes))), np.arange(0, len(sizes), stride)
-    counts = np.diff([*edges, len(sizes)])
+def _line_label(replicates: int, merged: bool) -> str:
+    if replicates == 1:
+        return "local mean"
+    label = f"median of {replicates:,} replicates"
+    return f"{label}, smoothed" if merged else label
+
+
+class _Distributions(NamedTuple):
+    """A state's stored size distributions, as few and as coarse as they are drawn."""
+
+    times: np.ndarray
+    sizes: np.ndarray
+    densities: np.ndarray  # [time, size]
+
+
+def _distributions(reader: RunReader, state: str) -> _Distributions:
+    """Averaged over neighbouring cells, and over as many replicates as fit in a block."""
+    sizes = reader.read(f"{state}_size")
+    times = reader.read("snapshot")
+    picks = np.unique(np.linspace(0, len(times) - 1, _MOST_SNAPSHOTS).round().astype(int))
+    replicates = slice(max(1, BLOCK // len(sizes)))
+    edges = np.arange(0, len(sizes), math.ceil(len(sizes) / _MOST_SIZES))
+    cells_merged = np.diff(edges, append=len(sizes))
+
+    def coarsened(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, edges) / cells_merged
+
     with np.errstate(all="ignore"):
-        densities = np.array(
-            [np.add.reduceat(run.read(name, int(i), some).mean(axis=0), edges) / counts for i in picks]
-        )
-    sizes = np.add.reduceat(sizes, edges) / counts
-    if not (finite := np.isfinite(densities).all(axis=1)).all():
-        warn(
-            f"{name} has left the range of a float by time {times[picks[~finite][0]]:,}; only earlier times are drawn."
-        )
-        picks, densities = picks[finite], densities[finite]
-    if len(picks) <= len(DASHES):
-        ax = labelled(ax, "size", f"density of {name}", _title(run))
-        for i, density, dashes in zip(picks, densities, DASHES[len(picks) - 1 :: -1], strict=True):
-            ax.plot(sizes, density, dashes, color=INK, label=f"time {times[i]:,}")
+        densities = np.array([coarsened(reader.read(state, int(pick), replicates).mean(axis=0)) for pick in picks])
+    times = times[picks]
+    finite = np.isfinite(densities).all(axis=1)
+    if not finite.all():
+        warn(f"{state} has left the range of a float by time {times[~finite][0]:,}; only earlier times are drawn.")
+    return _Distributions(times[finite], coarsened(sizes), densities[finite])
+
+
+def _sizes(reader: RunReader, name: str | None, ax: Axes | None) -> Axes:
+    """A state's size distributions: as lines if they are few, and else as an image."""
+    sized_states = [state for state in reader.states if reader.has_sizes(state)]
+    if not sized_states:
+        raise InputError("the run has no state with sizes; plot its trajectory.")
+    state = as_option("state with sizes", name or sized_states[0], sized_states)
+    times, sizes, densities = _distributions(reader, state)
+    if len(times) <= len(DASHES):
+        ax = labelled(ax, "size", f"density of {state}", reader.model_name)
+        styles = reversed(DASHES[: len(times)])  # the last line is solid
+        for time, density, dashes in zip(times, densities, styles, strict=True):
+            ax.plot(sizes, density, dashes, color=INK, label=f"time {time:,}")
         ax.legend(frameon=False)
         return ax
-    ax = labelled(ax, "time", "size", _title(run))
-    image = ax.pcolormesh(times[picks], sizes, densities.T, cmap="Blues", vmin=0, rasterized=True)
-    ax.figure.colorbar(image, ax=ax).set_label(f"density of {name}", parse_math=False)
+    ax = labelled(ax, "time", "size", reader.model_name)
+    image = ax.pcolormesh(times, sizes, densities.T, cmap="Blues", vmin=0, rasterized=True)
+    ax.figure.colorbar(image, ax=ax).set_label(f"density of {state}", parse_math=False)
     return ax
 
 
-def _stationary(run: Run, name: str | None, ax: Axes | None) -> Axes:
-    found = run.summary[name or "total"]
-    counts, edges = found.histogram()
-    low, high = found.quantile_bounds(0.0005)[0], found.quantile_bounds(0.9995)[1]
+def _stationary(reader: RunReader, name: str | None, ax: Axes | None) -> Axes:
+    """The distribution of a series over all the steps of the summary."""
+    name = name or "total"
+    series = Summary(reader)[name]
+    low, _ = series.quantile_bounds(_TAIL)
+    _, high = series.quantile_bounds(1 - _TAIL)
     if not np.isfinite([low, high]).all():
         raise InputError("the series left the range of a float, so it has no stationary distribution.")
-    ax = labelled(ax, name or "total", "density over all steps", _title(run))
+    ax = labelled(ax, name, "density over all steps", reader.model_name)
     if high > low:
-        inside = edges[(edges >= low) & (edges <= high)]
-        bins = np.unique(inside[inside.searchsorted(np.linspace(low, high, 80))])
-        below = np.interp(bins, edges, np.r_[0, np.cumsum(counts)] / counts.sum())
-        ax.stairs(np.diff(below) / np.diff(bins), bins, fill=True, color=MID)
-    ax.axvline(found.mean.mean(), color=INK, linestyle="--", label="mean")
+        heights, edges = _bars(series, low, high)
+        ax.stairs(heights, edges, fill=True, color=MID)
+    ax.axvline(series.mean.mean(), color=INK, linestyle="--", label="mean")
     ax.legend(frameon=False)
     return ax
 
 
-def _extinction(run: Run, name: Any, ax: Axes | None) -> Axes:
+def _bars(series: Statistics, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """The heights and edges of bars of about one width, each made of whole bins of the histogram."""
+    counts, bin_edges = series.histogram()
+    inside = bin_edges[(bin_edges >= low) & (bin_edges <= high)]
+    edges = np.unique(inside[inside.searchsorted(np.linspace(low, high, _MOST_EDGES))])
+    cumulative = np.append(0, np.cumsum(counts)) / counts.sum()
+    share_below = np.interp(edges, bin_edges, cumulative)
+    return np.diff(share_below) / np.diff(edges), edges
+
+
+def _thresholds_to_draw(reader: RunReader, name: str | None) -> Sequence[float | None]:
+    watched = reader.settings.thresholds
+    if name is None:
+        return watched or [None]  # with none, the summary says how to watch one
     try:
-        thresholds: list[Any] = [float(name)] if name is not None else run.settings.thresholds or [None]
+        return [float(name)]
     except ValueError:
-        raise InputError(f"name one of the run's thresholds, {run.settings.thresholds}.") from None
-    curves = [run.summary.extinction_curve(threshold) for threshold in thresholds]
-    ax = labelled(ax, "time", "share of replicates that have fallen below", _title(run))
+        raise InputError(f"name one of the run's thresholds, {watched}.") from None
+
+
+def _extinction(reader: RunReader, name: str | None, ax: Axes | None) -> Axes:
+    """The quasi-extinction curve of one threshold, or of each."""
+    thresholds = _thresholds_to_draw(reader, name)
+    summary = Summary(reader)
+    curves = [summary.extinction_curve(threshold) for threshold in thresholds]
+    ax = labelled(ax, "time", "share of replicates that have fallen below", reader.model_name)
     for i, (threshold, curve) in enumerate(zip(thresholds, curves, strict=True)):
-        low, high = ((curve.probability + sign * 2 * curve.standard_error).clip(0, 1) for sign in (-1, 1))
-        ax.fill_between(curve.time, low, high, step="post", color=PALE, label=None if i else "two standard errors")
-        ax.step(
-            curve.time, curve.probability, DASHES[i % 4], where="post", color=INK, label=f"a total of {threshold:g}"
-        )
+        low = (curve.probability - 2 * curve.standard_error).clip(0, 1)
+        high = (curve.probability + 2 * curve.standard_error).clip(0, 1)
+        band_label = "two standard errors" if i == 0 else None
+        ax.fill_between(curve.time, low, high, step="post", color=PALE, label=band_label)
+        dashes = DASHES[i % len(DASHES)]
+        ax.step(curve.time, curve.probability, dashes, where="post", color=INK, label=f"a total of {threshold:g}")
     ax.set_ylim(-0.02, 1.02)
     ax.legend(frameon=False)
     return ax

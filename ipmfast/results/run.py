@@ -2,101 +2,143 @@
 
 from __future__ import annotations
 
-import json
 import os
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
-import numpy as np
-
-from ipmfast.errors import InputError, quoted, unknown
-from ipmfast.storage.settings import Settings
-from ipmfast.storage.sources import Source
+from ipmfast.errors import InputError, unknown
+from ipmfast.results.stochastic_growth import StochasticGrowth, estimate_growth
+from ipmfast.storage import export
+from ipmfast.storage.reader import RunReader
 from ipmfast.storage.summary import Summary
 from ipmfast.support.memory import require_memory
 from ipmfast.support.validation import as_count, as_path
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
-class StochasticGrowth:
-    """The mean of log(total(t + 1) / total(t)): a logarithm, so the population grows where it is above 0."""
-
-    log_growth_rate: float
-    standard_error: float
-
-
 class Run:
-    """Each dataset is an attribute or an item: `run.total`, `run["plants"]`. It is read when asked for, and only as
-    far as the run has got."""
+    """The result of a simulation, from `System.simulate`, `ipmfast.open` or `ipmfast.resume`.
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
-        self.path = source.path
-        self.settings = Settings.from_attributes(source.attributes)
-        self.seed = self.settings.seed
-        self.route: str = source.attributes["route"]
-        self.route_error: float = source.attributes["route_error"]
-        self.model_text: str = source.attributes["model"]
-        self.states: list[str] = json.loads(source.attributes["states"])
-        self.names = [name for name in source.layout.datasets if "/" not in name]
+    Each dataset is an attribute or an item: ``run.total``, ``run["plants"]``. It is read when asked for, and only as
+    far as the run has got. `names` lists the datasets, which are these:
+
+    - ``time``: the recorded times; ``replicate``: the replicates' numbers, from 0.
+    - ``total``, each observable and each forced parameter, by (time, replicate). A model with a recruitment also has
+      ``y``, ``z`` and ``recruits``, and a linear one ``log_total``.
+    - ``snapshot``: the times of the stored states.
+    - Each state, by (snapshot, replicate, size), or by (snapshot, replicate) if it is a single number.
+    - ``STATE_size`` and ``STATE_weight``: a state's mesh. Its count is the sum of density x weight.
+
+    Attributes
+    ----------
+    path : pathlib.Path or None
+        The run file; None for a run in memory.
+    settings : Settings
+        What the simulation was asked to do.
+    seed : int
+        The seed, with which the same draws can be had again.
+    route : str
+        How the engine computed the run, such as "direct" or "gauss+krylov".
+    route_error : float
+        The worst relative error that the checks of that route found.
+    model_text : str
+        The model, as the text of a model file.
+    states : list of str
+        The names of the model's states.
+    names : list of str
+        The names of the datasets.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> system = ipmfast.thistle().discretize(50)
+    >>> run = system.simulate(100, {"u": "uniform(0.5, 1.5)"}, replicates=3, every=20, seed=1)
+    >>> run.time.tolist()
+    [0, 20, 40, 60, 80, 100]
+    >>> run.total[-1].round()
+    array([448., 452., 569.])
+    >>> run["plants"].shape
+    (2, 3, 50)
+    >>> (run.plants[-1] @ run.plants_weight).round()
+    array([448., 452., 569.])
+    """
+
+    def __init__(self, reader: RunReader) -> None:
+        self._reader = reader
+        self.path = reader.path
+        self.settings = reader.settings
+        self.seed = reader.settings.seed
+        self.route: str = reader.attributes["route"]
+        self.route_error: float = reader.attributes["route_error"]
+        self.model_text: str = reader.attributes["model"]
+        self.states = reader.states
+        self.names = reader.names
 
     @property
     def steps_done(self) -> int:
-        return min(int(self._source.read("steps_done")), self.settings.steps)
+        """The last time that the run has reached, or -1 before any. It rises while the file is being written."""
+        return self._reader.steps_done
 
     @property
     def finished(self) -> bool:
-        return self.steps_done == self.settings.steps
+        """Whether the run has taken all its steps. If not, `ipmfast.resume` finishes it."""
+        return self._reader.finished
 
     @property
     def summary(self) -> Summary:
-        return Summary(self._source)
+        """The `Summary`: statistics over every step from the burn-in on, recorded or not.
 
-    def _valid(self, dimension: str, done: int | None = None) -> int:
-        """How much of a dimension has been written."""
-        marks = {"time": self.settings.times, "snapshot": self.settings.snapshots}.get(dimension)
-        if marks is None:
-            return self._source.layout.lengths[dimension]
-        return min(
-            marks.before((self.steps_done if done is None else done) + 1), self._source.layout.lengths[dimension]
-        )
+        Raises
+        ------
+        InputError
+            If the run has saved no step after its burn-in.
+        """
+        return Summary(self._reader)
 
     def read(self, name: str, rows: int | slice = slice(None), replicate: int | slice = slice(None)) -> Any:
-        """Part of a dataset, without loading the rest: `run.read("total", slice(-1000, None), 0)`."""
-        if name not in self.names:
-            raise unknown("dataset", name, self.names)
-        dimensions, index, size = self._source.layout.datasets[name][0], [], 8.0
-        for dimension, wanted in zip(dimensions, (rows, replicate, slice(None)), strict=False):
-            try:
-                picked = range(self._valid(dimension))[wanted]
-            except (IndexError, TypeError):
-                count = self._valid(dimension)
-                raise InputError(
-                    f"pick from the {count:,} of {dimension} by a number or a slice, not {quoted(wanted)}."
-                ) from None
-            if isinstance(picked, range) and picked.step < 0:
-                raise InputError("a slice must run forwards.")
-            index.append(
-                slice(picked.start, max(picked.start, picked.stop), picked.step)
-                if isinstance(picked, range)
-                else picked
-            )
-            size *= len(picked) if isinstance(picked, range) else 1
-        require_memory(size, f"all of {name}", "take a part with run.read(name, rows, replicate).")
-        return self._source.read(name, tuple(index))
+        """Read a part of a dataset, without loading the rest.
+
+        Parameters
+        ----------
+        name : str
+            One of `names`.
+        rows : int or slice, optional
+            Which of the recorded times, or of the stored states, by position; -1 is the latest. By default, all.
+        replicate : int or slice, optional
+            Which of the replicates. By default, all.
+
+        Returns
+        -------
+        numpy.ndarray or float
+            A dimension that is picked by a single number is dropped.
+
+        Raises
+        ------
+        InputError
+            If there is no such dataset, row or replicate, or if the part does not fit in memory.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> run = ipmfast.thistle().discretize(50).simulate(100, {"u": "uniform(0.5, 1.5)"}, replicates=3, seed=1)
+        >>> run.read("total", slice(-10, None), 0).shape
+        (10,)
+        """
+        return self._reader.read(name, rows, replicate)
 
     def __getitem__(self, name: str) -> Any:
+        """All of a dataset, as far as the run has got."""
         return self.read(name)
 
     def __contains__(self, name: object) -> bool:
         return name in self.names
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in self.__dict__.get("names", ()):
-            raise AttributeError(str(unknown("dataset", name, self.__dict__.get("names", ()))))
+        names = self.__dict__.get("names", ())  # a run that is being unpickled has none yet
+        if name.startswith("_") or name not in names:
+            raise AttributeError(str(unknown("dataset", name, names)))
         return self.read(name)
 
     def __dir__(self) -> list[str]:
@@ -109,73 +151,143 @@ class Run:
         """Nothing to close: the file is open only while a read lasts."""
 
     def stochastic_growth(self) -> StochasticGrowth:
-        """Of a linear model, from the recorded times after the burn-in. The error allows for autocorrelation."""
-        if "log_total" not in self.names:
-            raise InputError(
-                "a stochastic growth rate belongs to a linear model: no density dependence, and no immigration."
-            )
-        first, last = self.settings.times.before(self.settings.burn_in), self._valid("time") - 1
-        if last <= first:
-            raise InputError("the run has fewer than two recorded times after its burn-in.")
-        rows = np.unique(np.linspace(first, last, 2 if self.settings.replicates >= 8 else 33).round().astype(int))
-        logs, spans = self._source.read("log_total", rows), np.diff(self._source.read("time", rows))[:, None]
-        if np.isinf(logs).any():
-            return StochasticGrowth(-np.inf, 0.0)
-        gains, steps = np.diff(logs, axis=0), spans.sum() * self.settings.replicates
-        rate = gains.sum() / steps
-        variance = np.sum((gains - rate * spans) ** 2 / spans) / (gains.size - 1) if gains.size > 1 else np.nan
-        return StochasticGrowth(float(rate), float(np.sqrt(variance / steps)))
+        """Estimate a linear model's log growth rate, from the recorded times after the burn-in.
 
-    def to_xarray(self) -> Any:
-        """The run as an xarray Dataset in memory. For one too large for that, use xarray.open_dataset on its file."""
+        Returns
+        -------
+        StochasticGrowth
+            The rate, and a standard error that allows for autocorrelation.
+
+        Raises
+        ------
+        InputError
+            If the model has density dependence or immigration, or if fewer than two times were recorded after the
+            burn-in.
+        """
+        return estimate_growth(self._reader)
+
+    def to_xarray(self) -> xarray.Dataset:
+        """Load the run into memory as an xarray Dataset.
+
+        For a run that is too large for that, use ``xarray.open_dataset`` on its file.
+
+        Returns
+        -------
+        xarray.Dataset
+            All of `names`, with named dimensions, and with the settings as attributes.
+
+        Raises
+        ------
+        InputError
+            If xarray is not installed, or the run does not fit in memory.
+        """
         try:
             import xarray
         except ImportError:
             raise InputError("to_xarray() needs xarray; install ipmfast with its extra [xarray].") from None
-        done, layout = self.steps_done, self._source.layout
-        require_memory(
-            sum(map(layout.size, self.names)) * (done + 1) / self.settings.steps,
-            "the run",
-            "use xarray.open_dataset on its file.",
-        )
+        reader = self._reader
+        steps_done = reader.steps_done
+        full_size = sum(reader.layout.bytes_of(name) for name in self.names)
+        size = full_size * (steps_done + 1) / self.settings.steps
+        require_memory(size, "the run", "use xarray.open_dataset on its file.")
         variables = {}
         for name in self.names:
-            dimensions = layout.datasets[name][0]
-            variables[name] = (
-                dimensions,
-                self._source.read(name, tuple(slice(self._valid(d, done)) for d in dimensions)),
-            )
-        return xarray.Dataset(variables, attrs=dict(self._source.attributes))
+            dimensions = reader.layout.datasets[name].dimensions
+            variables[name] = (dimensions, reader.read_up_to(name, steps_done))
+        return xarray.Dataset(variables, attrs=dict(reader.attributes))
 
     def plot(self, kind: str = "trajectory", name: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """Draw the "trajectory" or "stationary" distribution of a series, the "sizes" of a state, or "extinction"."""
-        from ipmfast.plots.runs import plot_run
+        """Draw the run. A long one is read in pieces, and keeps its extremes.
 
-        return plot_run(self, kind, name, ax)
+        Parameters
+        ----------
+        kind : {"trajectory", "sizes", "stationary", "extinction"}, optional
+            A series over time, with bands across the replicates; a state's stored size distributions; the
+            distribution of a series over all steps; or the quasi-extinction curves.
+        name : str, optional
+            The series, state or threshold. By default the total, the first state with sizes, or all the thresholds.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        InputError
+            If the kind is unknown, or the run does not hold what it needs.
+        """
+        from ipmfast.plots.runs import plot_run  # which loads matplotlib
+
+        return plot_run(self._reader, kind, name, ax)
 
     def export(
         self, output: str | os.PathLike[str], *, every: int = 1, state: str | None = None, overwrite: bool = False
     ) -> None:
-        """Write a tidy CSV of the series, or of one `state`; or, to a name ending in .h5, a compressed copy."""
-        from ipmfast.storage.export import export
+        """Write the run as a tidy CSV, or as a compressed HDF5 copy.
 
-        export(self, as_path(output), as_count("every", every), state, overwrite)
+        Parameters
+        ----------
+        output : str or path
+            A name ending in .csv gives one line for each time and replicate. One ending in .h5 gives a copy that
+            opens as a run, but cannot be resumed.
+        every : int, optional
+            Keep every so many of the recorded times. The last step of a finished run is always kept.
+        state : str, optional
+            For a CSV: write this state in place of the series, with a line for each size too.
+        overwrite : bool, optional
+            Whether a file of that name may be replaced.
+
+        Raises
+        ------
+        InputError
+            If the name has another ending, or the file exists or cannot be written.
+
+        Examples
+        --------
+        >>> import pathlib
+        >>> import ipmfast
+        >>> run = ipmfast.thistle().discretize(50).simulate(100)
+        >>> run.export("totals.csv", every=10, overwrite=True)
+        >>> pathlib.Path("totals.csv").read_text().splitlines()[0]
+        'time,replicate,total,y,z,recruits'
+        """
+        export.export(self._reader, as_path(output), as_count("every", every), state, overwrite)
 
     def __repr__(self) -> str:
-        settings, done = self.settings, self.steps_done
-        steps = (
-            f"{done:,} steps"
-            if done == settings.steps
-            else f"{max(done, 0):,} of {settings.steps:,} steps (unfinished)"
-        )
-        cells = ", ".join(f"{count:,} cells for {state}" for state, count in settings.mesh.items())
-        lines = [
-            f"{self._source.attributes['model_name']}: {steps}, {settings.replicates:,} "
-            f"replicate{'s' * (settings.replicates > 1)}" + (f", in {self.path}" if self.path else ""),
-            *([f"  mesh     {cells} ({settings.rule})"] if cells else []),
-            *(f"  forcing  {key} = {signal}" for key, signal in settings.forcing.items()),
-            f"  seed     {settings.seed}",
-            f"  route    {self.route}" + f", checked to {self.route_error:.0e}" * bool(self.route_error),
-            f"  holds    {self._valid('time', done):,} times and {self._valid('snapshot', done):,} states",
-        ]
-        return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
+        settings = self.settings
+        steps_done = self.steps_done
+        lines = [self._headline(steps_done)]
+        if settings.mesh:
+            cells = ", ".join(f"{count:,} cells for {state}" for state, count in settings.mesh.items())
+            lines.append(f"  mesh     {cells} ({settings.rule})")
+        for name, signal in settings.forcing.items():
+            lines.append(f"  forcing  {name} = {signal}")
+        lines.append(f"  seed     {settings.seed}")
+        checked = f", checked to {self.route_error:.0e}" if self.route_error else ""
+        lines.append(f"  route    {self.route}{checked}")
+        times = self._reader.valid_length("time", steps_done)
+        snapshots = self._reader.valid_length("snapshot", steps_done)
+        lines.append(f"  holds    {times:,} times and {snapshots:,} states")
+        return "\n".join(_printable(line) for line in lines)
+
+    def _headline(self, steps_done: int) -> str:
+        settings = self.settings
+        if steps_done == settings.steps:
+            steps = f"{steps_done:,} steps"
+        else:
+            steps = f"{max(steps_done, 0):,} of {settings.steps:,} steps (unfinished)"
+        noun = "replicates" if settings.replicates > 1 else "replicate"
+        place = f", in {self.path}" if self.path else ""
+        return f"{self._reader.model_name}: {steps}, {settings.replicates:,} {noun}{place}"
+
+
+def write_csv(run: Run, file: TextIO, every: int, state: str | None) -> None:
+    """Write what `Run.export` would put in a CSV to an open file, such as the standard output."""
+    export.write_csv(run._reader, file, every, state)
+
+
+def _printable(line: str) -> str:
+    """A file's text must not send control characters to the terminal."""
+    return "".join(character if character.isprintable() else " " for character in line)

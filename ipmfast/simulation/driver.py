@@ -4,195 +4,246 @@ from __future__ import annotations
 
 import shlex
 import signal
-import threading
-import time as clock
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from time import monotonic
+from typing import NamedTuple
 
 import numpy as np
 
 from ipmfast.engine.interface import StepError
 from ipmfast.errors import InputError, Interrupted, WorkersLost, warn
 from ipmfast.forcing.preview import at_step
-from ipmfast.kernels import tally
-from ipmfast.simulation.job import CHUNK, Carry, Job, Piece, Task
+from ipmfast.kernels.carry import TOTAL
+from ipmfast.kernels.tally_format import named_sums
+from ipmfast.simulation.job import BYTES_PER_NUMBER, Job
+from ipmfast.simulation.pace import Pace
 from ipmfast.simulation.recorder import Recorder
-from ipmfast.simulation.workers import Remote, Threads, start_workers
-from ipmfast.storage.store import FileStore, MemoryStore
+from ipmfast.simulation.stopping import StopRequest
+from ipmfast.simulation.tasks import Piece, Span, Task, share_of, state_after
+from ipmfast.simulation.workers import Execution, Workers, start_workers
+from ipmfast.storage import checkpoint
+from ipmfast.storage.checkpoint import RunState
+from ipmfast.storage.store import FileStore, Store
 
 FIRST_CHECKPOINT = 0.3  # seconds. A run that fails sooner leaves no file, and replaces none.
-BETWEEN_CHECKPOINTS = 1.0  # seconds, or 20 times what a checkpoint takes
+BETWEEN_CHECKPOINTS = 1.0  # seconds, at least
+WORK_PER_CHECKPOINT = 20  # times as long as a checkpoint takes, at least, so that saving stays a small part of a run
 FIRST_SYNC = 10.0  # seconds, after which a checkpoint waits for the disk, and so outlasts a power cut
-ROUND_BYTES = 2**23  # of records held at a time, unless the carry itself is larger
+ROUND_BYTES = 2**23  # of records held at a time, unless the run's state itself is larger
+
+# Closing a run: doing its last row and writing its summary
+_CLOSING_A_REPLICATE = 2e-6  # seconds, at least
+_CLOSING_A_CELL = 5e-7  # seconds
+_LONGEST_WAIT = 0.05  # seconds that it may keep a user who has asked to stop
+_MOST_FOR_ONE_THREAD = 256  # replicates. A single row of so few is not worth sharing out
+
+
+class Position(NamedTuple):
+    """How far a run has got."""
+
+    time: int
+    state: RunState
 
 
 class Driver:
-    def __init__(self, job: Job, store: MemoryStore | FileStore, time: int, carry: Carry) -> None:
-        self.job, self.store, self.recorder = job, store, Recorder(job, store)
-        self.file = store if isinstance(store, FileStore) else None
-        self.position = time, carry  # replaced in one assignment, so that an interrupt never finds half of it
-        self.recorded = time - 1
-        self._signal, self._began = 0, clock.monotonic()
+    """Takes a job from some position to its end, and leaves a file that can be resumed if it is stopped before."""
 
-    def run(self, threads: int | None, executor: Any, progress: bool) -> None:
-        with self._signals():
+    def __init__(self, job: Job, store: Store, execution: Execution, position: Position, first_slot: int = 0) -> None:
+        """`first_slot` is where the first checkpoint goes."""
+        self._job = job
+        self._store = store
+        self._execution = execution
+        self._recorder = Recorder(job, store)
+        self._file = store if isinstance(store, FileStore) else None
+        self._checkpoints = checkpoint.Writer(self._file, job.sizes, first_slot) if self._file else None
+        self._position = position  # replaced in one assignment, so that an interrupt never finds half of it
+        self._steps_done = position.time - 1  # the last time whose row is recorded
+        self._stop = StopRequest()
+        self._began = monotonic()
+
+    def run(self) -> None:
+        """Go to the end. If anything stops a run to a file, the message says what the file holds."""
+        with self._stop.listening() if self._file else nullcontext():
             try:
-                with (
-                    start_workers(self.job, threads, executor) as workers,
-                    _progress(self.job, self.position[0], progress) as show,
-                ):
+                with start_workers(self._job, self._execution) as workers, self._progress_bar() as show:
                     self._rounds(workers, show)
-                self._close(threads)
+                self._close()
             except KeyboardInterrupt:
-                if self.file is None:
+                if self._file is None:
                     raise
-                self._signal = self._signal or signal.SIGINT
-                if self.position[0] or self.file.published:
-                    with suppress(InputError):
-                        self._save(False)
-                    with suppress(InputError):
-                        self._close(threads)
-                raise Interrupted(f"stopped{self._what_is_left()}", self._signal) from None
+                raise self._after_interrupt(self._file) from None
             except (InputError, WorkersLost) as error:
-                if self.file and self.file.published:
-                    with suppress(InputError):
-                        self._save(False)
-                    if isinstance(error, StepError):
-                        with suppress(InputError):
-                            self._close(threads)
-                        error.args = (
-                            f"{error} {self.file.path} holds the run up to step {self.recorded:,}; to end it "
-                            f"there: ipmfast resume {shlex.quote(str(self.file.path))} --steps {self.position[0]}",
-                        )
-                    else:
-                        error.args = (f"{error} The run stopped{self._what_is_left()}",)
+                if self._file and self._file.published:
+                    advice = self._after_failure(self._file, error)
+                    error.args = (f"{error} {advice}",)
                 raise
 
-    def _what_is_left(self) -> str:
-        if self.file is None or not self.file.published:
-            return " before anything was written."
-        steps = self.job.settings.steps
-        return f" at step {self.recorded:,} of {steps:,}; to go on: ipmfast resume {shlex.quote(str(self.file.path))}"
-
     @contextmanager
-    def _signals(self) -> Iterator[None]:
-        """The first Ctrl-C or SIGTERM interrupts; later ones wait while the file is saved."""
+    def _progress_bar(self) -> Iterator[Callable[[int], None]]:
+        """Gives a function that shows the time reached."""
+        if not self._execution.progress:
+            yield lambda _: None
+            return
+        from tqdm import tqdm
 
-        def stop(number: int, _: Any) -> None:
-            first, self._signal = not self._signal, number
-            if first:
+        steps = self._job.settings.steps
+        with tqdm(
+            total=steps, initial=self._position.time, unit="step", unit_scale=True, leave=False, delay=0.3
+        ) as bar:
+            yield lambda time: bar.update(time - bar.n)
+
+    # The rounds
+
+    def _rounds(self, workers: Workers, show: Callable[[int], None]) -> None:
+        pace = Pace(self._job, workers)
+        goal = self._job.settings.steps
+        failure = None
+        checkpoint_due = monotonic() + FIRST_CHECKPOINT
+        while self._position.time < goal:
+            if self._stop.signal:  # the handler's exception was swallowed on its way
                 raise KeyboardInterrupt
-
-        hang_up = getattr(signal, "SIGHUP", None)  # which nohup has set to be ignored
-        numbers = [
-            signal.SIGINT,
-            signal.SIGTERM,
-            *([hang_up] if hang_up and signal.getsignal(hang_up) == signal.SIG_DFL else []),
-        ]
-        mine = self.file is not None and threading.current_thread() is threading.main_thread()
-        before = {number: signal.signal(number, stop) for number in numbers if mine}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-    def _most_rows(self) -> int:
-        job, settings = self.job, self.job.settings
-        per_row = len(job.recorded) / settings.every + (
-            job.engine.kept_size / settings.state_every if settings.state_every else 0
-        )
-        return max(1, int(max(ROUND_BYTES / 8 / settings.replicates, 2 * sum(job.widths)) / per_row))
-
-    def _rounds(self, workers: Threads | Remote, show: Callable[[int], None]) -> None:
-        job, settings = self.job, self.job.settings
-        share = -(-settings.replicates // workers.shares)
-        cost = job.engine.seconds_per_step()
-        cost = max(cost, 1e-3 * job.scenario.discrete.definition.scope.has_functions)
-        cost += 1e-8 * job.scenario.discrete.mesh.size / settings.state_every if settings.state_every else 0
-        goal, failure, due = settings.steps, None, clock.monotonic() + FIRST_CHECKPOINT
-        while (start := self.position[0]) < goal:
-            if self._signal:  # the handler's exception was swallowed on its way
-                raise KeyboardInterrupt
-            began = clock.monotonic()
-            rows = min(max(1, int(workers.seconds / cost / share)), self._most_rows())
-            stop = min(goal, start + rows if rows < 16 else (start + rows) & ~7)
-            # At least two steps to a call, since a large matrix is read forwards and backwards in turn.
-            chunk = max(2, min(workers.chunk, int(0.05 / cost)) & ~7)
+            began = monotonic()
+            span = pace.next_span(self._position.time, goal, self._most_rows())
             try:
-                pieces = self._round(workers, start, stop, chunk)
+                pieces = self._round(workers, span)
             except StepError as error:  # go on to just before it, and so find the earliest fault of any replicate
-                goal, failure = error.row, self._placed(error)
+                goal = error.row
+                failure = self._with_place(error)
                 continue
-            self.recorder.rows(start, stop, pieces)
-            self.position = stop, self.position[1].followed_by([piece.carry for piece in pieces])
-            self._mark(stop - 1)
-            show(stop)
-            now = clock.monotonic()
-            cost = max(cost / 32, (now - began) / (share * (stop - start)))
-            if now > due and stop < goal:
-                self._save(now > self._began + FIRST_SYNC)
-                due = clock.monotonic() + max(BETWEEN_CHECKPOINTS, 20 * (clock.monotonic() - now))
+            self._recorder.rows(span.start, span.stop, pieces)
+            self._position = Position(span.stop, state_after(self._position.state, pieces))
+            self._mark_done(span.stop - 1)
+            show(span.stop)
+            pace.learn(span, monotonic() - began)
+            if monotonic() > checkpoint_due and span.stop < goal:
+                checkpoint_due = self._save_on_the_way()
         if failure:
             raise failure
 
-    def _placed(self, error: StepError) -> StepError:
-        where = at_step(error.row, error.replicate, self.job.settings.replicates)
-        return StepError(f"{self.job.scenario.discrete.definition.label}: {where}, {error}", error.replicate, error.row)
+    def _most_rows(self) -> int:
+        """In a round, for its records to fit in memory."""
+        job = self._job
+        settings = job.settings
+        numbers_per_row = len(job.recorded) / settings.every
+        if settings.state_every:
+            numbers_per_row += job.engine.kept_size / settings.state_every
+        room = max(ROUND_BYTES / BYTES_PER_NUMBER / settings.replicates, 2 * job.sizes.words_per_replicate)
+        return max(1, int(room / numbers_per_row))
 
-    def _round(self, workers: Threads | Remote, start: int, stop: int, chunk: int, hold: bool = False) -> list[Piece]:
-        edges = np.linspace(0, self.job.settings.replicates, workers.shares + 1).astype(int).tolist()
-        return workers.run(
-            [Task(self.position[1].share(slice(a, b)), a, start, stop, chunk, hold) for a, b in pairwise(edges)]
-        )
+    def _round(self, workers: Workers, span: Span) -> list[Piece]:
+        """Share out the replicates, and have them taken through the span. The position stays as it is."""
+        state = self._position.state
+        edges = np.linspace(0, self._job.settings.replicates, workers.shares + 1).astype(int).tolist()
+        tasks = [Task(share_of(state, slice(first, stop)), first, span) for first, stop in pairwise(edges)]
+        return workers.run(tasks)
 
-    def _mark(self, step: int) -> None:
-        if step > self.recorded:
-            self.store.write("steps_done", 0, step)
-            self.recorded = step
+    def _with_place(self, error: StepError) -> StepError:
+        """The same, with the model, step and replicate in its message."""
+        where = at_step(error.row, error.replicate, self._job.settings.replicates)
+        return StepError(f"{self._job.discrete.definition.label}: {where}, {error}", error.replicate, error.row)
 
-    def _save(self, sync: bool) -> None:
-        if self.file:
-            self.file.checkpoint(self.position[0], self.position[1].arrays, sync)
-            self.file.publish()
+    def _mark_done(self, time: int) -> None:
+        """Tell readers that the rows up to this time are valid."""
+        if time > self._steps_done:
+            self._store.write("steps_done", 0, time)
+            self._steps_done = time
 
-    def _close(self, threads: int | None) -> None:
-        """Do the last time's row on a copy of the carry, which stays as a longer run would need it, and summarise."""
-        time, carry = self.position
-        job = self.job
-        seconds = job.settings.replicates * max(2e-6, job.engine.seconds_per_step())
-        if self._signal and seconds + 5e-7 * job.scenario.discrete.mesh.size > 0.05:
-            return  # it would keep the user waiting; the summary comes when the run is resumed
-        with start_workers(self.job, threads if self.job.settings.replicates > 256 else 1, None) as workers:
-            try:
-                pieces = self._round(workers, time, time + 1, CHUNK)
-            except InputError:  # a forced value that leads past the end need not be valid
-                try:
-                    pieces = self._round(workers, time, time + 1, CHUNK, hold=True)
-                except StepError as error:
-                    raise self._placed(error) from None
-        if time == self.job.settings.steps:
-            self.recorder.rows(time, time + 1, pieces)
-            if self.file:
-                self.file.checkpoint(time, carry.arrays, False)
-        last = carry.followed_by([piece.carry for piece in pieces])
-        self.recorder.summary(carry, time, last)
-        if time == self.job.settings.steps:
-            self._mark(time)
-            if self.file:
-                self.file.publish()
-            if np.isinf(last.sums[:, tally.HIGHEST]).any():
+    # Saving
+
+    def _write_checkpoint(self) -> None:
+        if self._checkpoints:
+            self._checkpoints.write(self._position.time, self._position.state)
+
+    def _save(self) -> None:
+        """Leave a file, under its real name, that can be resumed from the present position."""
+        if self._file:
+            self._write_checkpoint()
+            self._file.publish()
+
+    def _save_on_the_way(self) -> float:
+        """Save between two rounds, and return when that is next due."""
+        began = monotonic()
+        if self._file and began > self._began + FIRST_SYNC:
+            self._file.sync()  # the records reach the disk before the checkpoint that counts on them
+        self._save()
+        ended = monotonic()
+        return ended + max(BETWEEN_CHECKPOINTS, WORK_PER_CHECKPOINT * (ended - began))
+
+    # Ending
+
+    def _close(self) -> None:
+        """Do the row of the time reached, and summarise. If that is the last time, the run is then finished.
+
+        The row is done on a copy of the state, which stays as a longer run would need it.
+        """
+        if self._stop.signal and self._seconds_to_close() > _LONGEST_WAIT:
+            return  # the summary comes when the run is resumed
+        time, state = self._position
+        at_the_end = time == self._job.settings.steps
+        pieces = self._last_row()
+        if at_the_end:
+            self._recorder.rows(time, time + 1, pieces)
+            self._write_checkpoint()
+        tallies = state_after(state, pieces).tallies
+        self._recorder.summary(time, state.carries, tallies)
+        if at_the_end:
+            self._mark_done(time)
+            if self._file:
+                self._file.publish()
+            if np.isinf(named_sums(tallies.sums).highest[TOTAL]).any():
                 warn("the total passed 1e308 and is recorded as inf from there on; log_total holds its logarithm.")
 
+    def _seconds_to_close(self) -> float:
+        job = self._job
+        for_each_replicate = max(_CLOSING_A_REPLICATE, job.engine.seconds_per_step())
+        return job.settings.replicates * for_each_replicate + _CLOSING_A_CELL * job.discrete.mesh.size
 
-@contextmanager
-def _progress(job: Job, done: int, wanted: bool) -> Iterator[Callable[[int], None]]:
-    if not wanted:
-        yield lambda _: None
-        return
-    from tqdm import tqdm
+    def _last_row(self) -> list[Piece]:
+        """The row of the time reached, done in this process."""
+        time = self._position.time
+        span = Span(time, time + 1)
+        many = self._job.settings.replicates > _MOST_FOR_ONE_THREAD
+        threads = self._execution.threads if many else 1
+        with start_workers(self._job, Execution(threads)) as workers:
+            with suppress(InputError):
+                return self._round(workers, span)
+            # A forced value that leads past the end need not be valid.
+            try:
+                return self._round(workers, replace(span, hold_forcing=True))
+            except StepError as error:
+                raise self._with_place(error) from None
 
-    with tqdm(total=job.settings.steps, initial=done, unit="step", unit_scale=True, leave=False, delay=0.3) as bar:
-        yield lambda step: bar.update(step - bar.n)
+    def _after_interrupt(self, file: FileStore) -> Interrupted:
+        """Save what can be saved, and return the exception to raise."""
+        self._stop.signal = self._stop.signal or signal.SIGINT
+        if self._position.time or file.published:
+            with suppress(InputError):
+                self._save()
+            with suppress(InputError):
+                self._close()
+        return Interrupted(f"stopped {self._where_it_stopped(file)}", self._stop.signal)
+
+    def _after_failure(self, file: FileStore, error: InputError | WorkersLost) -> str:
+        """Save what can be saved, and return what to tell the user about the file."""
+        with suppress(InputError):
+            self._save()
+        if not isinstance(error, StepError):
+            return f"The run stopped {self._where_it_stopped(file)}"
+        with suppress(InputError):
+            self._close()
+        return (
+            f"{file.path} holds the run up to step {self._steps_done:,}; "
+            f"to end it there: {_resume_command(file)} --steps {self._position.time}"
+        )
+
+    def _where_it_stopped(self, file: FileStore) -> str:
+        if not file.published:
+            return "before anything was written."
+        return f"at step {self._steps_done:,} of {self._job.settings.steps:,}; to go on: {_resume_command(file)}"
+
+
+def _resume_command(file: FileStore) -> str:
+    return f"ipmfast resume {shlex.quote(str(file.path))}"

@@ -9,163 +9,128 @@ from typing import Any
 
 import numpy as np
 
-from ipmfast.columns import Sheet, split_reference
+from ipmfast.columns import split_reference
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.discrete.mesh import axis_for
+from ipmfast.discrete.mesh import Axis, axis_for
 from ipmfast.errors import InputError, located, unknown, warn
 from ipmfast.language.functions import evaluate_along
 from ipmfast.language.graph import X_NEXT, Expr
-from ipmfast.support.validation import as_finite, as_path, as_table
+from ipmfast.simulation import start_files
+from ipmfast.support.validation import as_finite, as_table
 
-FINE = 20_000  # cells on which a start's total is taken to be right
+_FINE_CELLS = 20_000  # on which a start's total is taken to be right
+_MOST_CELLS_CHECKED = _FINE_CELLS / 4  # on a finer mesh, that total would be little better than the mesh's own
+_MISCOUNT = 0.1  # the share of a start that a mesh may miss or add without a warning
+_LARGEST_TOTAL = 1e290  # it leaves room below the largest double
+_LIKENESS = 0.75  # to "equilibrium", from which a text is taken for a misspelling of it
 
 
-def start_counts(discrete: Discretisation, start: Any) -> np.ndarray:
+def start_counts(discrete: Discretisation, start: object) -> np.ndarray:
     """The counts on the mesh. None is the model's own; a state that any other does not name is empty."""
-    states, mesh = discrete.definition.states, discrete.mesh
     if start is None:
         for message in miscounted_initials(discrete):
             warn(message)
         return discrete.start
     with located("the start"):
-        if isinstance(start, os.PathLike) or (isinstance(start, str) and _names_file(start)):
-            start = _from_file(discrete, os.fspath(start))
-        elif isinstance(start, str) and get_close_matches(start.lower(), ["equilibrium"], cutoff=0.75):
-            raise unknown("start", start, ["equilibrium"])
-        elif not isinstance(start, Mapping):
-            if _dimensions(start) == 1 and len(states) > 1 and len(start) == mesh.size:
-                values = as_finite("the array", start, [1])
-                start = {state.name: values[cut] for state, cut in zip(states, mesh.slices, strict=True)}
-            elif len(states) == 1:
-                start = {states[0].name: start}
-            else:
-                names = ", ".join(state.name for state in states)
-                raise InputError(f"give each state by name ({names}), or one array of all {mesh.size:,} values.")
-        counts = np.zeros(mesh.size)
-        for key, value in as_table("it", start).items():
-            index = discrete.definition.state_index(key)
-            counts[mesh.slices[index]] = _state_counts(discrete, index, value)
-        if not counts.sum() < 1e290:
+        counts = np.zeros(discrete.mesh.size)
+        for name, value in as_table("it", _by_state(discrete, start)).items():
+            index = discrete.definition.state_index(name)
+            counts[discrete.mesh.slices[index]] = _state_counts(discrete, index, value)
+        if not counts.sum() < _LARGEST_TOTAL:
             raise InputError("its total is too large to compute with.")
         return counts
 
 
-def miscounted_initials(discrete: Discretisation) -> list[str]:
-    messages = (_miscounted(discrete, state.initial, i) for i, state in enumerate(discrete.definition.states))
-    return [message for message in messages if message]
+def _by_state(discrete: Discretisation, start: Any) -> Mapping[str, object]:
+    """Any form of start as a table of states."""
+    if isinstance(start, os.PathLike) or (isinstance(start, str) and _names_a_file(start)):
+        return start_files.read_start(discrete, os.fspath(start))
+    if isinstance(start, str) and get_close_matches(start.lower(), ["equilibrium"], cutoff=_LIKENESS):
+        raise unknown("start", start, ["equilibrium"])
+    if isinstance(start, Mapping):
+        return start
+    states = discrete.definition.states
+    mesh = discrete.mesh
+    is_list = _dimensions(start) == 1
+    if len(states) == 1:
+        return {states[0].name: start}
+    if is_list and len(start) == mesh.size:
+        values = as_finite("the array", start, [1])
+        return {state.name: values[cells] for state, cells in zip(states, mesh.slices, strict=True)}
+    names = ", ".join(state.name for state in states)
+    raise InputError(f"give each state by name ({names}), or one array of all {mesh.size:,} values.")
 
 
-def _miscounted(discrete: Discretisation, density: Expr, index: int) -> str | None:
-    """A message if the mesh misses a tenth of a starting density, or adds as much."""
-    state, axis = discrete.definition.states[index], discrete.mesh.axes[index]
-    if state.kind != "continuous" or discrete.rule.kind == "galerkin" or len(axis) > FINE / 4:
-        return None
-    expr, values = discrete.rule.pointwise(density, None, X_NEXT), discrete.definition.parameters
-    if any(part.op == "call" for part in expr.order):  # it may be meant for the mesh's own points
-        return None
-    counted, true = (
-        evaluate_along(expr, values, "x_next", each.nodes) @ each.weights
-        for each in (axis, axis_for(state, FINE, "midpoint", False))
-    )
-    if not abs(counted - true) > 0.1 * true > 0:
-        return None
-    return (
-        f"the start of {state.name} is too narrow for {len(axis):,} cells, which count {counted:.3g} of its "
-        f'{true:.3g}; use a finer mesh, or the rule "galerkin".'
-    )
-
-
-def _dimensions(value: Any) -> int:
-    return 1 if isinstance(value, list | tuple) else np.ndim(value)  # a ragged list is refused where it is read
-
-
-def _names_file(text: str) -> bool:
+def _names_a_file(text: str) -> bool:
     return ":" in text or text.lower().endswith((".csv", ".tsv", ".txt", ".h5")) or os.path.isfile(text)
 
 
-def _state_counts(discrete: Discretisation, index: int, value: Any) -> np.ndarray:
-    definition, axis = discrete.definition, discrete.mesh.axes[index]
-    state = definition.states[index]
-    if isinstance(value, str) and (reference := split_reference(value)):
-        with located(reference[0]):
-            value = _column(discrete, index, Sheet(reference[0], reference[1:]), reference[1])
+def _dimensions(value: Any) -> int:
+    if isinstance(value, list | tuple):
+        return 1  # a ragged list is refused where it is read
+    return np.ndim(value)
+
+
+def _state_counts(discrete: Discretisation, index: int, value: object) -> np.ndarray:
+    """From a column of a file, a number, an expression, a function or an array."""
+    reference = split_reference(value) if isinstance(value, str) else None
+    if reference:
+        path, column = reference
+        value = start_files.read_column(discrete, index, path, column)
     if callable(value) or _dimensions(value) == 0:
-        had_functions = definition.scope.has_functions
-        density = definition.read_density(state.kind, value, False)
-        definition.scope.has_functions = had_functions  # the start is stored as numbers
-        counts = discrete.counts_of(density, index)
-        if message := _miscounted(discrete, density, index):
-            warn(message)
-        return counts
-    densities = as_finite(state.name, value, [1])
+        return _counts_of_formula(discrete, index, value)
+    return _counts_of_array(discrete, index, value)
+
+
+def _counts_of_formula(discrete: Discretisation, index: int, formula: object) -> np.ndarray:
+    definition = discrete.definition
+    had_functions = definition.scope.has_functions
+    density = definition.read_density(definition.states[index].kind, formula, False)
+    definition.scope.has_functions = had_functions  # the start is stored as numbers
+    counts = discrete.counts_of(density, index)
+    message = _miscounted(discrete, density, index)
+    if message:
+        warn(message)
+    return counts
+
+
+def _counts_of_array(discrete: Discretisation, index: int, array: object) -> np.ndarray:
+    state = discrete.definition.states[index]
+    axis = discrete.mesh.axes[index]
+    densities = as_finite(state.name, array, [1])
     if len(densities) != len(axis):
         raise InputError(f"{state.name} has {len(axis):,} cells, and {len(densities):,} values were given.")
     if densities.min() < 0:
-        place = f" at x = {axis.nodes[densities.argmin()]:.3g}" * (state.kind != "number")
+        place = "" if state.kind == "number" else f" at x = {axis.nodes[densities.argmin()]:.3g}"
         raise InputError(f"{state.name} is {densities.min():.3g}{place}; it cannot be negative.")
     return densities * axis.weights
 
 
-def _on_mesh(discrete: Discretisation, index: int, sizes: np.ndarray, densities: np.ndarray) -> np.ndarray:
-    """Linear between the sizes given, level for half a gap past the outer ones, and 0 beyond."""
-    nodes, order = discrete.mesh.axes[index].nodes, np.argsort(sizes)
-    if len(sizes) != len(densities) or len(np.unique(sizes)) != len(sizes) or len(sizes) < min(2, len(nodes)):
-        raise InputError("it needs at least two sizes, all different, with one density for each.")
-    sizes, densities = sizes[order], densities[order]
-    if densities.min() < 0 or (
-        len(sizes) == len(nodes) and np.allclose(sizes, nodes, rtol=0, atol=1e-3 * np.diff(nodes).min(initial=1))
-    ):
-        return densities if len(sizes) == len(nodes) else np.full(len(nodes), densities.min())
-    inside = (nodes >= 1.5 * sizes[0] - 0.5 * sizes[1]) & (nodes <= 1.5 * sizes[-1] - 0.5 * sizes[-2])
-    if not inside.any():
-        raise InputError(f"its sizes, {sizes[0]:g} to {sizes[-1]:g}, cover no point of the mesh.")
-    state = discrete.definition.states[index]
-    lower, upper = state.domain
-    beyond = (sizes < lower - 0.01 * (upper - lower)) | (sizes > upper + 0.01 * (upper - lower))
-    if densities[beyond].sum() > 0.01 * densities.sum():
-        warn(
-            f"the start of {state.name} has sizes from {sizes[0]:g} to {sizes[-1]:g}; those outside [{lower:g}, "
-            f"{upper:g}] are left out. Are they on the model's scale?"
-        )
-    return np.interp(nodes, sizes, densities) * inside
-
-
-def _column(discrete: Discretisation, index: int, sheet: Sheet, column: str) -> np.ndarray:
-    state = discrete.definition.states[index]
-    densities = sheet.numbers(column, ragged=True)
-    for sizes in (f"{state.name}_size", "size", "x") if state.kind == "continuous" else ():
-        if sheet.has(sizes) and sizes != column:
-            return _on_mesh(discrete, index, sheet.numbers(sizes, ragged=True), densities)
-    return densities
-
-
-def _from_file(discrete: Discretisation, path: str) -> dict[str, Any]:
+def miscounted_initials(discrete: Discretisation) -> list[str]:
+    """A message for each of the model's own starting densities that is too narrow for the mesh."""
     states = discrete.definition.states
-    if not os.path.isfile(os.path.expanduser(path)) and split_reference(path):
-        if len(states) > 1:
-            raise InputError(f"say which state {path} is for, or name the file's columns after the states.")
-        return {states[0].name: path}
-    if path.lower().endswith((".h5", ".hdf5")):
-        from ipmfast.results.run import Run
-        from ipmfast.storage.sources import FileSource
+    messages = [_miscounted(discrete, state.initial, index) for index, state in enumerate(states)]
+    return [message for message in messages if message]
 
-        run = Run(FileSource(as_path(path)))
-        if not run.finished:
-            warn(f"{path} is unfinished; its last stored state, of time {run.snapshot[-1]:,}, is the start.")
-        found = {state.name: run.read(state.name, -1, 0) for state in states}
-        for i, state in enumerate(states):
-            if state.kind == "continuous":
-                found[state.name] = _on_mesh(discrete, i, run[f"{state.name}_size"], found[state.name])
-        return found
-    with located(path):
-        sheet = Sheet(path, [state.name for state in states] + ["density"] * (len(states) == 1))
-        if not any(sheet.has(state.name) for state in states):
-            return {states[0].name: _column(discrete, 0, sheet, "density")}
-        for state in states:
-            if not sheet.has(state.name):
-                warn(f"{path} has no column {state.name}, which therefore starts empty.")
-        return {
-            state.name: _column(discrete, i, sheet, state.name)
-            for i, state in enumerate(states)
-            if sheet.has(state.name)
-        }
+
+def _miscounted(discrete: Discretisation, density: Expr, index: int) -> str | None:
+    """A message if the mesh misses much of a starting density, or adds as much."""
+    state = discrete.definition.states[index]
+    axis = discrete.mesh.axes[index]
+    if state.kind != "continuous" or discrete.rule.kind == "galerkin" or len(axis) > _MOST_CELLS_CHECKED:
+        return None
+    pointwise = discrete.rule.pointwise(density, None, X_NEXT)
+    if any(part.op == "call" for part in pointwise.order):  # a Python function may be meant for the mesh's own points
+        return None
+
+    def total_on(cells: Axis) -> float:
+        return evaluate_along(pointwise, discrete.definition.parameters, "x_next", cells.nodes) @ cells.weights
+
+    counted = total_on(axis)
+    true = total_on(axis_for(state, _FINE_CELLS, "midpoint", False))
+    if abs(counted - true) > _MISCOUNT * true > 0:
+        return (
+            f"the start of {state.name} is too narrow for {len(axis):,} cells, which count {counted:.3g} of its "
+            f'{true:.3g}; use a finer mesh, or the rule "galerkin".'
+        )
+    return None

@@ -5,83 +5,123 @@ from __future__ import annotations
 import csv
 import io
 import os
-from dataclasses import replace
-from itertools import chain
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
 
 from ipmfast.errors import InputError, unknown
-from ipmfast.storage.settings import Layout
-from ipmfast.storage.store import create_datasets
+from ipmfast.storage.layout import Layout
+from ipmfast.storage.reader import RunReader
+from ipmfast.storage.store import HDF5_VERSIONS, create_datasets
 from ipmfast.support.safe_writing import PendingFile, disk_errors
 
 if TYPE_CHECKING:
-    from ipmfast.results.run import Run
+    from _typeshed import ReadableBuffer
 
-_ROWS = 2**15  # lines formatted at a time
+LINES_AT_A_TIME = 2**15  # of a CSV that are read and formatted together
 
 
-def export(run: Run, path: Path, every: int, state: str | None, overwrite: bool) -> None:
+def export(reader: RunReader, path: Path, every: int, state: str | None, overwrite: bool) -> None:
+    """Write every `every`-th recorded time, in the format that the name's ending asks for."""
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".h5", ".hdf5", ".nc"):
         raise InputError(f"{path}: the name must end in .csv or .h5, to say which is wanted.")
-    if run.path and path.exists() and os.path.samefile(path, run.path):
+    if reader.path and path.exists() and os.path.samefile(path, reader.path):
         raise InputError(f"{path}: is the run itself; export to another name.")
     if state is not None and suffix != ".csv":
         raise InputError("an HDF5 copy holds all the states; one state is for a .csv file.")
-    with PendingFile(path, overwrite) as draft:
+    with PendingFile(path, overwrite) as pending:
         if suffix == ".csv":
-            with disk_errors(path), draft.temporary.open("w", encoding="utf-8", newline="") as file:
-                write_csv(run, file, every, state)
+            with disk_errors(path), pending.temporary.open("w", encoding="utf-8", newline="") as file:
+                write_csv(reader, file, every, state)
         else:
-            _copy(run, draft, every)
-        draft.publish()
+            _write_hdf5(reader, pending, every)
+        pending.publish()
 
 
-def write_csv(run: Run, file: TextIO, every: int, state: str | None) -> None:
+@dataclass(frozen=True)
+class _Table:
+    """What a CSV holds after its columns of time and replicate."""
+
+    clock: str  # the dataset of its times
+    headings: list[str]
+    by_size: list[np.ndarray]  # the columns that depend on the size alone: the sizes and weights, or nothing
+    datasets: list[str]  # for the other columns
+
+    @property
+    def cells(self) -> int:
+        """The lines for one time and replicate."""
+        return len(self.by_size[0]) if self.by_size else 1
+
+
+def _table_of(reader: RunReader, state: str | None) -> _Table:
+    if state is None:
+        series = reader.recorded_series
+        return _Table("time", headings=series, by_size=[], datasets=series)
+    if state not in reader.states:
+        raise unknown("state", state, reader.states)
+    if not reader.has_sizes(state):
+        return _Table("snapshot", headings=[state], by_size=[], datasets=[state])
+    by_size = [reader.read(f"{state}_size"), reader.read(f"{state}_weight")]
+    return _Table("snapshot", headings=["size", "weight", "density"], by_size=by_size, datasets=[state])
+
+
+def write_csv(reader: RunReader, file: TextIO, every: int, state: str | None) -> None:
     """One line for each time and replicate; for a state, also for each size."""
-    if state is not None and state not in run.states:
-        raise unknown("state", state, run.states)
-    datasets, writer = run._source.layout.datasets, csv.writer(file, lineterminator="\n")
-    names = [state] if state else [name for name in run.names if datasets[name][0] == ("time", "replicate")]
-    clock = "snapshot" if state else "time"
-    axes = [run[state + end] for end in ("_size", "_weight")] if state and f"{state}_size" in datasets else []
+    table = _table_of(reader, state)
+    writer = csv.writer(file, lineterminator="\n")
     # Names are identifiers, so no spreadsheet takes one for a formula.
-    writer.writerow(["time", "replicate", *(["size", "weight", "density"] if axes else names)])
-    count, replicates, cells = run._valid(clock), run.settings.replicates, len(axes[0]) if axes else 1
-    group = min(replicates, _ROWS // cells + 1)
-    step = (_ROWS // (replicates * cells) + 1) * every if group == replicates else every
-    last = [slice(count - 1, count)] if run.finished and (count - 1) % every else []  # it stays, whatever the stride
-    for rows in chain((slice(start, min(start + step, count), every) for start in range(0, count, step)), last):
-        times = run.read(clock, rows)
-        for first in range(0, replicates, group):
-            some = np.arange(first, min(first + group, replicates))
-            values = [
-                run.read(name, rows, slice(first, first + group)).reshape(len(times), len(some), cells)
-                for name in names
-            ]
-            columns = [
-                column.ravel() for column in np.broadcast_arrays(times[:, None, None], some[:, None], *axes, *values)
-            ]
-            for at in range(0, len(columns[0]), _ROWS):
-                writer.writerows(zip(*(column[at : at + _ROWS].tolist() for column in columns), strict=True))
+    writer.writerow(["time", "replicate", *table.headings])
+    for columns in _column_pieces(reader, table, every):
+        for first in range(0, len(columns[0]), LINES_AT_A_TIME):
+            values = [column[first : first + LINES_AT_A_TIME].tolist() for column in columns]
+            writer.writerows(zip(*values, strict=True))
 
 
-class _Guarded(io.FileIO):
-    """Keeps a failed write from HDF5, which would crash on it."""
+def _column_pieces(reader: RunReader, table: _Table, every: int) -> Iterator[list[np.ndarray]]:
+    """All the columns, for some times of all replicates or for one time of some replicates."""
+    replicates = reader.settings.replicates
+    replicates_at_once = min(replicates, LINES_AT_A_TIME // table.cells + 1)
+    times_at_once = LINES_AT_A_TIME // (replicates * table.cells) + 1
+    for rows in _row_slices(reader, table.clock, every, times_at_once):
+        times = reader.read(table.clock, rows)
+        for first in range(0, replicates, replicates_at_once):
+            stop = min(first + replicates_at_once, replicates)
+            shape = (len(times), stop - first, table.cells)
+            columns = [times[:, None, None], np.arange(first, stop)[:, None], *table.by_size]
+            columns += [reader.read(name, rows, slice(first, stop)).reshape(shape) for name in table.datasets]
+            yield [np.broadcast_to(column, shape).ravel() for column in columns]
+
+
+def _row_slices(reader: RunReader, clock: str, every: int, at_once: int) -> Iterator[slice]:
+    """Every `every`-th valid row, `at_once` to a slice. The last step of the run stays, whatever the stride."""
+    count = reader.valid_length(clock)
+    misses_the_end = reader.finished and (count - 1) % every != 0
+    span = at_once * every
+    for start in range(0, count, span):
+        yield slice(start, min(start + span, count), every)
+    if misses_the_end:
+        yield slice(count - 1, count)
+
+
+class _GuardedFile(io.FileIO):
+    """Keeps a failed write from HDF5, which would crash on it. `check` raises it later."""
 
     error: OSError | None = None
 
-    def write(self, data: Any) -> int:
-        left = memoryview(data).cast("B")
+    def write(self, data: ReadableBuffer) -> int:
+        view = memoryview(data)
+        unwritten = view.cast("B")
         try:
-            while left and not self.error:
-                left = left[super().write(left) :]
+            while unwritten and not self.error:
+                count = super().write(unwritten)
+                unwritten = unwritten[count:]
         except OSError as error:
             self.error = error
-        return len(data)
+        return len(view)
 
     def truncate(self, size: int | None = None) -> int:
         try:
@@ -95,32 +135,35 @@ class _Guarded(io.FileIO):
             raise self.error
 
 
-def _copy(run: Run, draft: PendingFile, every: int) -> None:
+def _write_hdf5(reader: RunReader, pending: PendingFile, every: int) -> None:
     import h5py
 
-    source, done = run._source, run.steps_done
-    if done < 0:
-        raise InputError(f"{run.path}: holds no steps yet.")
-    settings = replace(run.settings, every=run.settings.every * every)
-    lengths = source.layout.lengths | {
-        "time": settings.times.before(done + 1),
-        "snapshot": run._valid("snapshot", done),
-    }
-    kept = {
-        name: entry for name, entry in source.layout.datasets.items() if not name.startswith(("checkpoint/", "inputs/"))
-    }
-    layout = Layout(kept, lengths)
-    attributes = {"run_id": "", **source.attributes, "every": settings.every}
-    with disk_errors(draft.path), _Guarded(draft.temporary, "r+") as raw:
-        with h5py.File(raw, "w", libver=("earliest", "v108"), track_order=True) as file:
+    steps_done = reader.steps_done
+    if steps_done < 0:
+        raise InputError(f"{reader.path}: holds no steps yet.")
+    thinned = replace(reader.settings, every=reader.settings.every * every)
+    layout = _layout_of_copy(reader, thinned.times.before(steps_done + 1), reader.valid_length("snapshot", steps_done))
+    attributes = {"run_id": "", **reader.attributes, "every": thinned.every}  # a run in memory has no id
+    with disk_errors(pending.path), _GuardedFile(pending.temporary, "r+") as raw:
+        with h5py.File(raw, "w", libver=HDF5_VERSIONS, track_order=True) as file:
             create_datasets(file, layout, attributes, compress=True)
-            for name, (dimensions, _) in kept.items():
-                first = dimensions[0] if dimensions else ""
-                count = run._valid(first, done) if first in ("time", "snapshot") else None
-                for _, index, block in source.blocks(name, count, every if first == "time" else 1):
-                    file[name][index] = block
+            for name, dataset in layout.datasets.items():
+                count = reader.valid_length(dataset.clock, steps_done) if dataset.clock else None
+                stride = every if dataset.clock == "time" else 1
+                for block in reader.source.blocks(name, count, stride):
+                    file[name][block.place] = block.values
                     raw.check()
-                if first == "time" and done == settings.steps:  # the last step stays, whatever the stride
-                    file[name][-1] = source.read(name, -1)
-            file["steps_done"][()] = done
+                if dataset.clock == "time" and steps_done == thinned.steps:
+                    file[name][-1] = reader.source.read(name, -1)  # the last step stays, whatever the stride
+            file["steps_done"][()] = steps_done
         raw.check()
+
+
+def _layout_of_copy(reader: RunReader, times: int, snapshots: int) -> Layout:
+    """Cut to these lengths, and without what only resuming needs."""
+    datasets = {
+        name: dataset
+        for name, dataset in reader.layout.datasets.items()
+        if not name.startswith(("checkpoint/", "inputs/"))
+    }
+    return Layout(datasets, reader.layout.lengths | {"time": times, "snapshot": snapshots})

@@ -1,27 +1,65 @@
-"""The settings of a run, and the datasets that follow from them."""
+"""The settings of a run, and the times at which they have it recorded."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from ipmfast.errors import InputError
-
-FORMAT_VERSION = 1
-_AS_JSON = ("thresholds", "mesh", "forcing")
+from ipmfast.storage.layout import Attributes
 
 
 @dataclass(frozen=True)
 class Settings:
+    """What a simulation was asked to do: the `settings` of a `Run`.
+
+    Attributes
+    ----------
+    steps : int
+        The length of the run, which covers the times 0 to `steps`.
+    replicates : int
+        The number of populations, each with its own random draws.
+    seed : int
+        The seed of those draws. If none was given, this is the one that was drawn.
+    every : int
+        The steps between the recorded values of the total and the other series.
+    state_every : int
+        The steps between stored states; 0 if only the first and the last are stored.
+    burn_in : int
+        The first time that the summary counts.
+    thresholds : list of float
+        The quasi-extinction thresholds that were watched.
+    engine : str
+        "auto" or "direct".
+    rule : str
+        The integration rule: "midpoint", "galerkin" or "gauss".
+    mesh : dict of str to int
+        The number of cells of each state with a continuous size.
+    forcing : dict of str to str
+        Each signal as it was written; for an array or a Python function, a note in angle brackets.
+    short_series : str
+        What is done with a series shorter than the run: "refuse", "cycle" or "resample".
+    start : str
+        "model" for the model's own start, the text or file name that was given, or else "given".
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> run = ipmfast.thistle().discretize(50).simulate(100, {"u": "uniform(0.5, 1.5)"}, every=10, seed=1)
+    >>> run.settings.steps, run.settings.every, run.settings.mesh
+    (100, 10, {'plants': 50})
+    >>> run.settings.forcing
+    {'u': 'uniform(0.5, 1.5)'}
+    """
+
     steps: int
     replicates: int
     seed: int
     every: int
-    state_every: int  # 0: only the first and last states
+    state_every: int
     burn_in: int
     thresholds: list[float]
     engine: str
@@ -35,29 +73,81 @@ class Settings:
         if self.burn_in > self.steps:
             raise InputError(f"the burn-in of {self.burn_in:,} steps is longer than the run of {self.steps:,}.")
 
-    def to_attributes(self) -> dict[str, Any]:
-        found = {field.name: getattr(self, field.name) for field in fields(self)}
-        return found | {key: json.dumps(found[key], ensure_ascii=False) for key in _AS_JSON} | {"seed": str(self.seed)}
+    def to_attributes(self) -> dict[str, int | str]:
+        """The settings in the form that a run file holds them.
+
+        Returns
+        -------
+        dict
+            A number or a text for each setting. Lists and tables are JSON.
+        """
+        return {
+            "steps": self.steps,
+            "replicates": self.replicates,
+            "seed": str(self.seed),  # it may have more than 64 bits
+            "every": self.every,
+            "state_every": self.state_every,
+            "burn_in": self.burn_in,
+            "thresholds": json.dumps(self.thresholds, ensure_ascii=False),
+            "engine": self.engine,
+            "rule": self.rule,
+            "mesh": json.dumps(self.mesh, ensure_ascii=False),
+            "forcing": json.dumps(self.forcing, ensure_ascii=False),
+            "short_series": self.short_series,
+            "start": self.start,
+        }
 
     @classmethod
-    def from_attributes(cls, attributes: Mapping[str, Any]) -> Settings:
-        def read(key: str, kind: object) -> Any:
-            return json.loads(attributes[key]) if key in _AS_JSON else (int if kind == "int" else str)(attributes[key])
+    def from_attributes(cls, attributes: Attributes) -> Settings:
+        """Read the settings from the attributes of a run file.
 
-        return cls(**{field.name: read(field.name, field.type) for field in fields(cls)})
+        Parameters
+        ----------
+        attributes : mapping
+            What `to_attributes` gives. Other entries are ignored.
+
+        Returns
+        -------
+        Settings
+        """
+        return cls(
+            steps=int(attributes["steps"]),
+            replicates=int(attributes["replicates"]),
+            seed=int(attributes["seed"]),
+            every=int(attributes["every"]),
+            state_every=int(attributes["state_every"]),
+            burn_in=int(attributes["burn_in"]),
+            thresholds=json.loads(attributes["thresholds"]),
+            engine=str(attributes["engine"]),
+            rule=str(attributes["rule"]),
+            mesh=json.loads(attributes["mesh"]),
+            forcing=json.loads(attributes["forcing"]),
+            short_series=str(attributes["short_series"]),
+            start=str(attributes["start"]),
+        )
 
     @property
     def times(self) -> Marks:
+        """The times at which the series are recorded. `Run.time` has them as an array."""
         return Marks(self.every, self.steps)
 
     @property
     def snapshots(self) -> Marks:
+        """The times at which the states are stored. `Run.snapshot` has them as an array."""
         return Marks(self.state_every or self.steps, self.steps)
 
 
 @dataclass(frozen=True)
 class Marks:
-    """The times 0, stride, 2 stride, ..., and the last."""
+    """The times 0, stride, 2 stride, ..., and the last.
+
+    Attributes
+    ----------
+    stride : int
+        The steps between them.
+    last : int
+        The last time, whether or not it is a multiple of the stride.
+    """
 
     stride: int
     last: int
@@ -66,26 +156,31 @@ class Marks:
         return self.before(self.last + 1)
 
     def before(self, time: int) -> int:
-        """How many marks are earlier than `time`."""
-        return -(-min(time, self.last) // self.stride) + (time > self.last)
+        """Count the marks that are earlier than a time.
+
+        Parameters
+        ----------
+        time : int
+
+        Returns
+        -------
+        int
+        """
+        if time > self.last:
+            return math.ceil(self.last / self.stride) + 1
+        return math.ceil(time / self.stride)
 
     def within(self, start: int, stop: int) -> np.ndarray:
-        return np.minimum(np.arange(self.before(start), self.before(stop)) * self.stride, self.last)
+        """List the marks in a span of time.
 
+        Parameters
+        ----------
+        start, stop : int
+            The span, which takes in `start` and leaves out `stop`.
 
-@dataclass(frozen=True)
-class Layout:
-    """Each dataset's dimensions and type, and each dimension's length. A dimension is also a dataset."""
-
-    datasets: dict[str, tuple[tuple[str, ...], str]]
-    lengths: dict[str, int]
-
-    def shape(self, name: str) -> tuple[int, ...]:
-        return tuple(self.lengths[dimension] for dimension in self.datasets[name][0])
-
-    def size(self, name: str) -> float:
-        return float(np.prod(self.shape(name), dtype=float)) * np.dtype(self.datasets[name][1]).itemsize
-
-    @property
-    def total_size(self) -> float:
-        return sum(map(self.size, self.datasets))
+        Returns
+        -------
+        numpy.ndarray
+        """
+        multiples = np.arange(self.before(start), self.before(stop)) * self.stride
+        return np.minimum(multiples, self.last)

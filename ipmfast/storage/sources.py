@@ -1,184 +1,158 @@
-"""Where a run is read from: the arrays in memory, or a run file that is opened only for as long as a read takes."""
+"""Where a run is read from: the arrays in memory, or a run file.
+
+A source gives the datasets as they lie, rows that the run has not reached included. `RunReader` leaves those out.
+"""
 
 from __future__ import annotations
 
-import json
 import math
-from collections.abc import Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ipmfast.errors import InputError
-from ipmfast.storage.settings import FORMAT_VERSION, Layout, Settings
+from ipmfast.storage import file_checks
+from ipmfast.storage.layout import Attributes, Layout
 from ipmfast.storage.store import MemoryStore
+
+if TYPE_CHECKING:
+    import h5py
 
 BLOCK = 2**20  # values read at a time
 
+# What h5py, or the reading of the attributes, raises on a damaged file
+_SIGNS_OF_DAMAGE = (OSError, KeyError, ValueError, RuntimeError, TypeError, ZeroDivisionError)
 
-class Source:
+Index = int | np.ndarray | tuple[int | slice, ...]
+
+
+class Block(NamedTuple):
+    """A piece of the rows that were asked for, and its place among them."""
+
+    offset: int  # of its first value, with those rows taken as flat
+    place: tuple[int | slice, ...]  # the same as an index
+    values: np.ndarray
+
+
+class Source(ABC):
+    """A run's attributes, layout and raw datasets."""
+
     path: Path | None = None
-    attributes: Mapping[str, Any]
+    attributes: Attributes
     layout: Layout
 
-    @property
-    def dimensions(self) -> dict[str, tuple[str, ...]]:
-        return {name: dimensions for name, (dimensions, _) in self.layout.datasets.items()}
+    @abstractmethod
+    def read(self, name: str, index: Index = ()) -> np.ndarray:
+        """A copy of a part of a dataset; by default, of all of it. A single value comes as a NumPy scalar."""
 
-    def read(self, name: str, index: Any = ()) -> Any:
-        raise NotImplementedError
-
-    def blocks(
-        self, name: str, count: int | None = None, stride: int = 1
-    ) -> Iterator[tuple[int, tuple[Any, ...], np.ndarray]]:
-        """Every `stride`-th of the first `count` rows, in pieces, each with its flat offset and index in the result."""
+    def blocks(self, name: str, count: int | None = None, stride: int = 1) -> Iterator[Block]:
+        """Every `stride`-th of a dataset's first `count` rows, in pieces of at most BLOCK values."""
         shape = self.layout.shape(name)
         if not shape:
-            yield 0, (), self.read(name)
+            yield Block(0, (), self.read(name))
             return
-        shape = (-(-(shape[0] if count is None else count) // stride), *shape[1:])
-        axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= BLOCK)
-        offset, step = 0, BLOCK // math.prod(shape[axis + 1 :])
-        for outer in np.ndindex(shape[:axis]):
-            for start in range(0, shape[axis], step):
-                index = (*outer, slice(start, min(start + step, shape[axis])))
-                row: Any = index[0]
-                row = row * stride if outer else slice(row.start * stride, (row.stop - 1) * stride + 1, stride)
-                block = self.read(name, (row, *index[1:]))
-                yield offset, index, block
-                offset += block.size
+        if count is None:
+            count = shape[0]
+        offset = 0
+        for place in _pieces((math.ceil(count / stride), *shape[1:])):
+            values = self.read(name, (_spread(place[0], stride), *place[1:]))
+            yield Block(offset, place, values)
+            offset += values.size
+
+
+def _pieces(shape: tuple[int, ...]) -> Iterator[tuple[int | slice, ...]]:
+    """Indices that go through an array in order, cutting it along the first axis whose items fit in a block."""
+    axis = 0
+    while math.prod(shape[axis + 1 :]) > BLOCK:
+        axis += 1
+    step = BLOCK // math.prod(shape[axis + 1 :])
+    for outer in np.ndindex(shape[:axis]):
+        for start in range(0, shape[axis], step):
+            yield (*outer, slice(start, min(start + step, shape[axis])))
+
+
+def _spread(rows: int | slice, stride: int) -> int | slice:
+    """From places among every `stride`-th row, to places among all rows."""
+    if isinstance(rows, slice):
+        last = (rows.stop - 1) * stride
+        return slice(rows.start * stride, last + 1, stride)
+    return rows * stride
 
 
 class MemorySource(Source):
-    def __init__(self, store: MemoryStore) -> None:
-        self.attributes, self.layout, self._arrays = store.attributes, store.layout, store.arrays
+    """A run that was kept in memory."""
 
-    def read(self, name: str, index: Any = ()) -> Any:
+    def __init__(self, store: MemoryStore) -> None:
+        self.attributes = store.attributes
+        self.layout = store.layout
+        self._arrays = store.arrays
+
+    def read(self, name: str, index: Index = ()) -> np.ndarray:
         return self._arrays[name][index].copy()
 
 
 class FileSource(Source):
+    """A run file, which is checked at first and is open only for as long as a read takes."""
+
     path: Path
 
     def __init__(self, path: Path) -> None:
-        self.path, self._absolute, self.attributes = path, path.absolute(), {}
-        _require_sound_heap(self._absolute, path)
+        self.path = path
+        self._absolute = path.absolute()  # the working folder may change between reads
+        self.attributes = {}
+        file_checks.require_sound_heap(self._absolute, path)
         with self._opened() as file:
-            version = file.attrs.get("format_version")
-            if not isinstance(version, np.integer) or "ipmfast_version" not in file.attrs:
-                raise InputError(f"{path}: is an HDF5 file, but not a run of ipmfast.")
-            if version != FORMAT_VERSION:
-                hint = "upgrade ipmfast to read it" if version > FORMAT_VERSION else "no release wrote that"
-                raise InputError(
-                    f"{path}: has format {version}, {'newer' if version > FORMAT_VERSION else 'older'} than "
-                    f"this ipmfast's {FORMAT_VERSION}; {hint}."
-                )
-            self.attributes = {
-                key: value.item() if isinstance(value, np.generic) else value for key, value in file.attrs.items()
-            }
-            self.layout = _layout_in(file)
-            self._require_whole(file)
-
-    def _require_whole(self, file: Any) -> None:
-        missing = {"model", "model_name", "route", "route_error", "states", "series", "run_id"} - self.attributes.keys()
-        if missing:
-            raise ValueError(f"it lacks the attribute {min(missing)}")
-        settings, done = Settings.from_attributes(self.attributes), int(file["steps_done"][()])
-        for name in (*json.loads(self.attributes["states"]), *json.loads(self.attributes["series"]), "summary/count"):
-            if name not in self.layout.datasets:
-                raise ValueError(f"it lacks the dataset {name}")
-        rows = settings.times.before(done + 1)
-        in_range = -1 <= done <= settings.steps and rows <= len(file["time"])
-        if not in_range or (rows and file["time"][rows - 1] != min((rows - 1) * settings.every, settings.steps)):
-            raise ValueError("its data does not reach the step that it claims")
+            file_checks.require_known_format(file, path)
+            self.attributes = {key: _plain(value) for key, value in file.attrs.items()}
+            self.layout = file_checks.checked_layout(file)
+            file_checks.require_whole(file, self.attributes, self.layout)
 
     @contextmanager
-    def _opened(self) -> Iterator[Any]:
-        import h5py
-
+    def _opened(self) -> Iterator[h5py.File]:
+        """The file, if it still holds the same run. A failure to read it becomes an InputError."""
+        file_checks.require_hdf5(self._absolute, self.path)
         try:
-            with self._absolute.open("rb") as raw:
-                if raw.read(4) != b"\x89HDF":
-                    raise InputError(f"{self.path}: is not an HDF5 file, or its start is damaged.")
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot be read: {(error.strerror or 'unknown fault').lower()}.") from None
-        try:
-            try:
-                file = h5py.File(self._absolute, "r", locking=False)
-            except OSError:  # HDF5 insists on the same flags if this process has the file open already
-                file = h5py.File(self._absolute, "r")
-            with file:
+            with _open_hdf5(self._absolute) as file:
                 if self.attributes and file.attrs.get("run_id") != self.attributes.get("run_id"):
                     raise InputError(f"{self.path}: has been replaced by another run since it was opened.")
                 yield file
         except InputError:
             raise
-        except (OSError, KeyError, ValueError, RuntimeError, TypeError, ZeroDivisionError) as error:
+        except _SIGNS_OF_DAMAGE as error:
             raise InputError(f"{self.path}: is damaged or cut short: {error}") from None
 
-    def read(self, name: str, index: Any = ()) -> Any:
+    def read(self, name: str, index: Index = ()) -> np.ndarray:
         with self._opened() as file:
             return file[name][index]
 
     def contents(self) -> set[str]:
-        """The names of all the groups, datasets and attributes."""
+        """The names of all the groups, datasets and attributes, whichever program wrote them."""
         with self._opened() as file:
-            names = list(file)
-            file.visit(names.append)
-            return {*names, *file.attrs, *(f"{name}: {key}" for name in names for key in file[name].attrs)}
+            items = list(file)
+            file.visit(items.append)
+            their_attributes = [f"{item}: {key}" for item in items for key in file[item].attrs]
+            return {*items, *file.attrs, *their_attributes}
 
-    def offsets(self) -> dict[str, Any]:
-        """Where each dataset's bytes lie; None for one that is not stored in one piece."""
+    def offsets(self) -> dict[str, int] | None:
+        """At which byte each dataset starts; None if any is not stored in one piece."""
         with self._opened() as file:
-            return {name: file[name].id.get_offset() for name in self.layout.datasets}
+            offsets = {name: file[name].id.get_offset() for name in self.layout.datasets}
+        return None if None in offsets.values() else offsets
 
 
-def _layout_in(file: Any) -> Layout:
-    """Links and data in other files are refused: a run is one file, and a missing part must not read as zeros."""
+def _open_hdf5(path: Path) -> h5py.File:
+    """Without a lock if possible, since a run may be writing the file."""
     import h5py
 
-    layout = Layout({}, {})
-    for group in (
-        file,
-        *(
-            file[key]
-            for key in ("summary", "inputs", "checkpoint")
-            if isinstance(file.get(key, getlink=True), h5py.HardLink)
-        ),
-    ):
-        for key in group:
-            if not isinstance(group.get(key, getlink=True), h5py.HardLink):
-                raise ValueError(f"{key} is a link")
-            item, name = group[key], f"{group.name}/{key}".lstrip("/")
-            if isinstance(item, h5py.Dataset):
-                if item.is_virtual or item.external:
-                    raise ValueError(f"{name} lies in another file")
-                found = [
-                    axis[0].name[1:] if len(axis) else name if item.is_scale else f"{name}/{i}"
-                    for i, axis in enumerate(item.dims)
-                ]
-                if name == "checkpoint/slots":
-                    found = ["checkpoint/slot", "checkpoint/word"]
-                for dimension, length in zip(found, item.shape, strict=True):
-                    if layout.lengths.setdefault(dimension, length) != length:
-                        raise ValueError(f"{name} has the wrong length")
-                layout.datasets[name] = (tuple(found), item.dtype.str)
-    return layout
-
-
-def _require_sound_heap(file: Path, shown: Path) -> None:
-    """HDF5 loops for ever on a zeroed stretch of the heap that holds the attributes' text, near the file's start."""
     try:
-        with file.open("rb") as raw:
-            data = raw.read(2**16)
-    except OSError:
-        return
-    start = data.find(b"GCOL\x01\0\0\0") if data.startswith(b"\x89HDF") else -1
-    at, end = start + 16, min(start + int.from_bytes(data[start + 8 : start + 16], "little"), len(data))
-    while start >= 0 and at + 16 <= end:
-        index, size = int.from_bytes(data[at : at + 2], "little"), int.from_bytes(data[at + 8 : at + 16], "little")
-        if not index and not size:
-            raise InputError(f"{shown}: is damaged: a part of its header has been wiped.")
-        at += 16 + (size + 7) // 8 * 8 if index else size
+        return h5py.File(path, "r", locking=False)
+    except OSError:  # HDF5 insists on the same flags if this process has the file open already
+        return h5py.File(path, "r")
+
+
+def _plain(value: object) -> object:
+    return value.item() if isinstance(value, np.generic) else value

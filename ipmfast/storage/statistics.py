@@ -1,101 +1,133 @@
-"""From the running sums of a run to the plain datasets of its summary."""
+"""From the tallies of a run to the plain datasets of its summary."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.kernels import tally
+from ipmfast.kernels.tally_format import (
+    COARSE_BINS,
+    EXPONENTS,
+    FINE_BINS,
+    FINE_BITS,
+    FINE_OCTAVES,
+    FIRST_FINE_OCTAVE,
+    FRACTION_BITS,
+    LONGEST_SEGMENT,
+    Sums,
+    batch_length,
+    named_sums,
+)
+from ipmfast.storage.checkpoint import Tallies
+from ipmfast.storage.layout import INTEGER, Layout
 
-_ENOUGH_REPLICATES = 8  # for the standard error to come from their spread alone
+ENOUGH_REPLICATES = 8  # for a standard error to come from their spread alone
+_ENOUGH_BATCHES = 4  # for it to come from the spread of batches
+
+
+class _Bins(NamedTuple):
+    """The bins that are in use, by rising value."""
+
+    places: np.ndarray  # in a histogram of the tallies
+    starts: np.ndarray  # the value at which each starts
 
 
 @cache
-def _bins() -> tuple[np.ndarray, np.ndarray]:
-    """The histogram's bins in rising order, and where each starts."""
-    first, last = tally.FIRST_OCTAVE, tally.FIRST_OCTAVE + tally.OCTAVES
-    octaves = (np.arange(2048, dtype=np.int64) << 52).view(float)
-    fine = ((np.arange(tally.FINE_BINS) + (first << tally.FINE)) << (52 - tally.FINE)).view(float)
-    coarse = tally.FINE_BINS + np.arange(4096)
-    order = np.concatenate([coarse[:2047:-1], coarse[:first], np.arange(tally.FINE_BINS), coarse[last:2048]])
-    return order, np.concatenate([[-np.inf], -octaves[:0:-1], octaves[:first], fine, octaves[last:]])
+def _rising_bins() -> _Bins:
+    """The negative values, then the small, the fine and the large ones."""
+    coarse = FINE_BINS + np.arange(COARSE_BINS)
+    positive = coarse[:EXPONENTS]
+    negative = coarse[EXPONENTS:]
+    small = slice(FIRST_FINE_OCTAVE)
+    large = slice(FIRST_FINE_OCTAVE + FINE_OCTAVES, None)
+    places = np.concatenate([np.flip(negative), positive[small], np.arange(FINE_BINS), positive[large]])
+
+    # A positive bin starts at the double that has its leading bits, and zeros after them.
+    octave_starts = (np.arange(EXPONENTS, dtype=np.int64) << FRACTION_BITS).view(float)
+    leading_bits = np.arange(FINE_BINS) + (FIRST_FINE_OCTAVE << FINE_BITS)
+    fine_starts = (leading_bits << (FRACTION_BITS - FINE_BITS)).view(float)
+    # A negative one starts at minus the start of the next octave.
+    negative_starts = np.append(-octave_starts[1:], -np.inf)
+    starts = np.concatenate([np.flip(negative_starts), octave_starts[small], fine_starts, octave_starts[large]])
+    return _Bins(places, starts)
 
 
-def add_to_layout(datasets: dict[str, Any], lengths: dict[str, int], series: Sequence[str], thresholds: int) -> None:
-    lengths |= {"summary/series": len(series), "summary/bin_start": len(_bins()[0])}
-    each = ("summary/series", "replicate")
-    found = {
-        "count": ((), "<i8"),
-        "series": (each[:1], "<i8"),  # R's ncdf4 crashes on a dimension of strings
-        "name": (each[:1], f"S{max(len(name.encode()) for name in series)}"),
-        **dict.fromkeys(("mean", "variance", "minimum", "maximum"), (each, "<f8")),
-        "standard_error": (each[:1], "<f8"),
-        "bin_start": (("summary/bin_start",), "<f8"),
-        "histogram": (("summary/series", "summary/bin_start"), "<i8"),
-    }
+def add_to_layout(layout: Layout, series: Sequence[str], thresholds: int) -> None:
+    """Add `summary/count`, and the datasets of `summary_datasets`."""
+    longest_name = max(len(name.encode()) for name in series)
+    layout.add("summary/count", (), INTEGER)
+    layout.add_dimension("summary/series", len(series), INTEGER)  # R's ncdf4 crashes on a dimension of strings
+    layout.add("summary/name", ("summary/series",), f"S{longest_name}")
+    for name in ("mean", "variance", "minimum", "maximum"):
+        layout.add(f"summary/{name}", ("summary/series", "replicate"))
+    layout.add("summary/standard_error", ("summary/series",))
+    layout.add_dimension("summary/bin_start", len(_rising_bins().starts))
+    layout.add("summary/histogram", ("summary/series", "summary/bin_start"), INTEGER)
     if thresholds:
-        lengths["summary/threshold"] = thresholds
-        found |= {
-            "threshold": (("summary/threshold",), "<f8"),
-            "first_fall": (("summary/threshold", "replicate"), "<i8"),
-        }
-    datasets |= {f"summary/{name}": entry for name, entry in found.items()}
+        layout.add_dimension("summary/threshold", thresholds)
+        layout.add("summary/first_fall", ("summary/threshold", "replicate"), INTEGER)
 
 
-def _standard_error(sums: np.ndarray, means: np.ndarray, count: int) -> np.ndarray:
-    """Of the mean over steps and replicates: from the replicates' spread, or from long batches within few."""
-    replicates = means.shape[1]
-    length = tally.batch_length(count)
-    batches = count // length
-    if replicates >= _ENOUGH_REPLICATES or (batches < 4 and replicates > 1):
-        return means.std(axis=1, ddof=1) / np.sqrt(replicates)
-    if batches < 4:
-        return np.full(len(means), np.nan)
-    batch_means = sums[..., tally.BATCH : tally.BATCH + batches].reshape(len(means), -1) / length
-    return batch_means.std(axis=1, ddof=1) * np.sqrt(length / (count * replicates))
-
-
-def finish(
-    sums: np.ndarray,
-    histogram: np.ndarray,
-    falls: np.ndarray,
-    count: int,
-    series: Sequence[str],
-    thresholds: Sequence[float],
-) -> Iterator[tuple[str, np.ndarray]]:
-    sums = sums.reshape(len(sums), len(series), tally.FIELDS).transpose(1, 0, 2)
-    shift, mean, scatter, lowest, highest = (sums[..., i] for i in range(tally.HIGHEST + 1))
-    open_count = count % min(tally.batch_length(count), tally.LONGEST_SEGMENT)
+def summary_datasets(
+    tallies: Tallies, count: int, series: Sequence[str], thresholds: Sequence[float]
+) -> dict[str, np.ndarray]:
+    """By their names within the group `summary`, from tallies of `count` steps."""
+    sums = named_sums(tallies.sums)
+    all_the_same = (tallies.sums == tallies.sums[:1]).all()
+    distinct = slice(1) if all_the_same else slice(None)  # copies of a replicate are no further evidence
     with np.errstate(all="ignore"):
-        if open_count:
-            first, second = (sums[..., at : at + 8].sum(axis=-1) for at in (tally.SUM, tally.SQUARES))
-            change = shift + first / open_count - mean
-            scatter = (
-                scatter + second - first**2 / open_count + (count - open_count) * open_count / count * change * change
-            )
-            mean = mean + change * (open_count / count)
-        mean, variance = (
-            np.where(np.isnan(moment), np.inf, moment) for moment in (mean, np.maximum(scatter, 0) / count)
-        )
-        distinct = slice(1 if (sums == sums[:, :1]).all() else None)  # copies are no further evidence
-        error = _standard_error(sums[:, distinct], mean[:, distinct], count)
-        error = np.where(np.isinf(variance).any(axis=1), np.inf, error)
-    order, starts = _bins()
-    yield from {
+        mean, variance = _mean_and_variance(sums, count)
+        error = _standard_error(sums.batch_sums[:, distinct], mean[:, distinct], count)
+    bins = _rising_bins()
+    datasets = {
         "mean": mean,
         "variance": variance,
-        "minimum": lowest,
-        "maximum": highest,
-        "standard_error": error,
-    }.items()
-    yield from {
+        "minimum": sums.lowest,
+        "maximum": sums.highest,
+        "standard_error": np.where(np.isinf(variance).any(axis=1), np.inf, error),
         "series": np.arange(len(series)),
         "name": np.array([name.encode() for name in series]),
-        "bin_start": starts,
-        "histogram": histogram[:, order],
-    }.items()
+        "bin_start": bins.starts,
+        "histogram": tallies.histogram[:, bins.places],
+    }
     if thresholds:
-        yield from {"threshold": np.array(thresholds), "first_fall": falls.T.astype(np.int64)}.items()
+        datasets["threshold"] = np.array(thresholds)
+        datasets["first_fall"] = tallies.falls.T.astype(np.int64)
+    return datasets
+
+
+def _mean_and_variance(sums: Sums, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of each series and replicate, with the open segment merged into the closed ones."""
+    mean = sums.mean
+    scatter = sums.scatter
+    open_count = count % min(batch_length(count), LONGEST_SEGMENT)
+    if open_count:
+        open_sum = sums.open_sum.sum(axis=-1)
+        open_squares = sums.open_squares.sum(axis=-1)
+        change = sums.shift + open_sum / open_count - mean
+        scatter_between = (count - open_count) * open_count / count * change * change
+        scatter = scatter + open_squares - open_sum**2 / open_count + scatter_between
+        mean = mean + change * (open_count / count)
+    variance = np.maximum(scatter, 0) / count
+    return _overflow_as_infinity(mean), _overflow_as_infinity(variance)
+
+
+def _overflow_as_infinity(moment: np.ndarray) -> np.ndarray:
+    """The sums of a series that has overflowed hold inf - inf, which is NaN."""
+    return np.where(np.isnan(moment), np.inf, moment)
+
+
+def _standard_error(batch_sums: np.ndarray, means: np.ndarray, count: int) -> np.ndarray:
+    """Of the mean over steps and replicates: from the replicates' spread, or from long batches within few."""
+    series, replicates = means.shape
+    length = batch_length(count)
+    batches = count // length
+    if replicates < ENOUGH_REPLICATES and batches >= _ENOUGH_BATCHES:
+        batch_means = batch_sums[..., :batches].reshape(series, -1) / length
+        return batch_means.std(axis=1, ddof=1) * np.sqrt(length / (count * replicates))
+    if replicates > 1:
+        return means.std(axis=1, ddof=1) / np.sqrt(replicates)
+    return np.full(series, np.nan)

@@ -7,150 +7,332 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ipmfast.errors import InputError, unknown
-from ipmfast.storage.settings import Settings
-from ipmfast.storage.sources import Source
-from ipmfast.storage.store import CHECKPOINTS, latest_checkpoint
+from ipmfast.storage import checkpoint
+from ipmfast.storage.reader import RunReader
+from ipmfast.storage.sources import Index
+from ipmfast.storage.statistics import summary_datasets
 from ipmfast.support.memory import require_memory
+
+# The columns of a summary's text, and the significant digits of each
+_DIGITS = {"mean": 6, "std. error": 2, "sd": 4, "minimum": 5, "median": 3, "maximum": 5}
+_COLUMN_WIDTH = 12
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """One series over all steps from the burn-in on. Each array has a value for each replicate."""
+    """One series over all steps from the burn-in on, as given by ``run.summary[name]``.
+
+    Attributes
+    ----------
+    mean, variance, minimum, maximum : numpy.ndarray
+        Over time, with one value for each replicate.
+    standard_error : float
+        Of ``mean.mean()``, the mean over all steps and replicates. It allows for autocorrelation, and is NaN for a
+        single replicate of too few steps.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> system = ipmfast.thistle().discretize(50)
+    >>> run = system.simulate(1000, {"u": "uniform(0.5, 1.5)"}, replicates=4, burn_in=100, seed=1)
+    >>> total = run.summary["total"]
+    >>> total.mean.round()
+    array([458., 469., 469., 467.])
+    >>> total.quantile([0.05, 0.95]).round()
+    array([358., 611.])
+    """
 
     mean: np.ndarray
     variance: np.ndarray
     minimum: np.ndarray
     maximum: np.ndarray
-    standard_error: float  # of mean.mean(), allowing for autocorrelation
-    _counts: np.ndarray = field(repr=False)
-    _starts: np.ndarray = field(repr=False)
+    standard_error: float
+    _bin_counts: np.ndarray = field(repr=False)
+    _bin_starts: np.ndarray = field(repr=False)
 
-    def _edges(self) -> np.ndarray:
-        return np.append(self._starts, np.inf).clip(self.minimum.min(), self.maximum.max())
+    def _bin_edges(self) -> np.ndarray:
+        """Drawn in to the least and the greatest value."""
+        edges = np.append(self._bin_starts, np.inf)
+        return edges.clip(self.minimum.min(), self.maximum.max())
 
-    def quantile_bounds(self, q: Any) -> tuple[Any, Any]:
-        """Between which values the exact quantile over all steps and replicates lies."""
-        q = np.asarray(q, dtype=float)
-        if not ((q >= 0) & (q <= 1)).all():
+    def quantile_bounds(self, q: ArrayLike) -> tuple[Any, Any]:
+        """Bracket a quantile over all steps and replicates.
+
+        Parameters
+        ----------
+        q : float or array_like
+            The probability, from 0 to 1.
+
+        Returns
+        -------
+        low, high : float or numpy.ndarray
+            The exact quantile lies between them. Each has the shape of `q`.
+
+        Raises
+        ------
+        InputError
+            If a probability is not from 0 to 1.
+        """
+        probability = np.asarray(q, dtype=float)
+        if not ((probability >= 0) & (probability <= 1)).all():
             raise InputError("a quantile's probability must be from 0 to 1.")
-        cumulative, edges = np.cumsum(self._counts), self._edges()
-        place = np.searchsorted(cumulative, np.maximum(1, np.ceil(q * cumulative[-1])))
+        cumulative = np.cumsum(self._bin_counts)
+        rank = np.maximum(1, np.ceil(probability * cumulative[-1]))
+        place = np.searchsorted(cumulative, rank)
+        edges = self._bin_edges()
         return edges[place], edges[place + 1]
 
-    def quantile(self, q: Any) -> Any:
-        """Within 0.2% for values from 2e-10 to 3e14; `quantile_bounds` gives the error anywhere."""
+    def quantile(self, q: ArrayLike) -> Any:
+        """Estimate a quantile over all steps and replicates.
+
+        It is within 0.2% for values from 2e-10 to 3e14. `quantile_bounds` gives the error anywhere.
+
+        Parameters
+        ----------
+        q : float or array_like
+            The probability, from 0 to 1; 0.5 for the median.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            With the shape of `q`.
+
+        Raises
+        ------
+        InputError
+            If a probability is not from 0 to 1.
+        """
         low, high = self.quantile_bounds(q)
-        return np.where(low == 0, 0.0, low / 2 + high / 2)[()]
+        middle = np.where(low == 0, 0.0, low / 2 + high / 2)
+        return middle[()]  # a number for a number
 
     def histogram(self) -> tuple[np.ndarray, np.ndarray]:
-        """Counts of steps, and the edges of their bins, from the least value to the greatest."""
-        first, last = np.flatnonzero(self._counts)[[0, -1]]
-        return self._counts[first : last + 1], self._edges()[first : last + 2]
+        """The distribution over all steps and replicates, from the least value to the greatest.
+
+        Returns
+        -------
+        counts : numpy.ndarray
+            The number of steps in each bin.
+        edges : numpy.ndarray
+            The edges of the bins, one more than the counts. The bins widen as the values grow.
+        """
+        filled = np.flatnonzero(self._bin_counts)
+        first = filled[0]
+        stop = filled[-1] + 1
+        return self._bin_counts[first:stop], self._bin_edges()[first : stop + 1]
+
+
+@dataclass(frozen=True)
+class ExtinctionCurve:
+    """The risk of quasi-extinction over time, as given by `Summary.extinction_curve`.
+
+    Attributes
+    ----------
+    time : numpy.ndarray
+        The first and last times of the summary, and each time at which the curve rises.
+    probability : numpy.ndarray
+        The share of replicates whose total has been below the threshold by that time.
+    standard_error : numpy.ndarray
+        The binomial standard error of that share.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> system = ipmfast.thistle().discretize(50)
+    >>> run = system.simulate(200, {"u": "exp(ar1(0, 1, 0.9))"}, replicates=100, burn_in=20, threshold=60, seed=1)
+    >>> curve = run.summary.extinction_curve()
+    >>> print(f"{curve.probability[-1]:.2f} +- {curve.standard_error[-1]:.2f} by time {curve.time[-1]}")
+    0.29 +- 0.05 by time 200
+    """
+
+    time: np.ndarray
+    probability: np.ndarray
+    standard_error: np.ndarray
 
 
 class Summary:
-    """`summary["total"]` gives the `Statistics` of a series."""
+    """Statistics over every step of a run from its burn-in on, recorded or not: the `summary` of a `Run`.
 
-    def __init__(self, source: Source) -> None:
-        self._source, self._settings = source, Settings.from_attributes(source.attributes)
-        self.names: list[str] = json.loads(source.attributes["series"])
-        self.count = int(source.read("summary/count"))
-        self._interim: dict[str, np.ndarray] = {}
-        if self.count + self._settings.burn_in <= source.read("steps_done") and CHECKPOINTS in source.dimensions:
-            self._read_checkpoint()
+    ``summary["total"]`` gives the `Statistics` of a series, and printing the summary gives a table of them all. That
+    of an unfinished run reaches to its last checkpoint.
+
+    Attributes
+    ----------
+    names : list of str
+        The series: "total"; "y", "z" and "recruits" if the model has a recruitment; and its observables.
+    count : int
+        The number of times that it covers, in each replicate.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> system = ipmfast.thistle().discretize(50)
+    >>> run = system.simulate(1000, {"u": "uniform(0.5, 1.5)"}, replicates=4, every=500, burn_in=100, seed=1)
+    >>> run.summary.names
+    ['total', 'y', 'z', 'recruits']
+    >>> run.summary.count
+    901
+    >>> round(run.summary["total"].mean.mean())
+    466
+    >>> run.summary.mean_state("plants").shape
+    (50,)
+    """
+
+    def __init__(self, reader: RunReader) -> None:
+        self._reader = reader
+        self._settings = reader.settings
+        self.names: list[str] = json.loads(reader.attributes["series"])
+        self.count = int(reader.source.read("summary/count"))
+        self._from_checkpoint: dict[str, np.ndarray] = {}  # if filled, it stands in for the stored datasets
+        stored_is_behind = self.count + self._settings.burn_in <= reader.source.read("steps_done")
+        if stored_is_behind and checkpoint.DATASET in reader.layout.datasets:
+            self._summarise_checkpoint()
         if not self.count:
-            raise InputError(f"{source.path}: has no summary yet; the run has saved no step after its burn-in.")
+            raise InputError(f"{reader.path}: has no summary yet; the run has saved no step after its burn-in.")
 
-    def _read_checkpoint(self) -> None:
-        """Of a run that is still going, or was killed. A checkpoint ends with the sums, falls and histograms."""
-        from ipmfast.kernels import tally
-        from ipmfast.storage.statistics import finish
+    def _summarise_checkpoint(self) -> None:
+        """Of a run that is still going, or was killed; if that covers more steps than the stored summary."""
+        settings = self._settings
+        size = 3 * self._reader.layout.bytes_of(checkpoint.DATASET)  # with room to work
+        require_memory(size, "an unfinished run's summary", "let it finish.")
+        latest = checkpoint.latest(self._reader.source.read(checkpoint.DATASET))
+        if latest is None or latest.time - settings.burn_in <= self.count:
+            return
+        self.count = latest.time - settings.burn_in
+        tallies = latest.tallies(settings.replicates, len(self.names), len(settings.thresholds))
+        self._from_checkpoint = summary_datasets(tallies, self.count, self.names, settings.thresholds)
 
-        settings, series = self._settings, len(self.names)
-        require_memory(3 * self._source.layout.size(CHECKPOINTS), "an unfinished run's summary", "let it finish.")
-        _, time, words = latest_checkpoint(self._source.read(CHECKPOINTS)) or (0, 0, np.zeros(0))
-        if time - settings.burn_in > self.count:
-            self.count, count = time - settings.burn_in, settings.replicates
-            ends = np.cumsum([series * tally.BINS, count * len(settings.thresholds), count * series * tally.FIELDS])
-            _, sums, falls, histogram = np.split(words, len(words) - ends[::-1])
-            sums, falls = (part.view("<f8").reshape(count, len(part) // count) for part in (sums, falls))
-            self._interim = dict(
-                finish(sums, histogram.reshape(series, -1), falls, self.count, self.names, settings.thresholds)
-            )
-
-    def _read(self, key: str, index: Any = ()) -> Any:
-        return self._interim[key][index] if self._interim else self._source.read(f"summary/{key}", index)
+    def _read(self, name: str, index: Index = ()) -> np.ndarray:
+        if self._from_checkpoint:
+            return self._from_checkpoint[name][index]
+        return self._reader.source.read(f"summary/{name}", index)
 
     def __getitem__(self, name: str) -> Statistics:
+        """The `Statistics` of one of the series in `names`."""
         if name not in self.names:
             raise unknown("series", name, self.names)
-        keys = ("mean", "variance", "minimum", "maximum", "standard_error", "histogram")
-        found = [self._read(key, self.names.index(name)) for key in keys]
-        found.append(self._read("bin_start"))
-        return Statistics(*found)
+        series = self.names.index(name)
+        return Statistics(
+            mean=self._read("mean", series),
+            variance=self._read("variance", series),
+            minimum=self._read("minimum", series),
+            maximum=self._read("maximum", series),
+            standard_error=self._read("standard_error")[series],
+            _bin_counts=self._read("histogram", series),
+            _bin_starts=self._read("bin_start"),
+        )
 
     def mean_state(self, name: str | None = None) -> np.ndarray:
-        """A state's density, averaged over steps and replicates; by default the first state's."""
-        states = json.loads(self._source.attributes["states"])
+        """A state's density, averaged over steps and replicates.
+
+        Parameters
+        ----------
+        name : str, optional
+            The state; by default the model's first.
+
+        Returns
+        -------
+        numpy.ndarray
+            The mean density at each size, or one number for a state without sizes.
+
+        Raises
+        ------
+        InputError
+            If there is no such state, or if the run is unfinished and has not written its mean state.
+        """
+        states = self._reader.states
         if name is not None and name not in states:
             raise unknown("state", name, states)
-        if self._interim:
-            raise InputError(f"{self._source.path}: has no mean state yet; it is written when the run ends.")
-        return self._source.read(f"summary/mean_{name or states[0]}")
+        if self._from_checkpoint:
+            raise InputError(f"{self._reader.path}: has no mean state yet; it is written when the run ends.")
+        return self._read(f"mean_{name or states[0]}")
 
     def first_fall(self, threshold: float | None = None) -> np.ndarray:
-        """For each replicate, the first time with the total below a threshold of the run; infinity if there was
-        none."""
+        """The time of quasi-extinction of each replicate.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            One of the thresholds that were given to `System.simulate`; by default the first.
+
+        Returns
+        -------
+        numpy.ndarray
+            For each replicate, the first time from the burn-in on with the total below the threshold; infinity if
+            there was none.
+
+        Raises
+        ------
+        InputError
+            If the run did not watch that threshold.
+        """
         thresholds = self._settings.thresholds
         if not thresholds or (threshold is not None and threshold not in thresholds):
             raise InputError(
                 f"the run watched {thresholds or 'no thresholds'}; give them to simulate as threshold= (--threshold)."
             )
-        times = self._read("first_fall", 0 if threshold is None else thresholds.index(threshold))
+        place = 0 if threshold is None else thresholds.index(threshold)
+        times = self._read("first_fall", place)
         return np.where(times < 0, np.inf, times)
 
     def extinction_curve(self, threshold: float | None = None) -> ExtinctionCurve:
-        falls, first = np.sort(self.first_fall(threshold)), self._settings.burn_in
-        times = np.unique(np.r_[first, falls[np.isfinite(falls)], first + self.count - 1]).astype(np.int64)
+        """The share of replicates whose total has been below a threshold by each time.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            One of the thresholds that were given to `System.simulate`; by default the first.
+
+        Returns
+        -------
+        ExtinctionCurve
+
+        Raises
+        ------
+        InputError
+            If the run did not watch that threshold.
+        """
+        falls = np.sort(self.first_fall(threshold))
+        ends = [self._settings.burn_in, self._last_time]
+        times = np.union1d(ends, falls[np.isfinite(falls)]).astype(np.int64)
         share = np.searchsorted(falls, times, side="right") / len(falls)
         return ExtinctionCurve(times, share, np.sqrt(share * (1 - share) / len(falls)))
 
+    @property
+    def _last_time(self) -> int:
+        return self._settings.burn_in + self.count - 1
+
     def __repr__(self) -> str:
-        first = self._settings.burn_in
-        width = max(map(len, self.names)) + 2
-        lines = [f"steps {first:,} to {first + self.count - 1:,}, all replicates:"]
-        lines.append(
-            " " * width + "".join(f"{key:>12}" for key in ("mean", "std. error", "sd", "minimum", "median", "maximum"))
-        )
+        width = max(len(name) for name in self.names)
+        lines = [
+            f"steps {self._settings.burn_in:,} to {self._last_time:,}, all replicates:",
+            _table_row("".ljust(width), list(_DIGITS)),
+        ]
         for name in self.names:
-            found = self[name]
-            with np.errstate(all="ignore"):
-                spread = np.inf if np.isinf(found.variance).any() else np.sqrt(found.variance.mean() + found.mean.var())
-                row = (
-                    found.mean.mean(),
-                    found.standard_error,
-                    spread,
-                    found.minimum.min(),
-                    found.quantile(0.5),
-                    found.maximum.max(),
-                )
-            cells = (
-                "-" if np.isnan(value) else f"{value:.{digits}g}"
-                for value, digits in zip(row, (6, 2, 4, 5, 3, 5), strict=True)
-            )
-            lines.append(f"  {name:{width - 2}}" + "".join(f"{cell:>12}" for cell in cells))
+            lines.append(_table_row(name.ljust(width), _table_cells(self[name])))
         for threshold in self._settings.thresholds:
-            falls = np.isfinite(self.first_fall(threshold))
-            lines.append(f"  the total fell below {threshold:g} in {falls.sum():,} of {len(falls):,} replicates")
+            fell = np.isfinite(self.first_fall(threshold))
+            lines.append(f"  the total fell below {threshold:g} in {fell.sum():,} of {len(fell):,} replicates")
         return "\n".join(lines)
 
 
-@dataclass(frozen=True)
-class ExtinctionCurve:
-    """The share of replicates that have fallen below the threshold by each time at which it changes."""
+def _table_row(label: str, cells: list[str]) -> str:
+    return f"  {label}" + "".join(cell.rjust(_COLUMN_WIDTH) for cell in cells)
 
-    time: np.ndarray
-    probability: np.ndarray
-    standard_error: np.ndarray
+
+def _table_cells(series: Statistics) -> list[str]:
+    """A series' figures over all replicates together."""
+    with np.errstate(all="ignore"):
+        overflowed = np.isinf(series.variance).any()
+        values = {
+            "mean": series.mean.mean(),
+            "std. error": series.standard_error,
+            "sd": np.inf if overflowed else np.sqrt(series.variance.mean() + series.mean.var()),
+            "minimum": series.minimum.min(),
+            "median": series.quantile(0.5),
+            "maximum": series.maximum.max(),
+        }
+    return ["-" if np.isnan(value) else f"{value:.{_DIGITS[column]}g}" for column, value in values.items()]

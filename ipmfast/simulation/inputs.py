@@ -1,0 +1,150 @@
+"""The inputs that a run file keeps so that it can be resumed, and making the same scenario from them again.
+
+A file holds the model's text, the start and any series. It cannot hold Python functions, so the user passes those
+again, and they are held against a *fingerprint* of their values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ipmfast.definition.definition import Definition
+from ipmfast.definition.laws import Y, Z
+from ipmfast.definition.library import from_text
+from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.terms import spread
+from ipmfast.errors import InputError
+from ipmfast.forcing.draws import Window
+from ipmfast.forcing.signals import Forcing, read_sources
+from ipmfast.forcing.signals import Source as Signal
+from ipmfast.language.functions import evaluate
+from ipmfast.simulation.job import Job
+from ipmfast.storage.settings import Settings
+from ipmfast.storage.sources import Source
+
+START = "inputs/start"
+_FINGERPRINT = "inputs/fingerprint"
+_SERIES_PREFIX = "inputs/forcing_"
+
+# Where the fingerprint takes its values. Stored files rely on these, so they are part of the format.
+_SIZES_SAMPLED = 24  # of each state
+_DENSITIES_SAMPLED = np.logspace(-2, 6, 9)  # for y and z
+_TIMES_SAMPLED = 16  # at the start, the middle and the end of the run
+_NUDGE_FACTOR = 1.01
+_NUDGE_OFFSET = 0.001
+
+_FINGERPRINT_TOLERANCE = 1e-11  # relative; it leaves room for rounding, and for no real change
+
+
+@dataclass(frozen=True)
+class PassedAgain:
+    """What the user gives to `resume` beside the file."""
+
+    model: Definition | None
+    forcing: Mapping[str, object]
+
+
+def inputs_of(job: Job) -> dict[str, np.ndarray]:
+    """The datasets of the group `inputs`."""
+    inputs = {
+        START: job.scenario.start,
+        _FINGERPRINT: _fingerprint(job.discrete, job.forcing, job.settings.steps),
+    }
+    for name, series in job.forcing.series.items():
+        inputs[_SERIES_PREFIX + name] = series
+    return inputs
+
+
+def _fingerprint(discrete: Discretisation, forcing: Forcing, steps: int) -> np.ndarray:
+    """Some values of each Python function, by which the same model can be recognised."""
+    samples = [np.zeros(1)]
+    if discrete.definition.scope.has_functions:
+        nudged = dict(discrete.values)
+        for name in nudged.keys() & discrete.observed.union(forcing.names):
+            nudged[name] = nudged[name] * _NUDGE_FACTOR + _NUDGE_OFFSET
+        samples.extend(_sample_model(discrete, discrete.values))
+        samples.extend(_sample_model(discrete, nudged))
+    if any(callable(signal) for signal in forcing.sources.values()):
+        for time in (0, steps // 2, max(0, steps - _TIMES_SAMPLED)):
+            window = Window(time, min(_TIMES_SAMPLED, steps - time))
+            samples.extend(forcing.sample(window).values())
+    return np.concatenate(samples)
+
+
+def _sample_model(discrete: Discretisation, values: Mapping[str, float | np.ndarray]) -> Iterator[np.ndarray]:
+    """Each expression that has limits over some sizes, and the recruitment over some densities."""
+    axes = discrete.mesh.axes
+    for limit in discrete.limits:
+        x = spread(axes[limit.source or 0], _SIZES_SAMPLED).nodes
+        x_next = spread(axes[limit.target or 0], _SIZES_SAMPLED).nodes
+        yield np.ravel(evaluate(limit.expr, {**values, "x": x[:, None], "x_next": x_next}))
+    recruitment = discrete.definition.recruitment
+    if recruitment:
+        densities = {Y.value: _DENSITIES_SAMPLED[:, None], Z.value: _DENSITIES_SAMPLED}
+        yield np.ravel(evaluate(recruitment.f, {**values, **densities}))
+
+
+def same_model_and_forcing(source: Source, settings: Settings, passed: PassedAgain) -> tuple[Discretisation, Forcing]:
+    """Those of the run in a file. Whatever is passed again must agree with it."""
+    discrete = Discretisation(_same_model(source, passed.model), settings.mesh, settings.rule)
+    signals = _same_signals(source, settings, passed.forcing)
+    forcing = Forcing(discrete.definition, signals, settings.seed, settings.short_series)
+    stored = source.read(_FINGERPRINT)
+    present = _fingerprint(discrete, forcing, settings.steps)
+    same_shape = stored.shape == present.shape
+    if not (same_shape and np.allclose(stored, present, rtol=_FINGERPRINT_TOLERANCE, atol=0, equal_nan=True)):
+        raise InputError("the Python functions given do not return what those of the run did.")
+    return discrete, forcing
+
+
+def _same_model(source: Source, model: Definition | None) -> Definition:
+    if model is not None:
+        if model.text != source.attributes["model"]:
+            raise InputError("the model given differs from the one in the file.")
+        return model
+    if source.attributes["python_functions"]:
+        raise InputError(
+            "its model has Python functions; pass the model again, as in ipmfast.resume(file, model=model)."
+        )
+    return from_text(source.attributes["model"], source.attributes["model_name"])
+
+
+def _same_signals(source: Source, settings: Settings, forcing: Mapping[str, object]) -> dict[str, Signal]:
+    """The file's signals, with its functions passed again, and any series replaced by a longer one."""
+    passed = read_sources(forcing).sources
+    for name in passed:
+        if name not in settings.forcing:
+            raise InputError(f"{name} is not forced in this run.")
+    return {name: _same_signal(source, settings, name, passed.get(name)) for name in settings.forcing}
+
+
+def _same_signal(source: Source, settings: Settings, name: str, passed: Signal | None) -> Signal:
+    note = settings.forcing[name]
+    stored: Signal
+    if _SERIES_PREFIX + name in source.layout.datasets:
+        stored = source.read(_SERIES_PREFIX + name)
+        agrees = isinstance(passed, np.ndarray) and _continues(passed, stored, settings.short_series)
+    elif note.startswith("<"):
+        if not callable(passed):
+            raise InputError(
+                f"{name} is forced by a Python function; pass it again, as in ipmfast.resume(file, forcing=...)."
+            )
+        return passed  # the fingerprint tells whether it is the same
+    else:
+        stored = note
+        agrees = isinstance(passed, str) and passed == stored
+    if passed is None:
+        return stored
+    if not agrees:
+        raise InputError(f"the forcing of {name} differs from the one in the file.")
+    return passed
+
+
+def _continues(series: np.ndarray, stored: np.ndarray, short_series: str) -> bool:
+    """A series may grow, unless it is cycled or resampled: then its length has shaped the steps already taken."""
+    if short_series == "refuse":
+        return np.array_equal(series[: len(stored)], stored)
+    return np.array_equal(series, stored)

@@ -1,0 +1,85 @@
+"""Making the store of a new run: its attributes and datasets, filled as far as the start."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+
+import numpy as np
+
+from ipmfast import __version__
+from ipmfast.simulation.inputs import inputs_of
+from ipmfast.simulation.job import Job
+from ipmfast.simulation.recorder import Recorder
+from ipmfast.storage import checkpoint, statistics
+from ipmfast.storage.layout import FORMAT_VERSION, INTEGER, SERIES_DIMENSIONS, Layout
+from ipmfast.storage.store import RECORD_LESS, FileStore, MemoryStore
+from ipmfast.support.safe_writing import PendingFile
+
+
+def new_memory_store(job: Job) -> MemoryStore:
+    store = MemoryStore(_layout_of(job), _attributes_of(job))
+    Recorder(job, store).begin()
+    return store
+
+
+def new_file_store(job: Job, pending: PendingFile, run_id: str, advice: str = RECORD_LESS) -> FileStore:
+    """A run file also holds its inputs and checkpoints, so that it can be resumed alone.
+
+    `run_id` lets a reader notice that another run has taken the file's name. `advice` is given if the disk is too full.
+    """
+    inputs = inputs_of(job)
+    layout = _layout_of(job)
+    checkpoint.add_to_layout(layout, job.sizes)
+    _add_inputs(layout, inputs)
+    attributes = _attributes_of(job) | {"run_id": run_id, "python_functions": int(job.has_functions)}
+    store = FileStore.create(pending, layout, attributes, advice)
+    for name, values in inputs.items():
+        store.write(name, 0, values)
+    Recorder(job, store).begin()
+    return store
+
+
+def _attributes_of(job: Job) -> dict[str, object]:
+    definition = job.discrete.definition
+    return {
+        "format_version": FORMAT_VERSION,
+        "ipmfast_version": __version__,
+        "model_name": definition.name.replace("\0", " "),  # HDF5 cannot hold that character in a text
+        "model": definition.text,
+        **job.settings.to_attributes(),
+        "route": job.route.name,
+        "route_error": job.route.error,
+        "route_details": job.route.to_json(),
+        "states": json.dumps([state.name for state in definition.states], ensure_ascii=False),
+        "series": json.dumps(job.series, ensure_ascii=False),
+    }
+
+
+def _layout_of(job: Job) -> Layout:
+    """The datasets that every run has."""
+    settings = job.settings
+    layout = Layout()
+    layout.add_dimension("time", len(settings.times), INTEGER)
+    layout.add_dimension("replicate", settings.replicates, INTEGER)
+    layout.add_dimension("snapshot", len(settings.snapshots), INTEGER)
+    for name in job.recorded:
+        layout.add(name, SERIES_DIMENSIONS)
+    for state, axis in zip(job.discrete.definition.states, job.discrete.mesh.axes, strict=True):
+        by_size: tuple[str, ...] = ()
+        if state.kind != "number":
+            by_size = (f"{state.name}_size",)
+            layout.add_dimension(f"{state.name}_size", len(axis))
+            layout.add(f"{state.name}_weight", by_size)
+        layout.add(state.name, ("snapshot", "replicate", *by_size))
+        layout.add(f"summary/mean_{state.name}", by_size)
+    layout.add("steps_done", (), INTEGER)
+    statistics.add_to_layout(layout, job.series, len(settings.thresholds))
+    return layout
+
+
+def _add_inputs(layout: Layout, inputs: Mapping[str, np.ndarray]) -> None:
+    for name, values in inputs.items():
+        dimensions = tuple(f"{name}/{axis}" for axis in range(values.ndim))
+        layout.lengths.update(zip(dimensions, values.shape, strict=True))
+        layout.add(name, dimensions)

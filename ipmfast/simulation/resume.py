@@ -1,0 +1,139 @@
+"""Taking a run up again from its file: to finish it, or to give it another length."""
+
+from __future__ import annotations
+
+import io
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ipmfast.engine.interface import Scenario
+from ipmfast.engine.route import read_route
+from ipmfast.errors import InputError, located, quoted, warn
+from ipmfast.forcing.preview import preview
+from ipmfast.simulation.driver import Driver, Position
+from ipmfast.simulation.inputs import START, PassedAgain, same_model_and_forcing
+from ipmfast.simulation.job import Job
+from ipmfast.simulation.outputs import new_file_store
+from ipmfast.simulation.recorder import Recorder
+from ipmfast.simulation.workers import Execution
+from ipmfast.storage import checkpoint
+from ipmfast.storage.reader import RunReader
+from ipmfast.storage.settings import Settings
+from ipmfast.storage.sources import FileSource
+from ipmfast.storage.store import FileStore
+from ipmfast.support.safe_writing import PendingFile, disk_errors, open_locked, unlock
+from ipmfast.support.validation import as_count
+
+
+@dataclass(frozen=True)
+class _Restored:
+    """A run as its file left it, ready to go on."""
+
+    source: FileSource
+    job: Job  # of the new length
+    position: Position
+    free_slot: int  # the one that does not hold that position
+
+
+def resume(path: Path, steps: float | None, passed: PassedAgain, execution: Execution) -> RunReader:
+    """Run on to a total of `steps`, or to the length that the run was given."""
+    source = FileSource(path)
+    before = Settings.from_attributes(source.attributes)
+    total = before.steps if steps is None else as_count("steps", steps)
+    if total == before.steps == source.read("steps_done"):
+        return RunReader(source)
+    with _locked(path) as file:
+        run = _restore(path, before, total, passed)
+        offsets = run.source.offsets()
+        if total == before.steps and offsets is not None:
+            store = FileStore(path, file, run.source.layout, offsets)
+            Driver(run.job, store, execution, run.position, run.free_slot).run()
+        else:  # of another length, or repacked by another tool
+            preview(run.job.discrete, run.job.forcing, total, before.replicates)
+            with PendingFile(path, True, file) as pending:
+                store = _move_to_new_file(run, pending)
+                Driver(run.job, store, execution, run.position).run()
+    return RunReader(FileSource(path))
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[io.FileIO]:
+    """The file, open for writing, and closed to other writers."""
+    with disk_errors(path):
+        file = open_locked(path, path)
+    try:
+        yield file
+    finally:
+        unlock(file)
+
+
+def _restore(path: Path, before: Settings, steps: int, passed: PassedAgain) -> _Restored:
+    """Read the file anew, now that it is locked, and refuse whatever would not continue the same run."""
+    source = FileSource(path)
+    if checkpoint.DATASET not in source.layout.datasets:
+        raise InputError(f"{path}: is an exported copy, which has no checkpoint; resume the original.")
+    with located(os.fspath(path)):
+        job = _same_job(source, before, steps, passed)
+        latest = _usable_checkpoint(source, job)
+    return _Restored(source, job, Position(latest.time, latest.state(job.sizes)), latest.other_slot)
+
+
+def _same_job(source: FileSource, before: Settings, steps: int, passed: PassedAgain) -> Job:
+    """The file's job with a new length. It keeps its route, since the carries are in that engine's form."""
+    discrete, forcing = same_model_and_forcing(source, before, passed)
+    forcing.require_length(steps, before.replicates)
+    scenario = Scenario(discrete, source.read(START), forcing.names)
+    return Job(scenario, forcing, replace(before, steps=steps), read_route(source.attributes["route_details"]))
+
+
+def _usable_checkpoint(source: FileSource, job: Job) -> checkpoint.Checkpoint:
+    latest = checkpoint.latest(source.read(checkpoint.DATASET))
+    if latest is None:
+        raise InputError("is damaged: neither of its checkpoints is whole.")
+    job.require_memory()
+    if not latest.fits(job.sizes):
+        version = source.attributes["ipmfast_version"]
+        raise InputError(f"its checkpoint does not fit this engine; resume it with ipmfast {version}.")
+    if job.settings.steps < latest.time:
+        raise InputError(f"the run has done {latest.time:,} steps; give the new total, which cannot be less.")
+    return latest
+
+
+def _move_to_new_file(run: _Restored, pending: PendingFile) -> FileStore:
+    """Lay out a file for the new length, with all that has been recorded. It replaces the old one when first saved."""
+    with disk_errors(pending.path):
+        shutil.copymode(pending.path, pending.temporary)
+    advice = "extending a run needs room for a second copy of it."
+    store = new_file_store(run.job, pending, run.source.attributes["run_id"], advice)
+    _keep_old_file_if_added_to(run.source, pending)
+    _copy_records(run.source, store, run.job.settings, run.position.time)
+    if run.position.time == run.job.settings.steps:
+        Recorder(run.job, store).last_states(run.position.state.carries)
+    return store
+
+
+def _keep_old_file_if_added_to(old: FileSource, pending: PendingFile) -> None:
+    added = old.contents() - FileSource(pending.temporary).contents()
+    if added:
+        kept_as = pending.keep_old()
+        warn(
+            f"{old.path}: what another program added, such as {quoted(min(added))}, is not carried over; the old "
+            f"file is kept as {kept_as}."
+        )
+
+
+def _copy_records(source: FileSource, store: FileStore, settings: Settings, time: int) -> None:
+    """Copy all that a run with these settings has recorded by `time`."""
+    counts = {
+        "time": settings.times.before(time),
+        "snapshot": settings.snapshots.before(min(time + 1, settings.steps)),
+    }
+    for name, dataset in source.layout.datasets.items():
+        if dataset.clock and name in store.layout.datasets:
+            for block in source.blocks(name, counts[dataset.clock]):
+                store.write(name, block.offset, block.values)
+    store.write("steps_done", 0, time - 1)

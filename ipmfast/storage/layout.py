@@ -1,0 +1,63 @@
+"""Which datasets a run has, with their dimensions and types. docs/run-file.md describes them for users."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FORMAT_VERSION = 1
+
+FLOAT = "<f8"
+INTEGER = "<i8"
+
+SERIES_DIMENSIONS = ("time", "replicate")
+
+Attributes = Mapping[str, Any]  # of a run as a whole; each is a text or a number
+
+
+class Dataset(NamedTuple):
+    """The names of a dataset's dimensions, and the type of its values."""
+
+    dimensions: tuple[str, ...]
+    dtype: str
+
+    @property
+    def clock(self) -> str | None:
+        """The dimension, "time" or "snapshot", along which it fills as the run goes on; if there is one."""
+        if self.dimensions and self.dimensions[0] in ("time", "snapshot"):
+            return self.dimensions[0]
+        return None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The datasets in their order, and the length of each dimension.
+
+    A dataset with the name of a dimension holds the coordinates along it.
+    """
+
+    datasets: dict[str, Dataset] = field(default_factory=dict)
+    lengths: dict[str, int] = field(default_factory=dict)
+
+    def add(self, name: str, dimensions: tuple[str, ...], dtype: str = FLOAT) -> None:
+        self.datasets[name] = Dataset(dimensions, dtype)
+
+    def add_dimension(self, name: str, length: int, dtype: str = FLOAT) -> None:
+        """A dimension, and the dataset of its coordinates."""
+        self.lengths[name] = length
+        self.add(name, (name,), dtype)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self.lengths[dimension] for dimension in self.datasets[name].dimensions)
+
+    def bytes_of(self, name: str) -> float:
+        """As a float, since a run that is about to be refused may ask for more than an integer holds."""
+        count = float(np.prod(self.shape(name), dtype=float))
+        return count * np.dtype(self.datasets[name].dtype).itemsize
+
+    @property
+    def total_bytes(self) -> float:
+        return sum(self.bytes_of(name) for name in self.datasets)
