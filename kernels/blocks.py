@@ -1,20 +1,27 @@
-"""The iteration of x' = Ax + b f + inputs for a fixed A, eight steps to a block.
+"""The iteration for a fixed A, one replicate at a time and eight steps to a block. Read `recurrence` first.
 
-Each input has a stretch of the coordinates: its tail (what arrived long ago, in a small basis), then its recent
-values, oldest first, of which the last eight belong to the current block. The feedback, if any, is the first input,
-and the start the last. Everything but the feedback's own eight values is one matrix product per block. Blocks start at
-multiples of eight, and a half-done block is replayed, so no bit depends on where a call ends.
+A vector here holds one series at the eight steps of a block. Only the feedback has to go step by step, since each
+step's recruits add to y and z at the later steps of the same block. That effect is called their *echo*.
+
+Blocks start at times that are multiples of eight, and a chunk may begin or end within one. A half-done block is taken
+up again from its first step, with the recruits that it has stored, so no bit depends on where a chunk ends.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from . import machine, vectors
+from . import vectors
+from .arithmetic import machine_for, run_arithmetic
+from .carry import CEILING, EXPONENT, EXTINCT, HEADER, RECRUITS, START_GONE, Chunk, Outcome, Y, Z, rescaling, true_scale
+from .instructions import CALL_FAILED, INVALID, OK, OVERFLOW
 from .jit import inlined, kernel
+from .recurrence import BEVERTON_HOLT, NO_FEEDBACK, PROGRAM, Feedback, Inputs, Law, Recurrence, current_place, recruits
 from .simd import (
     FLUSH_SUBNORMALS,
     Pointer,
+    Record,
     Vector,
     advance,
     all_at_most,
@@ -30,186 +37,250 @@ from .simd import (
     splat,
     store,
 )
-from .steps import CEILING, EXPONENT, EXTINCT, HEADER, rescaling, true_scale
-
-NONE, CONSTANT, BEVERTON_HOLT, RICKER, POWER, PROGRAM = range(6)
-# A carry is the header, the coordinates, their sum over whole blocks, and their value in the first block summed.
-START_GONE = 2
 
 
-@inlined
-def _next_block(coordinates: Pointer, stretches: np.ndarray, count: int, tails: Pointer, scratch: Pointer) -> None:
-    for i in range(count):
-        own, order, length = advance(coordinates, stretches[i, 0]), stretches[i, 1], stretches[i, 2]
-        weight = splat(0.0)
-        for panel in range(0, order, 8):
-            part = vectors.combine(advance(tails, stretches[i, 3] + panel * (order + 8)), own, 0, order + 8, splat(0.0))
-            store(scratch, panel, part)
-            weight = weight + magnitude(part)
-        gone = all_at_most(weight, splat(EXTINCT))
-        for j in range(0, order, 8):
-            store(own, j, splat(0.0) if gone else load(scratch, j))
-        for j in range(order, length - 8, 8):
-            store(own, j, load(own, j + 8))
-        store(own, length - 8, splat(0.0))
+class Block(NamedTuple):
+    """One replicate's current block."""
+
+    replicate: int
+    row: int  # of its step 0; below 0 if the block began before the chunk did
+    first: int  # its steps from `first` up to `last` lie in the chunk
+    last: int
+    coordinates: Pointer
+    active: int  # how many of the coordinates are in use: the start's are left out once it is gone
+    out: Pointer  # where its first series goes, at step 0
+    series_stride: int  # from there to the same place in the next series
 
 
-@inlined
-def recruits(law: int, a: float, k: float, gain: float, crowding: float, y: float, s: float) -> float:
-    if law == BEVERTON_HOLT:
-        return a * gain * y / scalar_fma(crowding, s, k)
-    if law == RICKER:
-        return a * gain * y * math.exp(-k * crowding * s)
-    if law == POWER:
-        return a * gain * y * (crowding * s) ** -k if y else 0.0
-    return a * gain * y
+class Signal(NamedTuple):
+    """y or z within a block."""
+
+    ahead: Vector  # at this step and the later ones, with the echoes of the recruits so far
+    now: float  # the first of those
+    echo: Vector  # what one recruit adds, 1 to 7 steps later
 
 
 @inlined
-def _before_feedback(weights: Pointer, x: Pointer, current: int, active: int, floor: float) -> Vector:
-    """An output's eight rows, but for the effect of this block's own recruits."""
-    found = vectors.combine(weights, x, 0, current, vectors.combine(weights, x, current + 8, active, splat(0.0)))
-    return if_less(found, splat(floor), splat(0.0), found)
+def _shift_stretch(coordinates: Pointer, stretch: Record, updates: Pointer, scratch: Pointer) -> None:
+    """Fold an input's eight oldest values into its tail, and make room for the eight of a new block."""
+    own = advance(coordinates, stretch.offset)
+    order = stretch.order
+    size = splat(0.0)
+    for panel in range(0, order, 8):
+        matrix = advance(updates, stretch.update + panel * (order + 8))
+        part = vectors.combine(matrix, own, 0, order + 8, splat(0.0))
+        store(scratch, panel, part)
+        size = size + magnitude(part)
+    died_out = all_at_most(size, splat(EXTINCT))
+    for at in range(0, order, 8):
+        store(own, at, splat(0.0) if died_out else load(scratch, at))
+    current = stretch.length - 8
+    for at in range(order, current, 8):
+        store(own, at, load(own, at + 8))
+    store(own, current, splat(0.0))
 
 
 @inlined
-def _echo(ahead: Vector, f: float, response: Vector) -> tuple[Vector, float]:
-    """Move on one row, adding the response to f. The next value is also found by itself, which is sooner."""
-    ahead = shift(ahead)
-    return fma(splat(f), response, ahead), scalar_fma(f, lane(response, 0), lane(ahead, 0))
+def _add_to_sums(block: Block, size: int, sum_from: int, scale: float) -> None:
+    """Count the block before this one toward the mean state. The coordinates are still that block's."""
+    if block.row - 8 > sum_from:
+        vectors.add_scaled(block.coordinates, scale, advance(block.coordinates, size), block.active)
+    elif block.row > sum_from:
+        vectors.add_scaled(block.coordinates, scale, advance(block.coordinates, 2 * size), block.active)
 
 
 @inlined
-def _whole_block(
-    a: float, k: float, gains: Pointer, crowding: Pointer, ys: Vector, zs: Vector, echo_y: Vector, echo_z: Vector,
-    competes: bool, fs: Pointer, out: Pointer, plane: int,
-) -> bool:  # fmt: skip
-    """The common case, unrolled and without branches, in the very arithmetic of the general loop.
+def _begin_block(recurrence: Recurrence, carry: Pointer, block: Block, scratch: Pointer) -> bool:
+    """Move the coordinates on by eight steps. Returns whether the exponent has changed."""
+    stretches = recurrence.stretches
+    for i in range(len(stretches) - int(carry[START_GONE])):
+        _shift_stretch(block.coordinates, stretches[i], pointer(recurrence.updates), scratch)
+    start = stretches[-1]
+    if not carry[START_GONE] and vectors.size(advance(block.coordinates, start.offset), start.length) == 0:
+        carry[START_GONE] = 1
+    power = rescaling(vectors.size(block.coordinates, block.active)) if recurrence.linear else 0
+    if power:
+        vectors.scale(block.coordinates, math.ldexp(1.0, -power), block.active)
+        carry[EXPONENT] += power
+    return power != 0
 
-    False if some f is not valid, for that loop to find.
+
+@inlined
+def _signal(recurrence: Recurrence, series: int, block: Block, current: int) -> Signal:
+    """y or z at the block's steps, without the block's own recruits, which lie at `current`."""
+    weights = pointer(recurrence.readout[series])
+    values = vectors.combine(weights, block.coordinates, current + 8, block.active, splat(0.0))
+    values = vectors.combine(weights, block.coordinates, 0, current, values)
+    values = if_less(values, splat(recurrence.floors[series]), splat(0.0), values)
+    # The effect of step 0's recruits on steps 1 to 7 is that of any step's on the seven after it.
+    return Signal(values, lane(values, 0), shift(load(weights, 8 * current)))
+
+
+@inlined
+def _next_step(signal: Signal, f: float) -> Signal:
+    """Add the echo of f recruits, and move on. The next value is also found by itself, which is sooner."""
+    ahead = shift(signal.ahead)
+    now = scalar_fma(f, lane(signal.echo, 0), lane(ahead, 0))
+    return Signal(fma(splat(f), signal.echo, ahead), now, signal.echo)
+
+
+@inlined
+def _record(block: Block, step: int, y: float, z: float, f: float) -> None:
+    block.out[Y * block.series_stride + step] = y
+    block.out[Z * block.series_stride + step] = z
+    block.out[RECRUITS * block.series_stride + step] = f
+
+
+@inlined
+def _beverton_holt_block(law: Law, competes: bool, u: Pointer, y: Signal, z: Signal, block: Block, fs: Pointer) -> bool:
+    """The commonest case, a whole block of Beverton-Holt recruits, with no branch for the processor to guess.
+
+    It does the very arithmetic of `_feed_back`. Returns False if some f is not valid, for that to find.
     """
-    y, z, good = lane(ys, 0), lane(zs, 0), True
-    for j in range(8):
-        f = recruits(BEVERTON_HOLT, a, k, gains[j], crowding[j], y, y + z if competes else y)
-        out[j], out[plane + j], out[2 * plane + j], fs[j] = y, z, f, f
-        good &= (f >= 0) & (f <= CEILING)
-        ys, y = _echo(ys, f, echo_y)
+    valid = True
+    for step in range(8):
+        scaling = u[step] if law.u_scales else 1.0
+        crowding = u[step] if law.u_crowds else 1.0
+        f = recruits(BEVERTON_HOLT, law, scaling, crowding, y.now, y.now + z.now if competes else y.now)
+        _record(block, step, y.now, z.now, f)
+        fs[step] = f
+        valid &= (f >= 0) & (f <= CEILING)
+        y = _next_step(y, f)
         if competes:
-            zs, z = _echo(zs, f, echo_z)
-    return good
+            z = _next_step(z, f)
+    return valid
 
 
 @inlined
-def _write(target: Pointer, at: int, values: Vector, first: int, last: int, scratch: Pointer) -> None:
-    if last - first == 8:
-        store(target, at, values)
+def _feed_back(recurrence: Recurrence, feedback: Feedback, inputs: Inputs, chunk: Chunk, block: Block) -> Outcome:
+    """Find y, z and the recruits f at each step of the block, and store f among the coordinates."""
+    law = feedback.law
+    current = current_place(recurrence.stretches[0])
+    fs = advance(block.coordinates, current)
+    u = advance(pointer(inputs.u[min(block.replicate, len(inputs.u) - 1)]), block.row)
+    y = _signal(recurrence, Y, block, current)
+    z = _signal(recurrence, Z, block, current) if feedback.competes else Signal(splat(0.0), 0.0, splat(0.0))
+
+    if law.kind == BEVERTON_HOLT and block.last - block.first == 8:
+        if feedback.competes:  # two calls, so that each is compiled with its own constant
+            valid = _beverton_holt_block(law, True, u, y, z, block, fs)
+        else:
+            valid = _beverton_holt_block(law, False, u, y, z, block, fs)
+        if valid:
+            return Outcome(OK, 0, 0)
+
+    machine = machine_for(feedback.program)
+    slots = feedback.slots
+    for step in range(block.last):
+        row = block.row + step
+        if step >= block.first:  # an earlier step's f was stored by the last chunk
+            if law.kind == PROGRAM:
+                store(machine.memory, slots.y, splat(y.now))
+                store(machine.memory, slots.z, splat(z.now))
+                for i in range(len(chunk.forced)):
+                    store(machine.memory, slots.forced + 8 * i, splat(chunk.forced[i, block.replicate, row]))
+                if run_arithmetic(machine, 0, machine.rows, 0):
+                    return Outcome(CALL_FAILED, block.replicate, row)
+                f = machine.memory[slots.f]
+            else:
+                scaling = u[step] if law.u_scales else 1.0
+                crowding = u[step] if law.u_crowds else 1.0
+                f = recruits(law.kind, law, scaling, crowding, y.now, y.now + z.now if feedback.competes else y.now)
+            _record(block, step, y.now, z.now, f)
+            if not 0 <= f <= CEILING:
+                return Outcome(INVALID, block.replicate, row)
+            fs[step] = f
+        y = _next_step(y, fs[step])
+        if feedback.competes:
+            z = _next_step(z, fs[step])
+    return Outcome(OK, 0, 0)
+
+
+@inlined
+def _write(block: Block, series: int, values: Vector, scratch: Pointer) -> None:
+    """Write those steps of a series that lie in the chunk."""
+    target = advance(block.out, series * block.series_stride)
+    if block.last - block.first == 8:
+        store(target, 0, values)
     else:
         store(scratch, 0, values)
-        for k in range(first, last):
-            target[at + k] = scratch[k]
+        for step in range(block.first, block.last):
+            target[step] = scratch[step]
+
+
+@inlined
+def _read_out(recurrence: Recurrence, has_feedback: bool, block: Block, scratch: Pointer) -> Outcome:
+    """Write the series that the feedback has not: the total and the observables."""
+    for series in range(len(recurrence.readout)):
+        if has_feedback and Y <= series <= RECRUITS:
+            continue
+        values = vectors.combine(pointer(recurrence.readout[series]), block.coordinates, 0, block.active, splat(0.0))
+        if not all_at_most(values, splat(CEILING)):
+            for step in range(block.first, block.last):
+                if not lane(values, step) <= CEILING:
+                    return Outcome(OVERFLOW, block.replicate, block.row + step)
+        _write(block, series, if_less(values, splat(recurrence.floors[series]), splat(0.0), values), scratch)
+    return Outcome(OK, 0, 0)
 
 
 @kernel
 def run_blocks(
-    stretches: np.ndarray, tails: np.ndarray, readout: np.ndarray, floors: np.ndarray, law: int, a: float, k: float,
-    u_scales: bool, u_crowds: bool, competes: bool, code: np.ndarray, memory: np.ndarray, callback: int,
-    slots: np.ndarray, linear: bool, carry: np.ndarray, time: int, begin: int, forced: np.ndarray, u: np.ndarray,
-    inputs: np.ndarray, series: np.ndarray, sum_from: int, keep: np.ndarray, kept: np.ndarray, scratch: np.ndarray,
-) -> tuple[int, int, int]:  # fmt: skip
-    """Take every replicate through the rows of `series` from `begin`. Returns a status, its replicate and its row.
+    recurrence: Recurrence, feedback: Feedback, inputs: Inputs, chunk: Chunk, first_row: int, scratch: np.ndarray
+) -> Outcome:
+    """Take every replicate through the chunk, and stop at the first fault.
 
-    `stretches` holds each input's offset, order, length and place in `tails`; readout[output, coordinate] is the
-    effect on the block's eight rows. With a feedback, outputs 1 to 3 are y, z and the recruits; a PROGRAM finds
-    y, z, its result and the forced values at `slots`. `u` may have a single row for all replicates. Row 0 is at `time`.
+    `first_row` is 0, or the start of a block up to which `run_lanes` has done the work. `scratch` is as long as the
+    coordinates.
     """
     mode = set_float_mode(FLUSH_SUBNORMALS)
-    size, rows, spare, base = readout.shape[1], series.shape[2], pointer(scratch), pointer(memory)
-    plane, weights, zero = series.shape[1] * rows, pointer(readout), splat(0.0)
-    current, ones = stretches[0, 2] - 8, advance(spare, size)
-    vectors.fill(ones, 1.0, 8)
-    # Row 0 of the feedback's first value, moved up one lane, is the response at lags 1 to 7.
-    echo_y = echo_z = zero
-    if law != NONE:
-        echo_y, echo_z = shift(load(weights, (size + current) * 8)), shift(load(weights, (2 * size + current) * 8))
-    for r in range(len(carry)):
-        own, out = pointer(carry[r]), pointer(series[0, r])
-        x = advance(own, HEADER)
-        drive = pointer(u[min(r, len(u) - 1)])
-        weight = true_scale(own[EXPONENT])
-        slot = 0
-        for at in range(begin - (time & 7), rows, 8):
-            first, last = max(0, -at), min(8, rows - at)
-            count = len(stretches) - int(own[START_GONE])
-            active = stretches[-1, 0] if own[START_GONE] else size
-            if first == 0:
-                if at - 8 > sum_from:
-                    vectors.add_scaled(x, weight, advance(x, size), active)
-                elif at > sum_from:
-                    vectors.add_scaled(x, weight, advance(x, 2 * size), active)
-                _next_block(x, stretches, count, pointer(tails), spare)
-                if active == size and vectors.size(advance(x, stretches[-1, 0]), stretches[-1, 2]) == 0:
-                    own[START_GONE] = 1
-                power = rescaling(vectors.size(x, active)) if linear else 0
-                if power:
-                    vectors.scale(x, math.ldexp(1.0, -power), active)
-                    own[EXPONENT] += power
-                    weight = true_scale(own[EXPONENT])
-            for i in range(len(inputs)):
-                stretch = i + (law != NONE)
-                place = advance(x, stretches[stretch, 0] + stretches[stretch, 2] - 8)
-                for j in range(first, last):
-                    place[j] = inputs[i, r, at + j]
-            if law != NONE:
-                ys = _before_feedback(advance(weights, size * 8), x, current, active, floors[1])
-                zs = _before_feedback(advance(weights, size * 16), x, current, active, floors[2]) if competes else zero
-                if law == BEVERTON_HOLT and last - first == 8:
-                    gains, crowding = advance(drive, at) if u_scales else ones, advance(drive, at) if u_crowds else ones
-                    place, fs = advance(out, plane + at), advance(x, current)
-                    if competes:
-                        good = _whole_block(a, k, gains, crowding, ys, zs, echo_y, echo_z, True, fs, place, plane)
-                    else:
-                        good = _whole_block(a, k, gains, crowding, ys, zs, echo_y, echo_z, False, fs, place, plane)
-                else:
-                    good = False
-                y, z = lane(ys, 0), lane(zs, 0)
-                for j in range(0 if good else last):
-                    row = at + j
-                    if j < first:
-                        f = x[current + j]
-                    else:
-                        if law == PROGRAM:
-                            store(base, slots[0], splat(y))
-                            store(base, slots[1], splat(z))
-                            for i in range(len(forced)):
-                                store(base, slots[3] + 8 * i, splat(forced[i, r, row]))
-                            if machine.elementwise(pointer(code), 0, len(code), base, 0, callback):
-                                set_float_mode(mode)
-                                return machine.CALL_FAILED, r, row
-                            f = base[slots[2]]
-                        else:
-                            gain, crowding = drive[row] if u_scales else 1.0, drive[row] if u_crowds else 1.0
-                            f = recruits(law, a, k, gain, crowding, y, y + z if competes else y)
-                        out[plane + row], out[2 * plane + row], out[3 * plane + row] = y, z, f
-                        if not 0 <= f <= CEILING:
-                            set_float_mode(mode)
-                            return machine.INVALID, r, row
-                    x[current + j] = f
-                    ys, y = _echo(ys, f, echo_y)
-                    if competes:
-                        zs, z = _echo(zs, f, echo_z)
-            for o in range(len(readout)):
-                if law == NONE or not 1 <= o <= 3:
-                    values = vectors.combine(advance(weights, o * size * 8), x, 0, active, zero)
-                    if not all_at_most(values, splat(CEILING)):
-                        for j in range(first, last):
-                            if not lane(values, j) <= CEILING:
-                                set_float_mode(mode)
-                                return machine.OVERFLOW, r, at + j
-                    _write(out, o * plane + at, if_less(values, splat(floors[o]), zero, values), first, last, spare)
-            if linear:
-                _write(out, len(readout) * plane + at, splat(own[EXPONENT]), first, last, spare)
-            while slot < len(keep) and keep[slot] < at + 8:
-                vectors.copy(own, pointer(kept[slot, r]), kept.shape[2])
-                slot += 1
+    size = recurrence.readout.shape[1]
+    rows = chunk.series.shape[2]
+    has_feedback = feedback.law.kind != NO_FEEDBACK
+    first_immigration = 1 if has_feedback else 0  # among the stretches
+    outcome = Outcome(OK, 0, 0)
+
+    for replicate in range(len(chunk.carry)):
+        carry = pointer(chunk.carry[replicate])
+        scale = true_scale(carry[EXPONENT])
+        kept = 0
+        for row in range(first_row - (chunk.time & 7), rows, 8):
+            block = Block(
+                replicate=replicate,
+                row=row,
+                first=max(0, -row),
+                last=min(8, rows - row),
+                coordinates=advance(carry, HEADER),
+                active=recurrence.stretches[-1].offset if carry[START_GONE] else size,
+                out=advance(pointer(chunk.series[0, replicate]), row),
+                series_stride=chunk.series.shape[1] * rows,
+            )
+
+            # 1. Move on eight steps, unless the last chunk has begun this block.
+            if block.first == 0:
+                _add_to_sums(block, size, chunk.sum_from, scale)
+                if _begin_block(recurrence, carry, block, pointer(scratch)):
+                    scale = true_scale(carry[EXPONENT])
+
+            # 2. Enter what arrives in this block: the immigrants, and then the recruits.
+            for i in range(len(inputs.immigration)):
+                amounts = advance(block.coordinates, current_place(recurrence.stretches[first_immigration + i]))
+                for step in range(block.first, block.last):
+                    amounts[step] = inputs.immigration[i, replicate, row + step]
+            if has_feedback:
+                outcome = _feed_back(recurrence, feedback, inputs, chunk, block)
+
+            # 3. Read off the other series.
+            if outcome.status == OK:
+                outcome = _read_out(recurrence, has_feedback, block, pointer(scratch))
+            if outcome.status != OK:
+                set_float_mode(mode)
+                return outcome
+            if recurrence.linear:
+                _write(block, len(recurrence.readout), splat(carry[EXPONENT]), pointer(scratch))
+
+            # 4. Keep the coordinates for any state that is to be stored from this block.
+            while kept < len(chunk.keep) and chunk.keep[kept] < row + 8:
+                vectors.copy(carry, pointer(chunk.kept[kept, replicate]), chunk.kept.shape[2])
+                kept += 1
     set_float_mode(mode)
-    return machine.OK, 0, 0
+    return outcome

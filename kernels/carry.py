@@ -39,7 +39,7 @@ class Chunk(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """How a call ended: a status of `machine`, and unless that is OK, where."""
+    """How a call ended: a status of `instructions`, and unless that is OK, where."""
 
     status: int
     replicate: int

@@ -11,7 +11,8 @@ from numpy import uint64
 from .jit import inlined, kernel
 from .simd import from_bits, pointer, scalar_fma
 
-_LOW, _HALF = uint64(0xFFFFFFFF), uint64(32)
+_LOW = uint64(0xFFFFFFFF)  # the low half of a word
+_HALF = uint64(32)
 
 
 @inlined
@@ -20,20 +21,36 @@ def _unit(high: uint64, low: uint64) -> float:
     return from_bits(uint64(0x3FF << 52) | (high << uint64(20)) | (low >> uint64(12))) - (1 - 2.0**-53)
 
 
+@inlined
+def _philox(key_low: int, key_high: int, replicate: int, pair: int) -> tuple[float, float]:
+    """Two uniform draws. The counter's four words are the number of the pair, in two, the replicate, and 0."""
+    a = uint64(pair) & _LOW
+    b = uint64(pair) >> _HALF
+    c = uint64(replicate) & _LOW
+    d = uint64(0)
+    key0 = uint64(key_low)
+    key1 = uint64(key_high)
+    for _ in range(10):
+        first = (a & _LOW) * uint64(0xD2511F53)
+        second = (c & _LOW) * uint64(0xCD9E8D57)
+        a, b, c, d = (second >> _HALF) ^ b ^ key0, second, (first >> _HALF) ^ d ^ key1, first
+        key0 += uint64(0x9E3779B9)
+        key1 += uint64(0xBB67AE85)
+    return _unit(a & _LOW, b & _LOW), _unit(c & _LOW, d & _LOW)
+
+
 @kernel
 def uniform(key_low: int, key_high: int, replicate: int, pair: int, low: float, span: float, out: np.ndarray) -> None:
-    """Fill out[r] with replicate + r's draws from time 2 pair on; its length is even."""
+    """Fill out[r] with the draws of replicate + r, from `low` to low + span.
+
+    Draws come in pairs, so the first is that of time 2 x `pair`, and the rows of `out` have an even length.
+    """
     for r in range(len(out)):
         row = pointer(out[r])
         for i in range(out.shape[1] // 2):
-            a, b, c, d = uint64(pair + i) & _LOW, uint64(pair + i) >> _HALF, uint64(replicate + r) & _LOW, uint64(0)
-            p, q = uint64(key_low), uint64(key_high)
-            for _ in range(10):
-                first, second = (a & _LOW) * uint64(0xD2511F53), (c & _LOW) * uint64(0xCD9E8D57)
-                a, b, c, d = (second >> _HALF) ^ b ^ p, second, (first >> _HALF) ^ d ^ q, first
-                p, q = p + uint64(0x9E3779B9), q + uint64(0xBB67AE85)
-            row[2 * i] = scalar_fma(_unit(a & _LOW, b & _LOW), span, low)
-            row[2 * i + 1] = scalar_fma(_unit(c & _LOW, d & _LOW), span, low)
+            first, second = _philox(key_low, key_high, replicate + r, pair + i)
+            row[2 * i] = scalar_fma(first, span, low)
+            row[2 * i + 1] = scalar_fma(second, span, low)
 
 
 # Numerators and denominators, highest power first, of algorithm AS 241 (Wichura 1988)
@@ -59,9 +76,12 @@ _FAR_TAIL = (
 
 @inlined
 def _ratio(coefficients: tuple[tuple[float, ...], tuple[float, ...]], x: float) -> float:
-    above, below = coefficients[0][0], coefficients[1][0]
+    numerator, denominator = coefficients
+    above = numerator[0]
+    below = denominator[0]
     for n in range(1, 8):
-        above, below = scalar_fma(above, x, coefficients[0][n]), scalar_fma(below, x, coefficients[1][n])
+        above = scalar_fma(above, x, numerator[n])
+        below = scalar_fma(below, x, denominator[n])
     return above / below
 
 
@@ -96,7 +116,8 @@ def walk_chain(shares: np.ndarray, cumulative: np.ndarray, last: np.ndarray, fre
     for r in range(len(shares)):
         state = len(cumulative) - 1 if fresh else int(last[r])
         for t in range(shares.shape[1]):
-            row, state = state, 0
+            row = state
+            state = 0
             for j in range(cumulative.shape[1] - 1):
                 state += shares[r, t] >= cumulative[row, j]
             shares[r, t] = state

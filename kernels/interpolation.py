@@ -12,10 +12,12 @@ def barycentric(nodes: np.ndarray, weights: np.ndarray, values: np.ndarray, snap
     node's."""
     for i in range(0, len(points), 8):
         x = load(pointer(points), i)
-        above, below, snapped = splat(0.0), splat(0.0), splat(np.nan)
+        above = below = splat(0.0)
+        snapped = splat(np.nan)
         for j in range(len(nodes)):
             distance = x - splat(nodes[j])
             term = splat(weights[j]) / distance
-            above, below = fma(term, splat(values[j]), above), below + term
+            above = fma(term, splat(values[j]), above)
+            below = below + term
             snapped = if_less(magnitude(distance), splat(snap), splat(values[j]), snapped)
         store(pointer(points), i, if_equal(snapped, snapped, snapped, above / below))

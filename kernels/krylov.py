@@ -1,4 +1,4 @@
-"""The set-up of the lifted route: an input's fate under a fixed matrix, and a small basis that reproduces it.
+"""The set-up of the block routes: an input's fate under a fixed matrix, and a small basis that reproduces it.
 
 Matrices come as panels[panel, column, 8], and all lengths are multiples of eight.
 """
@@ -10,6 +10,8 @@ import numpy as np
 from . import vectors
 from .jit import inlined, kernel
 from .simd import FLUSH_SUBNORMALS, Pointer, pointer, set_float_mode, splat, store
+
+EXHAUSTED = 1e-20  # a new direction that keeps less than this of its length is rounding, so the basis is complete
 
 
 @inlined
@@ -42,13 +44,13 @@ def arnoldi(matrix: np.ndarray, basis: np.ndarray, small: np.ndarray) -> None:
         new = pointer(basis[j + 1])
         _times(matrix, pointer(basis[j]), new)
         before = math.sqrt(vectors.dot(new, new, length))
-        for _ in range(2):
+        for _ in range(2):  # the second pass takes out what rounding left in the first
             for i in range(j + 1):
                 overlap = vectors.dot(pointer(basis[i]), new, length)
                 vectors.add_scaled(pointer(basis[i]), -overlap, new, length)
                 small[i, j] += overlap
         norm = math.sqrt(vectors.dot(new, new, length))
-        if norm <= 1e-20 * before:
+        if norm <= EXHAUSTED * before:
             vectors.fill(new, 0.0, length)
             break
         small[j + 1, j] = norm

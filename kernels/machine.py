@@ -1,256 +1,185 @@
-"""A vector machine that evaluates a model's expressions, so that one cached routine serves every model.
+"""The vector machine: it runs a whole program, in the format of `instructions`."""
 
-An instruction is a row of WIDTH integers: operation, length, target, four operands, and the operands' four strides.
-Target and operands are offsets into one array of doubles. A scalar fills eight lanes and has stride 0; its
-instructions have length 1. No text of a model ever becomes code.
-"""
-
-import math
+from typing import NamedTuple
 
 import numpy as np
 
+from . import instructions as ops
 from . import tiles, vectors
+from .arithmetic import Machine, machine_for, run_arithmetic
+from .instructions import SOURCES_AT_ONCE, Check, Clear, Dot, Input, Kernel, Matrix, Program, Select, decode
 from .jit import inlined, kernel
 from .simd import (
     FLUSH_SUBNORMALS,
     Pointer,
-    Vector,
     advance,
     all_at_most,
-    call_address,
-    floor,
     fma,
-    if_equal,
     if_less,
     load,
-    magnitude,
     pointer,
     prefetch,
-    root,
     set_float_mode,
     splat,
     store,
 )
 
-WIDTH = 11
-CHUNK = 64  # source cells evaluated together in a kernel
+NO_CHOICE = -1
 
-# Whole vectors at once
-ADD, SUB, MUL, DIV, FMA, EXP, LOGISTIC, SQRT, ABS, FLOOR, MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE = range(16)
-# One lane at a time
-LOG, POW, SIN, COS, TANH, PNORM, LGAMMA, LOOKUP = range(16, 24)
-BELL, CELL_BELL, CALL = range(24, 27)
-# Structure. Their operands are described where they are executed.
-DOT, CLEAR, CHECK, GUARD, SELECT, MATRIX, KERNEL, INPUT = range(27, 35)
 
-OK, INVALID, UNCHECKED, OVERFLOW, CALL_FAILED = range(5)
+class Strides(NamedTuple):
+    """How far apart a matrix holds its entries: for the next source, and for the next eight targets."""
+
+    across: int
+    down: int
 
 
 @inlined
-def _vector_operation(op: int, a: Vector, b: Vector, c: Vector) -> Vector:
-    zero, one = splat(0.0), splat(1.0)
-    if op == SUB:
-        return a - b
-    if op == DIV:
-        return a / b
-    if op == EXP:
-        return vectors.exp(a)
-    if op == LOGISTIC:
-        return one / (one + vectors.exp(zero - a))
-    if op == SQRT:
-        return root(a)
-    if op == ABS:
-        return magnitude(a)
-    if op == FLOOR:
-        return floor(a)
-    if op == MIN:
-        return if_equal(a, a, if_less(a, b, a, b), a)
-    if op == MAX:
-        return if_equal(a, a, if_less(b, a, a, b), a)
-    if op == LESS:
-        return if_less(a, b, one, zero)
-    if op == LESS_EQUAL:
-        return if_less(a, b, one, if_equal(a, b, one, zero))
-    if op == EQUAL:
-        return if_equal(a, b, one, zero)
-    return if_equal(a, zero, c, b)
+def _operation(machine: Machine, row: int) -> int:
+    return machine.code[row * ops.WIDTH]
 
 
 @inlined
-def _lane_operation(op: int, a: float, b: float, table: Pointer) -> float:
-    if op == LOG:
-        return math.log(a)
-    if op == POW:
-        return a**b
-    if op == SIN:
-        return math.sin(a)
-    if op == COS:
-        return math.cos(a)
-    if op == TANH:
-        return math.tanh(a)
-    if op == PNORM:
-        return 0.5 * math.erfc(-a * math.sqrt(0.5))
-    if op == LGAMMA:
-        return math.lgamma(a)
-    return table[int(a)] if 0 <= a < b and a == int(a) else math.nan
-
-
-@kernel
-def elementwise(code: Pointer, start: int, stop: int, memory: Pointer, length: int, callback: int) -> int:
-    """Execute arithmetic instructions; a positive `length` overrides their own."""
-    for row in range(start, stop):
-        at = row * WIDTH
-        op, n, out = code[at], length if length else code[at + 1], advance(memory, code[at + 2])
-        a, b = advance(memory, code[at + 3]), advance(memory, code[at + 4])
-        c, d = advance(memory, code[at + 5]), advance(memory, code[at + 6])
-        sa, sb, sc, sd = code[at + 7], code[at + 8], code[at + 9], code[at + 10]
-        if op == MUL:
-            for i in range(0, n, 8):
-                store(out, i, load(a, i * sa) * load(b, i * sb))
-        elif op == ADD:
-            for i in range(0, n, 8):
-                store(out, i, load(a, i * sa) + load(b, i * sb))
-        elif op == FMA:
-            for i in range(0, n, 8):
-                store(out, i, fma(load(a, i * sa), load(b, i * sb), load(c, i * sc)))
-        elif op < LOG:
-            for i in range(0, n, 8):
-                store(out, i, _vector_operation(op, load(a, i * sa), load(b, i * sb), load(c, i * sc)))
-        elif op < BELL:
-            for i in range(n):
-                out[i] = _lane_operation(op, a[i if sa else i & 7], b[i if sb else i & 7], c)
-            if n == 1:
-                store(out, 0, splat(out[0]))
-        elif op == BELL:  # at a, centred on b, with inverse width c
-            for i in range(0, n, 16):  # two at a time, so that their long chains overlap
-                j = i + 8 if i + 8 < n else i
-                first = vectors.bell((load(a, i * sa) - load(b, i * sb)) * load(c, i * sc))
-                store(out, j, vectors.bell((load(a, j * sa) - load(b, j * sb)) * load(c, j * sc)))
-                store(out, i, first)
-        elif op == CELL_BELL:  # the same, averaged over a ± d
-            for i in range(0, n, 8):
-                z = magnitude((load(a, i * sa) - load(b, i * sb)) * load(c, i * sc))
-                half = magnitude(load(d, i * sd) * load(c, i * sc))
-                if all_at_most(half * (z + splat(3.0)), splat(0.04)):
-                    store(out, i, vectors.narrow_cell_bell(z, half, 4))
-                elif all_at_most(splat(38.0), z - half):
-                    store(out, i, splat(0.0))
-                elif all_at_most(half * (z + splat(3.0)), splat(0.5)):
-                    store(out, i, vectors.narrow_cell_bell(z, half, 8))
-                else:
-                    store(out, i, z)
-                    for k in range(8):
-                        out[i + k] = vectors.wide_cell_bell(out[i + k], abs(d[i * sd + k] * c[i * sc + k]))
-        elif call_address(callback, row):
-            return CALL_FAILED
-    return OK
+def _set_sources(machine: Machine, row: int, first: int, count: int) -> None:
+    """Fill the source registers of the kernel in `row`: a whole vector for each of `count` sources."""
+    header = decode(Kernel, machine.code, row)
+    for input_row in range(row + 1, row + 1 + header.source_inputs):
+        source = decode(Input, machine.code, input_row)
+        for j in range(count):
+            store(machine.memory, source.register + 8 * j, splat(machine.memory[source.values + first + j]))
 
 
 @inlined
-def _sweep(code: Pointer, row: int, memory: Pointer, callback: int, matrix: Pointer, across: int, down: int) -> int:
-    """Evaluate a kernel, CHUNK sources by eight targets at a time.
+def _evaluate_piece(machine: Machine, row: int, source_count: int, first_target: int) -> int:
+    """Find the entries of the kernel in `row`, from the sources that are set to eight targets. Returns a status."""
+    header = decode(Kernel, machine.code, row)
+    first_input = row + 1 + header.source_inputs
+    body = first_input + header.target_inputs
+    for input_row in range(first_input, body):
+        target = decode(Input, machine.code, input_row)
+        store(machine.memory, target.register, load(machine.memory, target.values + first_target))
+    return run_arithmetic(machine, body, body + header.body_length, 8 * source_count)
 
-    The KERNEL row holds: sources, a vector over targets, a vector over sources, targets, the body's result, the
-    counts of source INPUT rows, target INPUT rows and body rows that follow it, and whether entries may be negative.
-    Without strides, the kernel times the second vector goes into the first. With them, the entries are scaled by
-    both vectors and stored in `matrix`, `across` apart for each source and `down` for each eight targets.
-    """
-    at = row * WIDTH
-    sources, out, x = code[at + 1], advance(memory, code[at + 2]), advance(memory, code[at + 3])
-    targets, entries = code[at + 4], advance(memory, code[at + 5])
-    target_inputs = row + 1 + code[at + 6]
-    body = target_inputs + code[at + 7]
-    lowest = poison = splat(0.0)
-    for first in range(0, sources, CHUNK):
-        count = min(CHUNK, sources - first)
-        for link in range((row + 1) * WIDTH, target_inputs * WIDTH, WIDTH):
-            register, values = advance(memory, code[link + 2]), advance(memory, code[link + 3] + first)
-            for j in range(count):
-                store(register, j * 8, splat(values[j]))
-        for panel in range(0, targets, 8):
-            for link in range(target_inputs * WIDTH, body * WIDTH, WIDTH):
-                store(memory, code[link + 2], load(memory, code[link + 3] + panel))
-            if elementwise(code, body, body + code[at + 8], memory, count * 8, callback):
-                return CALL_FAILED
-            if across:
-                weights, place = load(out, panel), advance(matrix, first * across + (panel >> 3) * down)
+
+@inlined
+def _apply_kernel(machine: Machine, row: int) -> int:
+    """Multiply the kernel in `row` by its vector over the sources. Returns a status."""
+    header = decode(Kernel, machine.code, row)
+    entries = advance(machine.memory, header.entries)
+    result = advance(machine.memory, header.by_target)
+    lowest = splat(0.0)
+    for first in range(0, header.source_count, SOURCES_AT_ONCE):
+        count = min(SOURCES_AT_ONCE, header.source_count - first)
+        amounts = advance(machine.memory, header.by_source + first)
+        _set_sources(machine, row, first, count)
+        for target in range(0, header.target_count, 8):
+            if _evaluate_piece(machine, row, count, target):
+                return ops.CALL_FAILED
+            if not header.signed:
                 for j in range(count):
-                    entry = load(entries, j * 8) * splat(x[first + j]) * weights
-                    prefetch(place, j * across + down)
-                    store(place, j * across, entry)
-                    lowest, poison = if_less(entry, lowest, entry, lowest), fma(entry, splat(0.0), poison)
-            else:
-                for j in range(0 if code[at + 9] else count):
-                    lowest = if_less(load(entries, j * 8), lowest, load(entries, j * 8), lowest)
-                for j in range(count, (count + 7) & ~7):
-                    store(entries, j * 8, splat(0.0))
-                before = load(out, panel) if first else splat(0.0)
-                store(out, panel, vectors.combine(entries, advance(x, first), 0, count, before))
-    return OK if all_at_most(splat(0.0), poison if code[at + 9] else poison + lowest) else INVALID
+                    lowest = if_less(load(entries, 8 * j), lowest, load(entries, 8 * j), lowest)
+            for j in range(count, (count + 7) & ~7):  # the product takes eight sources at a time
+                store(entries, 8 * j, splat(0.0))
+            so_far = load(result, target) if first else splat(0.0)
+            store(result, target, vectors.combine(entries, amounts, 0, count, so_far))
+    return ops.OK if all_at_most(splat(0.0), lowest) else ops.INVALID
 
 
 @kernel
-def fill_matrix(code: np.ndarray, memory: np.ndarray, callback: int, matrix: np.ndarray, across: int, down: int) -> int:
-    """Store the kernel whose KERNEL row opens `code`. INVALID if an entry is not finite, or negative without leave."""
+def fill_matrix(program: Program, matrix: np.ndarray, strides: Strides) -> int:
+    """Store the kernel that is the program's first instruction, scaled by its two vectors. Returns a status."""
     mode = set_float_mode(FLUSH_SUBNORMALS)
-    status = _sweep(pointer(code), 0, pointer(memory), callback, pointer(matrix), across, down)
+    machine = machine_for(program)
+    header = decode(Kernel, machine.code, 0)
+    entries = advance(machine.memory, header.entries)
+    lowest = splat(0.0)
+    poison = splat(0.0)  # 0 times each entry, summed: NaN if any is not finite
+    for first in range(0, header.source_count, SOURCES_AT_ONCE):
+        count = min(SOURCES_AT_ONCE, header.source_count - first)
+        column_scales = advance(machine.memory, header.by_source + first)
+        _set_sources(machine, 0, first, count)
+        for target in range(0, header.target_count, 8):
+            if _evaluate_piece(machine, 0, count, target):
+                set_float_mode(mode)
+                return ops.CALL_FAILED
+            row_scales = load(machine.memory, header.by_target + target)
+            place = advance(pointer(matrix), first * strides.across + (target >> 3) * strides.down)
+            for j in range(count):
+                entry = load(entries, 8 * j) * splat(column_scales[j]) * row_scales
+                prefetch(place, j * strides.across + strides.down)
+                store(place, j * strides.across, entry)
+                lowest = if_less(entry, lowest, entry, lowest)
+                poison = fma(entry, splat(0.0), poison)
     set_float_mode(mode)
-    return status
+    worst = poison if header.signed else poison + lowest
+    return ops.OK if all_at_most(splat(0.0), worst) else ops.INVALID
 
 
 @inlined
-def _choose(keys: Pointer, wanted: Pointer, width: int, count: int) -> int:
-    for choice in range(count):
+def _is_within(memory: Pointer, check: Check) -> bool:
+    low = splat(memory[check.ends])
+    high = splat(memory[check.ends + 1])
+    for i in range(0, check.length, 8):
+        values = load(memory, check.values + i)
+        if not (all_at_most(low, values) and all_at_most(values, high)):
+            return False
+    return True
+
+
+@inlined
+def _choose(memory: Pointer, select: Select) -> int:
+    """The number of the key that equals the wanted scalars, or NO_CHOICE."""
+    for choice in range(select.key_count):
+        key = advance(memory, select.keys + choice * select.key_length)
         same = True
-        for k in range(width):
-            same &= keys[choice * width + k] == wanted[k * 8]
+        for k in range(select.key_length):
+            same &= key[k] == memory[select.wanted + 8 * k]
         if same:
             return choice
-    return -1
+    return NO_CHOICE
 
 
 @inlined
-def execute(
-    code: Pointer, rows: int, memory: Pointer, callback: int, values: Pointer, columns: Pointer, peaks: Pointer,
-    panels: Pointer, backwards: bool,
-) -> int:  # fmt: skip
-    """Run a whole program once, and return its status."""
-    row = choice = 0
-    while row < rows:
-        at = row * WIDTH
-        op, n, out = code[at], code[at + 1], advance(memory, code[at + 2])
-        a, b = advance(memory, code[at + 3]), advance(memory, code[at + 4])
-        status = OK
-        if op <= CALL:
-            stop = row + 1
-            while stop < rows and code[stop * WIDTH] <= CALL:
-                stop += 1
-            status, row = elementwise(code, row, stop, memory, 0, callback), stop - 1
-        elif op == DOT:
-            store(out, 0, splat(vectors.dot(a, b, n)))
-        elif op == CLEAR:
-            vectors.fill(out, 0.0, n)
-        elif op in (CHECK, GUARD):  # every value of a lies from b[0] to b[1]
-            for i in range(0, n, 8):
-                if not (all_at_most(splat(b[0]), load(a, i)) and all_at_most(load(a, i), splat(b[1]))):
-                    status = INVALID if op == CHECK else UNCHECKED
-        elif op == SELECT:  # find the scalars from b among n keys from a; if they are there, jump
-            choice = _choose(a, b, code[at + 5], n)
-            if choice >= 0:
-                row += code[at + 6]
-        elif op == MATRIX:  # n panels times a, with scratch b. Then: first panel, columns, skip, chosen by SELECT
-            if choice >= 0 or not code[at + 8]:
-                first = code[at + 5] + code[at + 8] * choice * n
-                tiles.multiply(
-                    values, columns, peaks, panels, first, n, a, code[at + 6], out, b, code[at + 7] != 0, backwards
-                )
+def execute(machine: Machine, stored: tiles.Tiles, backwards: bool) -> int:
+    """Run a program once, and return its status. `backwards` is the direction in which stored matrices are read."""
+    memory = machine.memory
+    choice = NO_CHOICE
+    row = 0
+    while row < machine.rows:
+        op = _operation(machine, row)
+        next_row = row + 1
+        status = ops.OK
+        if op <= ops.CALL:
+            while next_row < machine.rows and _operation(machine, next_row) <= ops.CALL:
+                next_row += 1
+            status = run_arithmetic(machine, row, next_row, 0)
+        elif op == ops.DOT:
+            dot = decode(Dot, machine.code, row)
+            store(memory, dot.target, splat(vectors.dot(advance(memory, dot.a), advance(memory, dot.b), dot.length)))
+        elif op == ops.CLEAR:
+            clear = decode(Clear, machine.code, row)
+            vectors.fill(advance(memory, clear.target), 0.0, clear.length)
+        elif op in (ops.CHECK, ops.GUARD):
+            if not _is_within(memory, decode(Check, machine.code, row)):
+                status = ops.INVALID if op == ops.CHECK else ops.UNCHECKED
+        elif op == ops.SELECT:
+            select = decode(Select, machine.code, row)
+            choice = _choose(memory, select)
+            if choice != NO_CHOICE:
+                next_row += select.jump
+        elif op == ops.MATRIX:
+            matrix = decode(Matrix, machine.code, row)
+            if not matrix.is_selected or choice != NO_CHOICE:
+                first_panel = matrix.first_panel + (choice * matrix.panel_count if matrix.is_selected else 0)
+                tiles.multiply(stored, first_panel, matrix, memory, backwards)
         else:
-            if memory[code[at + 10]]:  # another instruction does its work this time; offset 0 always holds 0
-                vectors.fill(out, 0.0, code[at + 4])
+            header = decode(Kernel, machine.code, row)
+            if memory[header.unless]:
+                vectors.fill(advance(memory, header.by_target), 0.0, header.target_count)
             else:
-                status = _sweep(code, row, memory, callback, memory, 0, 0)
-            row += code[at + 6] + code[at + 7] + code[at + 8]
-        if status:
+                status = _apply_kernel(machine, row)
+            next_row += header.source_inputs + header.target_inputs + header.body_length
+        if status != ops.OK:
             return status
-        row += 1
-    return OK
+        row = next_row
+    return ops.OK

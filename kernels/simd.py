@@ -15,11 +15,16 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
-Vector = Any
-Pointer = Any
+# These exist only in compiled code, so Python has no type for them.
+Vector = Any  # eight doubles, each in its own *lane*
+Pointer = Any  # the address of a number in an array; it is indexed like the array
+Record = Any  # an element of a structured array, whose fields are its attributes
 
-_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
-_DOUBLES, _INT64S = ir.VectorType(_DOUBLE, LANES), ir.VectorType(_INT64, LANES)
+_DOUBLE = ir.DoubleType()
+_INT32 = ir.IntType(32)
+_INT64 = ir.IntType(64)
+_DOUBLES = ir.VectorType(_DOUBLE, LANES)
+_INT64S = ir.VectorType(_INT64, LANES)
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 
@@ -39,13 +44,17 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _primitive(signature: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Turn `emit(builder, *values)` into a function that compiled code can call."""
+    """Turn `emit(builder, *values)`, which writes LLVM's code, into a function that compiled code can call.
+
+    The caller leaves out `builder`: it writes `load(base, at)`.
+    """
 
     def define(emit: Callable[..., Any]) -> Any:
         def handle(*_: Any) -> Any:
             raise TypeError(f"{emit.__name__} exists only in compiled code")
 
         def typer(_: Any) -> Any:
+            # Numba reads the number of arguments from the function that it is given, so *args will not do.
             def one(a: Any) -> Any:
                 return signature
 
@@ -113,16 +122,19 @@ pointer: Any = intrinsic(_first_element)
 
 @_primitive(_pointer(_pointer, types.int64))
 def advance(builder: Any, base: Any, count: Any) -> Any:
+    """The address `count` numbers further on."""
     return builder.gep(base, [count])
 
 
 @_primitive(_vector(_pointer, types.int64))
 def load(builder: Any, base: Any, at: Any) -> Any:
+    """The eight numbers from base[at] on."""
     return builder.load(_address(builder, base, at), align=8)
 
 
 @_primitive(types.int64(_pointer, types.int64, _vector))
 def store(builder: Any, base: Any, at: Any, a: Any) -> Any:
+    """Write eight numbers from base[at] on."""
     builder.store(a, _address(builder, base, at), align=8)
     return at
 
@@ -151,11 +163,13 @@ def transpose(builder: Any, source: Any, target: Any) -> Any:
 
 @_primitive(_vector(types.float64))
 def splat(builder: Any, value: Any) -> Any:
+    """One number in every lane."""
     return _shuffle(builder, builder.insert_element(ir.Constant(_DOUBLES, None), value, _INT32(0)), [0] * LANES)
 
 
 @_primitive(types.float64(_vector, types.int64))
 def lane(builder: Any, a: Any, index: Any) -> Any:
+    """One number of a vector."""
     return builder.extract_element(a, index)
 
 
@@ -167,6 +181,7 @@ def shift(builder: Any, a: Any) -> Any:
 
 @_primitive(_vector(_vector, _vector, _vector))
 def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, rounded once where the processor can."""
     return _llvm(builder, "fmuladd", a, b, c)
 
 
@@ -192,11 +207,13 @@ def floor(builder: Any, a: Any) -> Any:
 
 @_primitive(_vector(_vector, _vector, _vector, _vector))
 def if_less(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """In each lane: `yes` if a < b, and `no` otherwise, or if either is NaN."""
     return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
 
 
 @_primitive(_vector(_vector, _vector, _vector, _vector))
 def if_equal(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """In each lane: `yes` if a == b, and `no` otherwise, or if either is NaN."""
     return builder.select(builder.fcmp_ordered("==", a, b), yes, no)
 
 
@@ -209,11 +226,13 @@ def all_at_most(builder: Any, a: Any, b: Any) -> Any:
 
 @_primitive(types.float64(_vector))
 def total(builder: Any, a: Any) -> Any:
+    """The sum of the lanes."""
     return _fold(builder, a, builder.fadd)
 
 
 @_primitive(types.float64(_vector))
 def least(builder: Any, a: Any) -> Any:
+    """The smallest lane."""
     return _fold(builder, a, lambda p, q: builder.select(builder.fcmp_ordered("<", p, q), p, q))
 
 
@@ -247,7 +266,7 @@ def call_address(builder: Any, address: Any, argument: Any) -> Any:
     return builder.call(builder.inttoptr(address, ir.FunctionType(_INT64, [_INT64]).as_pointer()), [argument])
 
 
-FLUSH_SUBNORMALS = 0x9FC0
+FLUSH_SUBNORMALS = 0x9FC0  # the default x86 control word, but with numbers below 2e-308 taken as 0: they are very slow
 
 
 @_primitive(types.int64(types.int64))

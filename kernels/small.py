@@ -45,7 +45,7 @@ def _square(matrix: Pointer, factor: Vector, out: Pointer, n: int) -> Vector:
             for k in range(1, n):
                 entry = fma(load(matrix, (i * n + k) * 8), load(matrix, (k * n + j) * 8), entry)
             store(out, (i * n + j) * 8, entry * factor)
-            row = row + magnitude(entry * factor) if j else magnitude(entry * factor)
+            row = row + magnitude(entry * factor) if j else magnitude(entry * factor)  # spares an addition of 0
         norm = norm + row if i else row
     return norm
 
@@ -54,19 +54,26 @@ def _square(matrix: Pointer, factor: Vector, out: Pointer, n: int) -> Vector:
 def spectral_radii(order: tuple[int, ...], matrices: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
     """By Gelfand's formula, which needs no pivots or branches, and is indifferent to complex or tied eigenvalues."""
     mode = set_float_mode(FLUSH_SUBNORMALS)
-    n, count, zero, one = len(order), len(out), splat(0.0), splat(1.0)
-    first, second = pointer(scratch), advance(pointer(scratch), 8 * len(order) ** 2)
+    n = len(order)
+    count = len(out)
+    zero = splat(0.0)
+    first = pointer(scratch)
+    second = advance(first, 8 * n * n)
     for at in range(0, count, 8):
-        norm, logarithm, weight = zero, zero, 1.0
+        norm = zero
+        logarithm = zero  # to base 2, of the scale taken out so far, as a share of the radius
+        weight = 1.0  # one over the power that the matrix has been raised to
         for entry in range(n * n):
             store(first, entry * 8, load(pointer(matrices), entry * count + at))
             norm = norm + magnitude(load(first, entry * 8))
         for _ in range(0, SQUARINGS, 2):  # two squarings share one scaling, by a power of two
             power = if_less(exponent(norm), splat(-500.0), splat(-500.0), exponent(norm))
-            logarithm, weight = fma(power, splat(weight), logarithm), weight / 4
+            logarithm = fma(power, splat(weight), logarithm)
+            weight /= 4
             _square(first, as_exponent(splat(ROUNDER) - (power + power)), second, n)
-            norm = _square(second, one, first, n)
-        radius = exp(fma(exponent(norm), splat(weight), logarithm) * splat(math.log(2))) + (norm - norm)
+            norm = _square(second, splat(1.0), first, n)
+        logarithm = fma(exponent(norm), splat(weight), logarithm)
+        radius = exp(logarithm * splat(math.log(2))) + (norm - norm)  # NaN if the norm is not finite
         store(pointer(out), at, if_equal(norm, zero, zero, radius))
     set_float_mode(mode)
 
@@ -74,11 +81,14 @@ def spectral_radii(order: tuple[int, ...], matrices: np.ndarray, out: np.ndarray
 @kernel
 def accumulate(order: tuple[int, ...], matrices: np.ndarray, vectors: np.ndarray, scratch: np.ndarray) -> None:
     """Replace each b by (I - A)^-1 b. For a non-negative A with radius below 1, elimination needs no pivoting."""
-    n, count, work = len(order), vectors.shape[1], pointer(scratch)
+    n = len(order)
+    count = vectors.shape[1]
+    work = pointer(scratch)
     for at in range(0, count, 8):
         x = advance(pointer(vectors), at)
         for entry in range(n * n):
-            store(work, entry * 8, splat(0.0 if entry % (n + 1) else 1.0) - load(pointer(matrices), entry * count + at))
+            identity = splat(1.0 if entry % (n + 1) == 0 else 0.0)
+            store(work, entry * 8, identity - load(pointer(matrices), entry * count + at))
         for k in range(n):
             for i in range(k + 1, n):
                 share = load(work, (i * n + k) * 8) / load(work, (k * n + k) * 8)

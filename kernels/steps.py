@@ -5,85 +5,121 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import machine, vectors
-from .carry import CEILING, EXPONENT, EXTINCT, HEADER, rescaling, true_scale
-from .carry import LEVEL as LEVEL
-from .jit import kernel
-from .simd import FLUSH_SUBNORMALS, advance, pointer, set_float_mode, splat, store
+from . import vectors
+from .arithmetic import machine_for
+from .carry import CEILING, EXPONENT, EXTINCT, HEADER, Chunk, Outcome, rescaling, true_scale
+from .instructions import OK, OVERFLOW, Program
+from .jit import inlined, kernel
+from .machine import execute
+from .simd import FLUSH_SUBNORMALS, Pointer, advance, pointer, set_float_mode, splat, store
+from .tiles import Tiles
 
 
-class Places(NamedTuple):
-    """Where a program keeps things in its memory, and how a carry is laid out."""
+class CarryLayout(NamedTuple):
+    """Where the parts of a carry start. Its header is followed by the forced values of the last step."""
 
+    before: int  # the state from which the last step was taken
+    now: int
+    sum: int  # of the states that count toward the mean
+    size: int  # of the whole carry
+
+
+def carry_layout(forced_count: int, width: int) -> CarryLayout:
+    """For states of at most `width` numbers. Both counts are multiples of eight."""
+    before = HEADER + forced_count
+    return CarryLayout(before=before, now=before + width, sum=before + 2 * width, size=before + 3 * width)
+
+
+class Step(NamedTuple):
+    """The program of one step, and the offsets in its memory of what it reads and writes."""
+
+    program: Program
+    stored: Tiles
     state: int
     state_size: int
     next_state: int
     next_size: int
-    forced: int
-    forced_size: int  # in the carry
-    width: int  # of each state in the carry
-    from_start: int  # the state is the start, already in the memory
-    linear: int
+    forced: int  # consecutive scalars
+    outputs: np.ndarray  # a scalar for each series
+    state_is_set: bool  # every replicate steps from the state that is in the memory, and not from its carry
+    linear: bool
+
+
+class Schedule(NamedTuple):
+    """Which of a chunk's replicates are to be advanced, and how far."""
+
+    replicates: np.ndarray
+    next_row: np.ndarray  # of each replicate in the chunk; it is brought up to date
+    stop: int
+
+
+@inlined
+def _keep_in_range(carry: Pointer, layout: CarryLayout, size: float, linear: bool) -> None:
+    """Move a linear model's scale into its exponent, and end a population that has all but vanished."""
+    power = rescaling(size) if linear else 0
+    if power:
+        vectors.scale(advance(carry, layout.before), math.ldexp(1.0, -power), layout.sum - layout.before)
+        carry[EXPONENT] += power
+    elif size < EXTINCT:
+        vectors.fill(advance(carry, layout.now), 0.0, layout.sum - layout.now)
+
+
+@inlined
+def _advance_replicate(step: Step, layout: CarryLayout, chunk: Chunk, replicate: int, rows: range) -> Outcome:
+    machine = machine_for(step.program)
+    state = advance(machine.memory, step.state)
+    next_state = advance(machine.memory, step.next_state)
+    carry = pointer(chunk.carry[replicate])
+    now = advance(carry, layout.now)
+    exponent = carry[EXPONENT]
+    scale = true_scale(exponent)
+    kept = 0
+    while kept < len(chunk.keep) and chunk.keep[kept] < rows.start:
+        kept += 1
+
+    for row in rows:
+        if not step.state_is_set:
+            vectors.copy(now, state, step.state_size)
+        for k in range(len(chunk.forced)):
+            store(machine.memory, step.forced + 8 * k, splat(chunk.forced[k, replicate, row]))
+        status = execute(machine, step.stored, row & 1 == 1)
+        for k in range(len(step.outputs)):
+            chunk.series[k, replicate, row] = machine.memory[step.outputs[k]]
+        chunk.series[len(step.outputs), replicate, row] = exponent
+        size = vectors.size(next_state, step.next_size)
+        if status == OK and not size < CEILING:
+            status = OVERFLOW
+        if status != OK:
+            return Outcome(status, replicate, row)
+
+        # The step stands, so the carry may now change.
+        for k in range(len(chunk.forced)):
+            carry[HEADER + k] = chunk.forced[k, replicate, row]
+        if not step.state_is_set:
+            vectors.copy(state, advance(carry, layout.before), step.state_size)
+        vectors.copy(next_state, now, step.next_size)
+        if row >= chunk.sum_from:
+            vectors.add_scaled(now, scale, advance(carry, layout.sum), step.next_size)
+        _keep_in_range(carry, layout, size, step.linear)
+        if carry[EXPONENT] != exponent:
+            exponent = carry[EXPONENT]
+            scale = true_scale(exponent)
+        if kept < len(chunk.keep) and chunk.keep[kept] == row:
+            vectors.copy(carry, pointer(chunk.kept[kept, replicate]), chunk.kept.shape[2])
+            kept += 1
+    return Outcome(OK, replicate, rows.stop)
 
 
 @kernel
-def run_steps(
-    code: np.ndarray, memory: np.ndarray, callback: int, values: np.ndarray, columns: np.ndarray, peaks: np.ndarray,
-    panels: np.ndarray, places: Places, outputs: np.ndarray, carry: np.ndarray, chosen: np.ndarray,
-    cursor: np.ndarray, stop: int, forced: np.ndarray, series: np.ndarray, sum_from: int, keep: np.ndarray,
-    kept: np.ndarray,
-) -> tuple[int, int]:  # fmt: skip
-    """Take each chosen replicate from its cursor to row `stop`. Returns a status and the replicate it is about.
-
-    `series` gets the outputs and then the exponent. The carry is copied to `kept` after each row in `keep`.
-    """
+def run_steps(step: Step, layout: CarryLayout, chunk: Chunk, schedule: Schedule) -> Outcome:
+    """Take each scheduled replicate from its next row to the stop, until one meets a step that cannot be taken."""
     mode = set_float_mode(FLUSH_SUBNORMALS)
-    base = pointer(memory)
-    state, next_state = advance(base, places.state), advance(base, places.next_state)
-    for r in chosen:
-        own = pointer(carry[r])
-        before = advance(own, HEADER + places.forced_size)
-        now, running = advance(before, places.width), advance(before, 2 * places.width)
-        weight = true_scale(own[EXPONENT])
-        slot = 0
-        while slot < len(keep) and keep[slot] < cursor[r]:
-            slot += 1
-        for row in range(cursor[r], stop):
-            if not places.from_start:
-                vectors.copy(now, state, places.state_size)
-            for k in range(len(forced)):
-                store(base, places.forced + 8 * k, splat(forced[k, r, row]))
-            status = machine.execute(
-                pointer(code), len(code), base, callback, pointer(values), pointer(columns), pointer(peaks),
-                pointer(panels), row & 1 == 1,
-            )  # fmt: skip
-            for k in range(len(outputs)):
-                series[k, r, row] = memory[outputs[k]]
-            series[len(outputs), r, row] = own[EXPONENT]
-            size = vectors.size(next_state, places.next_size)
-            if status == machine.OK and not size < CEILING:
-                status = machine.OVERFLOW
-            if status:
-                cursor[r] = row
-                set_float_mode(mode)
-                return status, r
-            for k in range(len(forced)):
-                own[HEADER + k] = forced[k, r, row]
-            if not places.from_start:
-                vectors.copy(state, before, places.state_size)
-            vectors.copy(next_state, now, places.next_size)
-            if row >= sum_from:
-                vectors.add_scaled(now, weight, running, places.next_size)
-            power = rescaling(size) if places.linear else 0
-            if power:
-                vectors.scale(before, math.ldexp(1.0, -power), 2 * places.width)
-                own[EXPONENT] += power
-                weight = true_scale(own[EXPONENT])
-            elif size < EXTINCT:
-                vectors.fill(now, 0.0, places.next_size)
-            if slot < len(keep) and keep[slot] == row:
-                vectors.copy(own, pointer(kept[slot, r]), kept.shape[2])
-                slot += 1
-        cursor[r] = stop
+    outcome = Outcome(OK, 0, 0)
+    for replicate in schedule.replicates:
+        rows = range(schedule.next_row[replicate], schedule.stop)
+        outcome = _advance_replicate(step, layout, chunk, replicate, rows)
+        schedule.next_row[replicate] = outcome.row
+        if outcome.status != OK:
+            break
     set_float_mode(mode)
-    return machine.OK, 0
+    return outcome

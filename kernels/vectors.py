@@ -6,7 +6,10 @@ from .jit import inlined
 from .simd import Pointer, Vector, advance, as_exponent, fma, if_less, load, magnitude, splat, store, total
 
 ROUNDER = 1.5 * 2.0**52 + 1023  # adding it leaves round(x) + 1023 in the low bits
-_LOG2_HIGH, _LOG2_LOW, _LOG2_E = 6.93147180369123816490e-01, 1.90821492927058770002e-10, 1 / math.log(2)
+# log 2 in two parts, the first with so few digits that its product with a whole number is exact
+_LOG2_HIGH = 6.93147180369123816490e-01
+_LOG2_LOW = 1.90821492927058770002e-10
+_LOG2_E = 1 / math.log(2)
 # A Chebyshev fit to 2^r for |r| <= 1/2, good to 1e-17
 _POWER = (
     1.0, 0.6931471805599453, 0.24022650695910097, 0.0555041086648216,
@@ -14,6 +17,9 @@ _POWER = (
     1.321544258792169e-06, 1.0178062445845774e-07, 7.072585949269223e-09, 4.4549605981865186e-10,
 )  # fmt: skip
 _CELL_SERIES = tuple(1 / math.factorial(2 * n + 1) for n in range(8))
+# Up to these values of half (|z| + 3), the series of `narrow_cell_bell` is exact to rounding.
+FOUR_TERMS_SERVE = 0.04
+EIGHT_TERMS_SERVE = 0.5
 
 
 @inlined
@@ -42,7 +48,7 @@ def add_scaled(source: Pointer, factor: float, target: Pointer, count: int) -> N
 
 @inlined
 def dot(a: Pointer, b: Pointer, count: int) -> float:
-    even, odd = splat(0.0), splat(0.0)
+    even = odd = splat(0.0)  # two sums that take turns, so that neither waits for its last addition
     for i in range(0, count, 8):
         even, odd = odd, fma(load(a, i), load(b, i), even)
     return total(even + odd)
@@ -68,7 +74,9 @@ def combine(columns: Pointer, weights: Pointer, start: int, stop: int, result: V
 
 @inlined
 def eight_columns(tile: Pointer, x: Pointer, result: Vector) -> Vector:
-    even, odd = load(tile, 0) * splat(x[0]), load(tile, 8) * splat(x[1])
+    """`result` plus an 8 x 8 tile, stored column by column, times eight numbers."""
+    even = load(tile, 0) * splat(x[0])
+    odd = load(tile, 8) * splat(x[1])
     for j in range(2, 8, 2):
         even = fma(load(tile, j * 8), splat(x[j]), even)
         odd = fma(load(tile, j * 8 + 8), splat(x[j + 1]), odd)
@@ -85,13 +93,15 @@ def _power_of_two(r: Vector) -> Vector:
     """By Estrin's scheme, whose short chains of operations overlap."""
     r2 = r * r
     r4 = r2 * r2
-    low, middle = fma(_pair(2, r), r2, _pair(0, r)), fma(_pair(6, r), r2, _pair(4, r))
-    return fma(fma(fma(_pair(10, r), r2, _pair(8, r)), r4, middle), r4, low)
+    low = fma(_pair(2, r), r2, _pair(0, r))
+    middle = fma(_pair(6, r), r2, _pair(4, r))
+    high = fma(_pair(10, r), r2, _pair(8, r))
+    return fma(fma(high, r4, middle), r4, low)
 
 
 @inlined
 def exp(x: Vector) -> Vector:
-    """Good to 3 ulp; results below 1e-307 become 0."""
+    """As 2^k 2^r, for a whole k and |r| <= 1/2. Good to 3 ulp; results below 1e-307 become 0."""
     rounded = fma(x, splat(_LOG2_E), splat(ROUNDER - 1))
     k = rounded - splat(ROUNDER - 1)
     r = fma(k, splat(-_LOG2_LOW), fma(k, splat(-_LOG2_HIGH), x)) * splat(_LOG2_E)
@@ -110,12 +120,12 @@ def bell(z: Vector) -> Vector:
 
 @inlined
 def narrow_cell_bell(z: Vector, half: Vector, terms: int) -> Vector:
-    """The mean of the bell over z ± half by its Hermite series.
-
-    It is exact to rounding with 4 terms if half (|z| + 3) <= 0.04, and with 8 if that is at most 1/2.
-    """
-    slope, square = z * half, half * half
-    even, odd, series = splat(1.0), slope, splat(1.0)
+    """The mean of the bell over z ± half by its Hermite series."""
+    slope = z * half
+    square = half * half
+    even = splat(1.0)  # the last two Hermite polynomials, each times that power of half
+    odd = slope
+    series = splat(1.0)
     for n in range(1, terms):
         even = fma(slope, odd, splat(1.0 - 2 * n) * square * even)
         odd = fma(slope, even, splat(-2.0 * n) * square * odd)

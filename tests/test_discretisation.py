@@ -5,7 +5,8 @@ from scipy import special
 from twin import Twin
 
 import ipmfast
-from ipmfast.discrete.mesh import Axis, gauss_legendre
+from ipmfast.discrete.mesh import Axis
+from ipmfast.discrete.quadrature import gauss_legendre
 
 
 @pytest.mark.parametrize("rule", RULES)

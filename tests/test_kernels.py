@@ -9,16 +9,15 @@ from scipy import special
 
 from ipmfast.discrete.assembler import Assembler
 from ipmfast.discrete.mesh import Axis
-from ipmfast.kernels import draws, machine
-from ipmfast.kernels.simd import pointer
+from ipmfast.kernels import arithmetic, draws, instructions
 from ipmfast.language.functions import ARITHMETIC, evaluate, finish
 from ipmfast.language.graph import name
 from ipmfast.language.parser import parse
 
 
 @numba.njit
-def run_arithmetic(code, memory, callback):
-    return machine.elementwise(pointer(code), 0, len(code), pointer(memory), 0, callback)
+def run_arithmetic(program):
+    return arithmetic.run_arithmetic(arithmetic.machine_for(program), 0, len(program.code), 0)
 
 
 def on_machine(text, x, p):
@@ -26,8 +25,8 @@ def on_machine(text, x, p):
     expr, program = finish(parse(text, ARITHMETIC), {}), Assembler({}, {"p"})
     program.bind(name("p"), program.constant(float(p)))
     slot = program.place(expr, {"x": Axis(x, np.ones(len(x)))})
-    space, code = program.workspace(), program.code
-    assert run_arithmetic(code, space.memory, space.callback) == machine.OK
+    space = program.workspace()
+    assert run_arithmetic(space.program) == instructions.OK
     return space.memory[slot.offset : slot.offset + min(slot.length, len(x))], evaluate(expr, {"x": x, "p": float(p)})
 
 

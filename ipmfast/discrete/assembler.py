@@ -1,4 +1,7 @@
-"""Expression graphs to programs of the vector machine. What never varies is computed here, with NumPy."""
+"""Expression graphs to programs of the vector machine. What never varies is computed here, with NumPy.
+
+The instructions are described in kernels/instructions.py.
+"""
 
 from __future__ import annotations
 
@@ -6,23 +9,51 @@ import ctypes
 import threading
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ipmfast.discrete.mesh import Axis, padded
 from ipmfast.discrete.terms import SIZES
-from ipmfast.kernels import machine
+from ipmfast.kernels import instructions as ops
+from ipmfast.kernels.instructions import Arithmetic, Input, Instruction, Kernel, Program
 from ipmfast.language.functions import NUMPY, Values, evaluate, evaluate_along
 from ipmfast.language.graph import ONE, Expr, parts
 
+# The operations of a graph that the machine has. For any other it calls back to NumPy.
 _OPCODES = {
-    **{"+": machine.ADD, "-": machine.SUB, "*": machine.MUL, "/": machine.DIV, "**": machine.POW},
-    **{"<": machine.LESS, "<=": machine.LESS_EQUAL, "==": machine.EQUAL},
-    **{op: getattr(machine, op.upper()) for op in NUMPY if hasattr(machine, op.upper())},
+    "+": ops.ADD,
+    "-": ops.SUB,
+    "*": ops.MUL,
+    "/": ops.DIV,
+    "**": ops.POW,
+    "<": ops.LESS,
+    "<=": ops.LESS_EQUAL,
+    "==": ops.EQUAL,
+    "where": ops.WHERE,
+    "min": ops.MIN,
+    "max": ops.MAX,
+    "abs": ops.ABS,
+    "floor": ops.FLOOR,
+    "sqrt": ops.SQRT,
+    "exp": ops.EXP,
+    "log": ops.LOG,
+    "logistic": ops.LOGISTIC,
+    "sin": ops.SIN,
+    "cos": ops.COS,
+    "tanh": ops.TANH,
+    "pnorm": ops.PNORM,
+    "lgamma": ops.LGAMMA,
+    "bell": ops.BELL,
+    "cell_bell": ops.CELL_BELL,
 }
-_REGISTER = machine.CHUNK * 8
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
+_REGISTER = 8 * ops.SOURCES_AT_ONCE  # numbers in one piece of a kernel
+_CACHE_LINE = 64  # bytes
+_C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
+
+Axes = Mapping[str, Axis]  # for "x" and "x_next"
 
 
 class Slot(NamedTuple):
@@ -30,194 +61,256 @@ class Slot(NamedTuple):
 
     offset: int
     length: int = 1
-    stride: int = 0
+    stride: int = 0  # 1 for a vector
 
     def at(self, cut: slice) -> Slot:
         return Slot(self.offset + cut.start, padded(cut.stop - cut.start), 1)
 
 
-Axes = Mapping[str, Axis]  # for "x" and "x_next"
-_Call = tuple[Callable[..., Any], Sequence[Slot | np.ndarray], Slot]
+_UNUSED = Slot(ops.NOWHERE)
+Operand = Slot | np.ndarray  # an array is a list of numbers, which is looked up in or passed whole
+
+
+class _Call(NamedTuple):
+    """What a CALL instruction asks of Python."""
+
+    function: Callable[..., ArrayLike]
+    operands: Sequence[Operand]
+    target: Slot
 
 
 def aligned(count: int, fill: Callable[[int], np.ndarray] = np.zeros) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+    """Numbers that start on a cache line, so that no vector straddles two."""
     raw = fill(count + 8)
-    start = -raw.ctypes.data % 64 // 8
+    start = (-raw.ctypes.data % _CACHE_LINE) // raw.itemsize
     return raw[start : start + count]
 
 
 class Workspace:
     """One thread's memory for a program, and its way back to Python for operations that the machine lacks."""
 
-    def __init__(self, memory: np.ndarray, calls: Mapping[int, _Call]) -> None:
-        self.memory = memory
-        self.errors = errors = list[BaseException]()
+    def __init__(self, code: np.ndarray, memory: np.ndarray, calls: Mapping[int, _Call]) -> None:
+        errors: list[BaseException] = []
 
-        def call_back(row: int) -> int:
-            function, args, out = calls[row]
+        def call_back(row: int) -> int:  # a method would make a cycle, which keeps the memory until a collection
+            function, operands, target = calls[row]
             try:
                 with np.errstate(all="ignore"):
-                    result = function(*(_read(memory, a, out.length) if isinstance(a, Slot) else a for a in args))
-                memory[out.offset : out.offset + padded(out.length)] = result
+                    result = function(*(_read(memory, operand, target.length) for operand in operands))
+                memory[target.offset : target.offset + padded(target.length)] = result
             except BaseException as error:  # raised again once the compiled code has returned
                 errors.append(error)
                 return 1
             return 0
 
-        self._callback = _CALLBACK(call_back) if calls else None
-        self.callback = ctypes.cast(self._callback, ctypes.c_void_p).value if self._callback else 0
+        self.memory = memory
+        self.calls_python = bool(calls)
+        self._errors = errors
+        address = 0
+        if calls:
+            self._callback = _C_FUNCTION(call_back)  # its address is valid as long as it is kept
+            address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+        self.program = Program(code, memory, address)
 
     def reraise(self, status: int) -> None:
-        if status == machine.CALL_FAILED:
-            raise self.errors.pop()
+        if status == ops.CALL_FAILED:
+            raise self._errors.pop()
 
 
-def _read(memory: np.ndarray, slot: Slot, length: int) -> Any:
-    if slot.length == 1:
-        return memory[slot.offset]
-    return np.resize(memory[slot.offset : slot.offset + slot.length], length)
+def _read(memory: np.ndarray, operand: Operand, length: int) -> ArrayLike:
+    if not isinstance(operand, Slot):
+        return operand
+    if operand.length == 1:
+        return memory[operand.offset]
+    return np.resize(memory[operand.offset : operand.offset + operand.length], length)
 
 
 class Assembler:
-    def __init__(self, values: Values, varying: Collection[str] = ()) -> None:
-        self.values, self.varying = values, frozenset(varying)
-        self.rows: list[list[int]] = []
-        self.placed: dict[tuple[Expr, Axis | None], Slot] = {}
-        self._size = 8
-        self._constants: list[tuple[int, np.ndarray]] = []
-        self._calls: dict[int, _Call] = {}
-        self._local = threading.local()
+    """Collects instructions and lays out their memory. An expression is computed once, however often it is asked for.
 
-    @property
-    def code(self) -> np.ndarray:
-        return np.array(self.rows, dtype=np.int64).reshape(-1, machine.WIDTH)
+    Parts that depend on no name in `varying` become constants, at the given `values`.
+    """
+
+    def __init__(self, values: Values, varying: Collection[str] = ()) -> None:
+        self.values = values
+        self.varying = frozenset(varying)
+        self.instructions: list[Instruction] = []
+        self._placed: dict[tuple[Expr, Axis | None], Slot] = {}
+        self._size = 8  # of the memory, which starts with the scalar NOWHERE
+        self._constants: dict[int, np.ndarray] = {}  # by offset
+        self._calls: dict[int, _Call] = {}  # by row
+        self._threads = threading.local()
+
+    @cached_property
+    def _code(self) -> np.ndarray:
+        return ops.encode(self.instructions)
 
     def workspace(self) -> Workspace:
-        """This thread's own."""
-        if not hasattr(self._local, "workspace"):
+        """This thread's own. The program must be complete."""
+        if not hasattr(self._threads, "workspace"):
             memory = aligned(self._size + 8)
-            for offset, data in self._constants:
+            for offset, data in self._constants.items():
                 memory[offset : offset + len(data)] = data
-            self._local.workspace = Workspace(memory, self._calls)
-        return self._local.workspace
+            self._threads.workspace = Workspace(self._code, memory, self._calls)
+        return self._threads.workspace
 
     def allocate(self, length: int = 1, vector: bool = False) -> Slot:
         if length == _REGISTER:  # a whole number of pages apart, or a load waits for an unrelated store before it
             self._size += -self._size % _REGISTER
-        offset, self._size = self._size, self._size + padded(length)
+        offset = self._size
+        self._size += padded(length)
         return Slot(offset, padded(length), 1) if vector else Slot(offset, length)
 
-    def constant(self, data: Any) -> Slot:
+    def constant(self, data: float | np.ndarray) -> Slot:
         """A scalar, or a vector padded with zeros."""
-        vector = np.ndim(data) > 0
-        slot = self.allocate(len(data) if vector else 1, vector)
-        self._constants.append((slot.offset, data if vector else np.full(8, data)))
+        if np.ndim(data) == 0:
+            slot = self.allocate()
+            self._constants[slot.offset] = np.full(8, data)
+        else:
+            slot = self.allocate(np.size(data), vector=True)
+            self._constants[slot.offset] = np.asarray(data)
         return slot
 
-    def emit(self, op: int, length: int, target: Slot, *args: Slot) -> Slot:
-        spare = [0] * (4 - len(args))
-        self.rows.append(
-            [op, length, target.offset, *(a.offset for a in args), *spare, *(a.stride for a in args), *spare]
-        )
+    def emit(
+        self, op: int, target: Slot, a: Slot = _UNUSED, b: Slot = _UNUSED, c: Slot = _UNUSED, d: Slot = _UNUSED
+    ) -> Slot:
+        """Add an Arithmetic instruction, and return its target."""
+        offsets = (a.offset, b.offset, c.offset, d.offset)
+        strides = (a.stride, b.stride, c.stride, d.stride)
+        self.instructions.append(Arithmetic(op, target.length, target.offset, *offsets, *strides))
         return target
 
-    def control(self, op: int, *fields: int) -> list[int]:
-        self.rows.append([op, *fields] + [0] * (machine.WIDTH - 1 - len(fields)))
-        return self.rows[-1]
-
-    def compute(self, op: int, *args: Slot) -> Slot:
-        length = max(arg.length for arg in args)
-        return self.emit(op, length, self.allocate(length, length > 1), *args)
+    def compute(self, op: int, *operands: Slot) -> Slot:
+        """The same, into a new slot."""
+        length = max(operand.length for operand in operands)
+        return self.emit(op, self.allocate(length, vector=length > 1), *operands)
 
     def bind(self, expr: Expr, slot: Slot) -> None:
-        self.placed[expr, None] = slot
+        """Say where the value of a varying scalar will be."""
+        self._placed[expr, None] = slot
 
     def place(self, root: Expr, axes: Axes) -> Slot:
         """The slot of a function of at most one size, after any instructions that it needs."""
 
-        def key(part: Expr) -> tuple[Expr, Axis | None]:
-            return part, next((axes[size] for size in part.names & SIZES), None)
+        def axis_of(part: Expr) -> Axis | None:
+            return next((axes[size] for size in part.names & SIZES), None)
 
-        for part in parts(root, lambda p: bool(p.names & self.varying) and key(p) not in self.placed):
-            if key(part) in self.placed or self._list(part) is not None:
+        def is_placed(part: Expr) -> bool:
+            return (part, axis_of(part)) in self._placed
+
+        def slot_of(part: Expr) -> Slot:
+            return self._placed[part, axis_of(part)]
+
+        def needs_instructions(part: Expr) -> bool:
+            return not part.names.isdisjoint(self.varying) and not is_placed(part)
+
+        for part in parts(root, needs_instructions):
+            if is_placed(part) or self._list(part) is not None:
                 continue
-            axis = key(part)[1]
-            if part.names & self.varying:
-                target = self.allocate(len(axis) if axis else 1, axis is not None)
-                self._operate(part, [self._argument(a, lambda a: self.placed[key(a)]) for a in part.args], target)
-            elif axis:
-                (size,) = part.names & SIZES
-                data = evaluate_along(part, self.values, size, axis.nodes)
-                target = self.constant(np.concatenate([data, np.full(-len(axis) % 8, data[-1])]))
+            axis = axis_of(part)
+            if part.names.isdisjoint(self.varying):
+                slot = self._fixed(part, axis)
             else:
-                target = self.constant(float(evaluate(part, self.values)))
-            self.placed[key(part)] = target
-        return self.placed[key(root)]
+                slot = self.allocate() if axis is None else self.allocate(len(axis), vector=True)
+                self._operate(part, slot_of, slot)
+            self._placed[part, axis] = slot
+        return slot_of(root)
+
+    def _fixed(self, part: Expr, axis: Axis | None) -> Slot:
+        if axis is None:
+            return self.constant(float(evaluate(part, self.values)))
+        (size,) = part.names & SIZES
+        data = evaluate_along(part, self.values, size, axis.nodes)
+        padding = np.full(-len(axis) % 8, data[-1])  # a value that is valid wherever the others are
+        return self.constant(np.concatenate([data, padding]))
 
     def _list(self, part: Expr) -> np.ndarray | None:
+        """The numbers of a part that is a list, or a list of lists."""
         if part.op == "table":
             return part.value.values
-        found: Any = self.values.get(part.value) if part.op == "name" else None
-        return found if np.ndim(found) else None
+        if part.op == "name" and np.ndim(self.values.get(part.value, 0)):
+            return self.values[part.value]
+        return None
 
-    def _argument(self, part: Expr, find: Callable[[Expr], Slot]) -> Any:
-        table = self._list(part)
-        return find(part) if table is None else table
-
-    def _operate(self, part: Expr, args: list[Any], target: Slot) -> None:
-        if part.op == "index":
-            table, index = args[:2]
-            if table.ndim == 2:  # look up the row's start, and the column itself, so that both are range-checked
-                row, column = (self.allocate(target.length, bool(target.stride)) for _ in range(2))
-                self._look_up(np.arange(0.0, table.size, table.shape[1]), index, row)
-                self._look_up(np.arange(float(table.shape[1])), args[2], column)
-                index = self.emit(machine.ADD, target.length, row, row, column)
-            self._look_up(table.ravel(), index, target)
-        elif part.op in _OPCODES:
-            self.emit(_OPCODES[part.op], target.length, target, *args)
+    def _operate(self, part: Expr, slot_of: Callable[[Expr], Slot], target: Slot) -> None:
+        """Add the instructions for one operation of a graph, whose arguments have their slots."""
+        if part.op in _OPCODES:
+            self.emit(_OPCODES[part.op], target, *map(slot_of, part.args))
+        elif part.op == "index":
+            self._index(np.asarray(self._list(part.args[0])), [slot_of(arg) for arg in part.args[1:]], target)
         else:
-            self._calls[len(self.rows)] = (part.value if part.op == "call" else NUMPY[part.op], args, target)
-            self.emit(machine.CALL, target.length, target)
+            lists = [self._list(arg) for arg in part.args]
+            operands = [slot_of(arg) if whole is None else whole for arg, whole in zip(part.args, lists, strict=True)]
+            function = part.value if part.op == "call" else NUMPY[part.op]
+            self._calls[len(self.instructions)] = _Call(function, operands, target)
+            self.emit(ops.CALL, target)
+
+    def _index(self, table: np.ndarray, indices: Sequence[Slot], target: Slot) -> None:
+        if table.ndim == 1:
+            self._look_up(table, indices[0], target)
+            return
+        # The row's start is looked up, and so is the column itself, so that both are checked against their ranges.
+        row = self.allocate(target.length, bool(target.stride))
+        column = self.allocate(target.length, bool(target.stride))
+        self._look_up(np.arange(0.0, table.size, table.shape[1]), indices[0], row)
+        self._look_up(np.arange(float(table.shape[1])), indices[1], column)
+        self.emit(ops.ADD, row, row, column)
+        self._look_up(table.ravel(), row, target)
 
     def _look_up(self, table: np.ndarray, index: Slot, target: Slot) -> None:
-        self.emit(machine.LOOKUP, target.length, target, index, self.constant(float(len(table))), self.constant(table))
+        self.emit(ops.LOOKUP, target, index, self.constant(float(len(table))), self.constant(table))
 
     def kernel(
-        self, root: Expr, axes: Axes, signed: bool, x: Slot, result: Slot | None = None, unless: Slot | None = None
-    ) -> Slot:
-        """A KERNEL instruction. Returns the slot of its product with `x`, which is 0 where `unless` is not."""
+        self, root: Expr, axes: Axes, signed: bool, by_source: Slot, by_target: Slot, unless: Slot = _UNUSED
+    ) -> None:
+        """Add a KERNEL instruction for a function of both sizes, with the rows that belong to it."""
         order = parts(root, lambda part: part.names >= SIZES)
         body = [part for part in order if part.names >= SIZES]
-        inputs = {p: self.place(p, axes) for p in order if not p.names >= SIZES and self._list(p) is None}
-        one, result = self.place(ONE, axes), result or self.allocate(len(axes["x_next"]), True)
-        header = self.control(machine.KERNEL, len(axes["x"]), result.offset, x.offset, len(axes["x_next"]))
-        first = len(self.rows)
-        for part in (part for part in inputs if "x" in part.names):
+        leaves = [part for part in order if not part.names >= SIZES and self._list(part) is None]
+        slots = {part: self.place(part, axes) for part in leaves}
+        one = self.place(ONE, axes)
+
+        header_row = len(self.instructions)
+        self.instructions.append(Input(ops.INPUT, 0, 0))  # holds the header's place until its counts are known
+        of_source = [part for part in leaves if "x" in part.names]
+        of_target = [part for part in leaves if "x_next" in part.names]
+        for part in of_source:
             # Filled, so that a Python function never sees a size outside the domain in the unused lanes.
             register = self.constant(np.full(_REGISTER, axes["x"].nodes[0]))
-            inputs[part] = self.emit(machine.INPUT, 0, register, inputs[part])
-        sources = len(self.rows) - first
-        for part in (part for part in inputs if "x_next" in part.names):
-            inputs[part] = self.emit(machine.INPUT, 0, self.allocate(8), inputs[part])
-        start = len(self.rows)
-        uses, spare = Counter(arg for part in body for arg in part.args), list[Slot]()
+            slots[part] = self._input(slots[part], register)
+        for part in of_target:
+            slots[part] = self._input(slots[part], self.allocate(8))
+
+        body_row = len(self.instructions)
+        if body:
+            entries = self._body(body, slots)
+        else:
+            entries = self.emit(ops.MUL, self.allocate(_REGISTER, vector=True), slots[root], one)
+        self.instructions[header_row] = Kernel(
+            op=ops.KERNEL,
+            source_count=len(axes["x"]),
+            target_count=len(axes["x_next"]),
+            by_source=by_source.offset,
+            by_target=by_target.offset,
+            entries=entries.offset,
+            source_inputs=len(of_source),
+            target_inputs=len(of_target),
+            body_length=len(self.instructions) - body_row,
+            signed=signed,
+            unless=unless.offset,
+        )
+
+    def _input(self, values: Slot, register: Slot) -> Slot:
+        self.instructions.append(Input(ops.INPUT, register.offset, values.offset))
+        return register
+
+    def _body(self, body: Sequence[Expr], slots: dict[Expr, Slot]) -> Slot:
+        """The slot of the last of these parts. A register is used again once nothing needs it, to stay in the cache."""
+        uses = Counter(arg for part in body for arg in part.args)
+        free: list[Slot] = []
         for part in body:
-            inputs[part] = spare.pop() if spare else self.allocate(_REGISTER, True)
-            self._operate(part, [self._argument(arg, inputs.__getitem__) for arg in part.args], inputs[part])
+            slots[part] = free.pop() if free else self.allocate(_REGISTER, vector=True)
+            self._operate(part, slots.__getitem__, slots[part])
             uses.subtract(part.args)
-            spare += [inputs[arg] for arg in dict.fromkeys(part.args) if arg.names >= SIZES and not uses[arg]]
-        entries = (
-            inputs[root]
-            if body
-            else self.emit(machine.MUL, _REGISTER, self.allocate(_REGISTER, True), inputs[root], one)
-        )
-        header[5:] = (
-            entries.offset,
-            sources,
-            start - first - sources,
-            len(self.rows) - start,
-            signed,
-            unless.offset if unless else 0,
-        )
-        return result
+            free += [slots[arg] for arg in dict.fromkeys(part.args) if arg.names >= SIZES and not uses[arg]]
+        return slots[body[-1]]

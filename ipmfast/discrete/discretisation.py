@@ -11,16 +11,19 @@ import numpy as np
 
 from ipmfast.definition.definition import LARGEST_MESH, Definition, Transition, Weights
 from ipmfast.definition.laws import Law, named_law
-from ipmfast.discrete.limits import Limit, enforce, limits_of
+from ipmfast.discrete.limits import NOT_NEGATIVE, Limit, enforce, limits_of
 from ipmfast.discrete.mesh import RULES, Mesh, axis_for
-from ipmfast.discrete.terms import SIZES, Rule, Term, of_kind
+from ipmfast.discrete.rule import Rule
+from ipmfast.discrete.terms import SIZES, Term, of_kind
 from ipmfast.errors import InputError, located
 from ipmfast.language.functions import Values, evaluate, evaluate_along, live_names
 from ipmfast.language.graph import ONE, X_NEXT, ZERO, Expr
 from ipmfast.support.memory import require_memory
 from ipmfast.support.validation import as_count, as_option
 
-Cells = int | float | str | Mapping[str, Any] | None
+BYTES_PER_CELL = 250  # that a run or an analysis needs, about
+
+Cells = float | str | Mapping[str, float | str] | None  # for all the continuous states, or for some by name
 
 
 @dataclass(frozen=True)
@@ -46,61 +49,67 @@ class Equations:
 
 
 class Discretisation:
+    """A model whose rates have been found valid on a mesh.
+
+    Attributes
+    ----------
+    signed : bool
+        Whether the model allows negative rates.
+    limits : list of Limit
+        What its rates must satisfy.
+    roots : list of Expr
+        Every expression that a step evaluates.
+    observed : frozenset of str
+        The observables that those use.
+    start : ndarray
+        The model's own start, as counts.
+    values : dict
+        The parameters, and those observables at the start.
+    """
+
     def __init__(self, definition: Definition, cells: Cells = None, rule: str = "midpoint") -> None:
-        self.definition, self.signed = definition, "negative_rates" in definition.allow
+        self.definition = definition
+        self.signed = "negative_rates" in definition.allow
+        self._equations: dict[frozenset[str], Equations] = {}
         with located(definition.label):
             as_option("rule", rule, RULES)
-            counts = self._counts(cells)
-            require_memory(250 * sum(counts), f"a mesh of {sum(counts):,} cells", "use a coarser one.")
-            ends = {t.target for t in definition.transitions if t.eviction in ("ends", "nearest_end")}
-            self.mesh = Mesh([axis_for(s, counts[i], rule, i in ends) for i, s in enumerate(definition.states)])
+            self.mesh = _mesh_for(definition, cells, rule)
             self.rule = Rule(definition, self.mesh, rule)
             self.limits = limits_of(self.rule, self.signed)
-            self._equations: dict[frozenset[str], Equations] = {}
-            self.roots = [limit.expr for limit in self.limits] + (
-                [definition.recruitment.f] if definition.recruitment else []
-            )
+            self.roots = [limit.expr for limit in self.limits]
+            if definition.recruitment:
+                self.roots.append(definition.recruitment.f)
             self._observing = [root for root in self.roots if not root.names.isdisjoint(definition.observables)]
             self.observed = frozenset(
-                key for root in self._observing for key in root.names & definition.observables.keys()
+                key for root in self._observing for key in root.names if key in definition.observables
             )
             # The model's own start waits for the checks that do not need it, as they give the better messages.
-            enforce(
-                [x for x in self.limits if x.expr.names.isdisjoint(self.observed)], self.rule, definition.parameters
-            )
-            self.start = np.concatenate([self.counts_of(s.initial, i) for i, s in enumerate(definition.states)])
+            unobserved = [limit for limit in self.limits if limit.expr.names.isdisjoint(self.observed)]
+            enforce(unobserved, self.rule, definition.parameters)
+            self.start = np.concatenate([self.counts_of(state.initial, i) for i, state in enumerate(definition.states)])
             self.values = self.values_at(self.start)
             self.enforce(self.values, self.observed)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Discretisation, (self.definition, self.cells, self.rule.kind)
 
     @property
     def cells(self) -> dict[str, int]:
-        return {
-            s.name: n for s, n in zip(self.definition.states, self.mesh.counts, strict=True) if s.kind == "continuous"
-        }
+        """Of each continuous state."""
+        states = zip(self.definition.states, self.mesh.counts, strict=True)
+        return {state.name: count for state, count in states if state.kind == "continuous"}
 
     @cached_property
     def sign_limits(self) -> list[Limit]:
         """Those that allowing negative rates has lifted."""
-        return [limit for limit in limits_of(self.rule, False) if limit not in self.limits]
-
-    def _counts(self, cells: Cells) -> list[int]:
-        states = self.definition.states
-        continuous = [state.name for state in states if state.kind == "continuous"]
-        given = dict(cells) if isinstance(cells, Mapping) else dict.fromkeys(continuous * (cells is not None), cells)
-        if cells is not None and not isinstance(cells, Mapping):
-            as_count("the mesh", cells, most=LARGEST_MESH)
-        for key in given:
-            as_option("continuous state", key, continuous)
-        return [as_count("the mesh", given.get(state.name, state.cells), most=LARGEST_MESH) for state in states]
+        return [limit for limit in limits_of(self.rule, signed=False) if limit not in self.limits]
 
     def counts_of(self, density: Expr, state: int) -> np.ndarray:
         """A starting density in x_next, as counts."""
-        axis, parameters = self.mesh.axes[state], self.definition.parameters
+        axis = self.mesh.axes[state]
+        parameters = self.definition.parameters
         what = f"the start of {self.definition.states[state].name}"
-        limit = Limit(what, self.rule.pointwise(density, None, X_NEXT), "it cannot be negative", target=state)
+        limit = Limit(what, self.rule.pointwise(density, None, X_NEXT), NOT_NEGATIVE, target=state)
         enforce([limit], self.rule, parameters)
         (term,) = self.rule.terms(Transition(what, "start", None, state, ONE, density), parameters)
         return evaluate_along(term.expr, parameters, "x_next", axis.nodes) * axis.weights
@@ -109,21 +118,22 @@ class Discretisation:
         """The parameters, and the observables that rates use, for a state on the full mesh."""
         values = dict(self.definition.parameters)
         for key in self.observed:
-            weights = {i: self.rule.weight(w, i, values) for i, w in self.definition.observables[key].items()}
+            weights = self._as_cells_see(self.definition.observables[key], values)
             values[key] = float(weight_vector(weights, self.mesh, values) @ counts)
         return values
 
     def feedback(self, varying: Collection[str] = (), values: Values | None = None) -> frozenset[str]:
         """The observables that affect a rate. One that is multiplied by a parameter fixed at 0 does not."""
         unknown = self.observed.union(varying)
-        return self.observed & {
-            key for root in self._observing for key in live_names(root, values or self.values, unknown)
-        }
+        live = {key for root in self._observing for key in live_names(root, values or self.values, unknown)}
+        return self.observed & live
 
     def enforce(self, values: Values, changed: Collection[str]) -> None:
+        """Raise InputError if the model is not valid now that these names have changed."""
         enforce([limit for limit in self.limits if not limit.expr.names.isdisjoint(changed)], self.rule, values)
 
     def law(self, varying: Collection[str] = ()) -> Law | None:
+        """The named law of the recruitment, if it has one whatever these names are."""
         recruitment = self.definition.recruitment
         if recruitment is None:
             return None
@@ -138,36 +148,63 @@ class Discretisation:
 
     def _arrange(self, varying: frozenset[str]) -> Equations:
         definition = self.definition
-        terms = [term for t in definition.transitions for term in self.rule.terms(t, self.values, varying)]
+        terms = []
+        for transition in definition.transitions:
+            terms += self.rule.terms(transition, self.values, varying)
         weights: dict[str, Weights] = {"total": dict.fromkeys(range(len(definition.states)), ONE)}
         if definition.recruitment:
-            weights |= {"y": definition.recruitment.offspring, "z": definition.recruitment.competition}
-        weights = {
-            key: {i: self.rule.weight(w, i, self.values, varying) for i, w in by_state.items()}
-            for key, by_state in (weights | definition.observables).items()
-        }
-        flows, recruits = of_kind(terms, "survival", "reproduction"), of_kind(terms, "recruits")
-        return Equations(varying, flows, recruits, of_kind(terms, "immigration"), weights)
+            weights["y"] = definition.recruitment.offspring
+            weights["z"] = definition.recruitment.competition
+        weights |= definition.observables
+        return Equations(
+            varying=varying,
+            flows=of_kind(terms, "survival", "reproduction"),
+            recruits=of_kind(terms, "recruits"),
+            immigration=of_kind(terms, "immigration"),
+            weights={key: self._as_cells_see(by_state, self.values, varying) for key, by_state in weights.items()},
+        )
+
+    def _as_cells_see(self, weights: Weights, values: Values, varying: Collection[str] = ()) -> Weights:
+        return {state: self.rule.weight(weight, state, values, varying) for state, weight in weights.items()}
 
     def immigration(self, equations: Equations) -> list[Term]:
         """Without the terms that are always 0."""
-        return [
-            term
-            for term in equations.immigration
-            if term.scalar is not ZERO and (term.scalar.names & equations.varying or evaluate(term.scalar, self.values))
-        ]
+
+        def can_bring_any(amount: Expr) -> bool:
+            if amount is ZERO:
+                return False
+            return not amount.names.isdisjoint(equations.varying) or bool(evaluate(amount, self.values))
+
+        return [term for term in equations.immigration if can_bring_any(term.scalar)]
 
     def is_linear(self, equations: Equations) -> bool:
-        """Twice the state gives twice the next state."""
+        """Whether twice the state gives twice the next state."""
         law = self.law(equations.varying)
         proportional = self.definition.recruitment is None or (law is not None and law.kind == "constant")
         return proportional and equations.varying.isdisjoint(self.observed) and not self.immigration(equations)
 
     def fault(self, message: str) -> InputError:
+        """An error that names the model."""
         return InputError(f"{self.definition.label}: {message}")
 
 
+def _mesh_for(definition: Definition, cells: Cells, rule: str) -> Mesh:
+    continuous = [state.name for state in definition.states if state.kind == "continuous"]
+    given: Mapping[str, float | str] = {}
+    if isinstance(cells, Mapping):
+        given = cells
+    elif cells is not None:
+        given = dict.fromkeys(continuous, as_count("the mesh", cells, most=LARGEST_MESH))
+    for key in given:
+        as_option("continuous state", key, continuous)
+    counts = [as_count("the mesh", given.get(each.name, each.cells), most=LARGEST_MESH) for each in definition.states]
+    require_memory(BYTES_PER_CELL * sum(counts), f"a mesh of {sum(counts):,} cells", "use a coarser one.")
+    filled_ends = {each.target for each in definition.transitions if each.eviction in ("ends", "nearest_end")}
+    return Mesh([axis_for(state, counts[i], rule, i in filled_ends) for i, state in enumerate(definition.states)])
+
+
 def weight_vector(weights: Weights, mesh: Mesh, values: Values) -> np.ndarray:
+    """The weights at all the mesh's points; 0 in a state that has none."""
     out = np.zeros(mesh.size)
     for state, expr in weights.items():
         out[mesh.slices[state]] = evaluate_along(expr, values, "x", mesh.axes[state].nodes)

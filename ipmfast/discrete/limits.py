@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ipmfast.definition.definition import Recruitment, Transition
 from ipmfast.definition.laws import named_law
-from ipmfast.discrete.terms import SIZES, Rule, spread
+from ipmfast.discrete.mesh import spread
+from ipmfast.discrete.rule import Rule
+from ipmfast.discrete.terms import SIZES
 from ipmfast.errors import InputError, quoted
 from ipmfast.language.distributions import FAMILIES
 from ipmfast.language.functions import Values, evaluate, evaluate_along
 from ipmfast.language.graph import ONE, X_NEXT, Expr, add_up, factors, name
 
-LARGEST, SMALLEST = sys.float_info.max, sys.float_info.min
+LARGEST = sys.float_info.max
+SMALLEST = sys.float_info.min
 CERTAIN = 1 + 1e-9  # survival may pass 1 by rounding
+SAMPLED_SIZES = 100  # along each axis, at which a function of both sizes is tried
+NOT_NEGATIVE = "it cannot be negative"
+POSITIVE = "it must be above 0"
 
 
 @dataclass(frozen=True)
@@ -33,81 +40,101 @@ class Limit:
     high: float = LARGEST
 
     def holds(self, value: Any) -> Any:
+        """For a number, or for each in an array. It never holds for NaN."""
         return (value >= self.low) & (value <= self.high)
 
 
-def survival_limits(rule: Rule) -> Iterator[Limit]:
-    definition = rule.definition
-    by_source: dict[int, list[int]] = {}
-    for i, t in enumerate(definition.transitions):
-        if t.kind == "survival" and t.is_distribution and t.source is not None:
-            by_source.setdefault(t.source, []).append(i)
-    for source, found in by_source.items():
-        texts = " + ".join(_text(definition.parts["transitions"][i].get("rate", 1)) for i in found)
-        what = f"the survival of {definition.states[source].name}, {quoted(texts)},"
-        total = add_up(rule.pointwise(definition.transitions[i].rate, source) for i in found)
-        yield Limit(what, total, "a survival probability cannot exceed 1", source, low=-LARGEST, high=CERTAIN)
-
-
-def _text(value: Any) -> str:
-    return getattr(value, "__name__", "a function") if callable(value) else str(value)
+def _finite(what: str, expr: Expr, source: int | None, target: int | None = None) -> Limit:
+    return Limit(what, expr, "", source, target, low=-LARGEST)
 
 
 def limits_of(rule: Rule, signed: bool) -> list[Limit]:
-    definition, found = rule.definition, []
-    low = -LARGEST if signed else 0.0
-    if recruitment := definition.recruitment:
-        if recruitment.establishment is not None:
-            law = named_law(recruitment.establishment, recruitment.placement, definition.parameters)
-            strict = law is not None and law.kind == "power" and law.crowds
-            reason = "the power law needs u above 0" if strict else "this recruitment needs u of 0 or more"
-            found.append(Limit("u", name("u"), reason, low=SMALLEST * strict))
-            if law:
-                found.append(Limit(f"a in {law.kind}()", law.a, "it cannot be negative"))
-                if law.kind == "beverton_holt":
-                    found.append(Limit("k in beverton_holt()", law.k, "it must be above 0", low=SMALLEST))
-                elif law.kind != "constant":
-                    found.append(Limit(f"k in {law.kind}()", law.k, "it cannot be negative"))
-        for what, weights, least in (
-            ("offspring", recruitment.offspring, low),
-            ("competition", recruitment.competition, -LARGEST),
-        ):
-            for i, weight in weights.items():
-                label = f"{what} of {definition.states[i].name}"
-                found.append(Limit(label, rule.pointwise(weight, i), "it cannot be negative", i, low=least))
+    """All of a model's limits, in the order in which faults are reported. If `signed`, rates may be negative."""
+    definition = rule.definition
+    least_rate = -LARGEST if signed else 0.0
+    limits: list[Limit] = []
+    if definition.recruitment:
+        limits += _law_limits(definition.recruitment, definition.parameters)
+        for state, weight in definition.recruitment.offspring.items():
+            what = f"offspring of {definition.states[state].name}"
+            limits.append(Limit(what, rule.pointwise(weight, state), NOT_NEGATIVE, state, low=least_rate))
+        for state, weight in definition.recruitment.competition.items():
+            what = f"competition of {definition.states[state].name}"
+            limits.append(_finite(what, rule.pointwise(weight, state), state))
     for key, weights in definition.observables.items():
-        found += [Limit(f'observable "{key}"', rule.pointwise(w, i), "", i, low=-LARGEST) for i, w in weights.items()]
-    for t in definition.transitions:
-        rate = rule.pointwise(t.rate, t.source)
-        what = "v" if t.label == "v" else f"the rate of {t.label}"
-        found.append(
-            Limit(what, rate, f"{'immigration' if t.label == 'v' else 'a rate'} cannot be negative", t.source, low=low)
-        )
-        for part in t.density.order:
-            if part in definition.scope.positive and not part.names >= SIZES:
-                what = f"{definition.scope.positive[part]} in {t.label}"
-                found.append(
-                    Limit(what, rule.pointwise(part, t.source), "it must be above 0", t.source, t.target, SMALLEST)
-                )
-        if t.density.op not in FAMILIES:
-            density = rule.pointwise(t.density, t.source, X_NEXT)
-            what = t.label if t.source is None else f"the kernel of {t.label}"
-            found.append(Limit(what, density, "it cannot be negative", t.source, t.target, low))
-        else:
-            found += [
-                Limit(
-                    f"an argument of {t.density.op}() in {t.label}",
-                    rule.pointwise(arg, t.source),
-                    "",
-                    t.source,
-                    t.target,
-                    -LARGEST,
-                )
-                for arg in t.density.args
-            ]
+        for state, weight in weights.items():
+            limits.append(_finite(f'observable "{key}"', rule.pointwise(weight, state), state))
+    for transition in definition.transitions:
+        limits += _transition_limits(rule, transition, least_rate)
     if "survival_above_one" not in definition.allow:
-        found += survival_limits(rule)
-    return [limit for limit in found if limit.expr is not ONE]
+        limits += survival_limits(rule)
+    return [limit for limit in limits if limit.expr is not ONE]
+
+
+def _law_limits(recruitment: Recruitment, parameters: Values) -> Iterator[Limit]:
+    if recruitment.establishment is None:
+        return
+    law = named_law(recruitment.establishment, recruitment.placement, parameters)
+    if law and law.kind == "power" and law.crowds:
+        yield Limit("u", name("u"), "the power law needs u above 0", low=SMALLEST)
+    else:
+        yield Limit("u", name("u"), "this recruitment needs u of 0 or more")
+    if law is None:
+        return
+    yield Limit(f"a in {law.kind}()", law.a, NOT_NEGATIVE)
+    if law.kind == "beverton_holt":
+        yield Limit("k in beverton_holt()", law.k, POSITIVE, low=SMALLEST)
+    elif law.kind != "constant":
+        yield Limit(f"k in {law.kind}()", law.k, NOT_NEGATIVE)
+
+
+def _transition_limits(rule: Rule, transition: Transition, least_rate: float) -> Iterator[Limit]:
+    source = transition.source
+    target = transition.target
+    label = transition.label
+    rate = rule.pointwise(transition.rate, source)
+    if label == "v":
+        yield Limit("v", rate, "immigration cannot be negative", source, low=least_rate)
+    else:
+        yield Limit(f"the rate of {label}", rate, "a rate cannot be negative", source, low=least_rate)
+
+    density = transition.density
+    must_be_positive = rule.definition.scope.positive
+    for part in density.order:
+        if part in must_be_positive and not part.names >= SIZES:
+            what = f"{must_be_positive[part]} in {label}"
+            yield Limit(what, rule.pointwise(part, source), POSITIVE, source, target, low=SMALLEST)
+    if density.op in FAMILIES:
+        for argument in density.args:
+            yield _finite(f"an argument of {density.op}() in {label}", rule.pointwise(argument, source), source, target)
+    else:
+        what = label if source is None else f"the kernel of {label}"
+        yield Limit(what, rule.pointwise(density, source, X_NEXT), NOT_NEGATIVE, source, target, low=least_rate)
+
+
+def survival_limits(rule: Rule) -> Iterator[Limit]:
+    """Each state's survival rates may sum to at most 1."""
+    definition = rule.definition
+    by_source: dict[int, list[int]] = {}
+    for i, transition in enumerate(definition.transitions):
+        if transition.kind == "survival" and transition.is_distribution and transition.source is not None:
+            by_source.setdefault(transition.source, []).append(i)
+    for source, indices in by_source.items():
+        written = " + ".join(_as_written(definition.parts["transitions"][i].get("rate", 1)) for i in indices)
+        what = f"the survival of {definition.states[source].name}, {quoted(written)},"
+        total = add_up(rule.pointwise(definition.transitions[i].rate, source) for i in indices)
+        yield Limit(what, total, "a survival probability cannot exceed 1", source, low=-LARGEST, high=CERTAIN)
+
+
+def _as_written(rate: object) -> str:
+    return getattr(rate, "__name__", "a function") if callable(rate) else str(rate)
+
+
+def enforce(limits: Iterable[Limit], rule: Rule, values: Values) -> None:
+    for limit in limits:
+        message = breach(limit, rule, values)
+        if message:
+            raise InputError(message)
 
 
 def breach(limit: Limit, rule: Rule, values: Values) -> str | None:
@@ -115,52 +142,53 @@ def breach(limit: Limit, rule: Rule, values: Values) -> str | None:
     sizes = sorted(limit.expr.names & SIZES)
     axes = {"x": rule.mesh.axes[limit.source or 0], "x_next": rule.mesh.axes[limit.target or 0]}
     if len(sizes) == 1:
-        grid = {sizes[0]: axes[sizes[0]].nodes}
-        found = evaluate_along(limit.expr, values, sizes[0], grid[sizes[0]])
+        (size,) = sizes
+        grid = {size: axes[size].nodes}
+        limited = evaluate_along(limit.expr, values, size, grid[size])
     else:
-        points = np.meshgrid(*(spread(axes[size], 100).nodes for size in sizes))
+        points = np.meshgrid(*(spread(axes[size], SAMPLED_SIZES).nodes for size in sizes))
         grid = {size: point.ravel() for size, point in zip(sizes, points, strict=True)}
-        found = np.atleast_1d(evaluate(limit.expr, {**values, **grid}))
-    if limit.holds(found.min()) and limit.holds(found.max()):
+        limited = np.atleast_1d(evaluate(limit.expr, {**values, **grid}))
+    if limit.holds(limited.min()) and limit.holds(limited.max()):
         return None
-    worst = int(np.argmax(np.where(np.isfinite(found), np.maximum(found - limit.high, limit.low - found), np.inf)))
-    return explain(limit, rule, {**values, **{size: point[worst] for size, point in grid.items()}})
-
-
-def _shown(value: float) -> str:
-    return f"{value:.{10 if abs(value - 1) < 0.01 else 3}g}"
+    excess = np.where(np.isfinite(limited), np.maximum(limited - limit.high, limit.low - limited), np.inf)
+    worst = int(np.argmax(excess))
+    return explain(limit, rule, {**values, **{size: points[worst] for size, points in grid.items()}})
 
 
 def explain(limit: Limit, rule: Rule, point: Values) -> str:
     """Name the limit, the place, and the named rate that is to blame."""
     known: dict[Expr, Any] = {}
     value = float(evaluate(limit.expr, point, known))
-    place = ", ".join(f"{size} = {point[size]:.3g}" for size in sorted(limit.expr.names & SIZES))
-    place = f" at {place}" * bool(place)
-    rates = {expr: key for key, expr in rule.definition.scope.rates.items() if expr.op not in ("name", "number")}
+    sizes = ", ".join(f"{size} = {point[size]:.3g}" for size in sorted(limit.expr.names & SIZES))
+    place = f" at {sizes}" if sizes else ""
     if np.isfinite(value):
         reason = limit.reason
-        suspects = [
-            part for part in (limit.expr, *factors(limit.expr)) if part in rates and not limit.holds(known[part])
-        ]
+        suspects = [part for part in (limit.expr, *factors(limit.expr)) if part in known]
+        suspects = [part for part in suspects if not limit.holds(known[part])]
     else:
-        broken = [part for part in limit.expr.order if not np.ndim(known[part]) and not np.isfinite(known[part])]
-        reason = "look for the log or root of a negative number, a division by 0, or an overflow"
-        if broken and broken[0].op == "index":
-            table, *indices = broken[0].args
-            shown = ", ".join(f"{float(known[index]):g}" for index in indices)
-            label = table.value if table.op == "name" else "the list"
-            reason = f"{label} has no entry [{shown}], since its {len(known[table])} entries count from 0"
-        suspects = [part for part in broken if part in rates]
-    if suspects and suspects[0] is limit.expr:
-        return f'rate "{rates[limit.expr]}" is {_shown(value)}{place}; {reason}.'
-    if suspects:
-        shown = f"{float(known[suspects[0]]):.3g}"
-        return f'rate "{rates[suspects[0]]}" is {shown}{place}, so {limit.what} is {value:.3g}; {reason}.'
-    return f"{limit.what} is {_shown(value)}{place}; {reason}."
+        suspects = [part for part in limit.expr.order if not np.ndim(known[part]) and not np.isfinite(known[part])]
+        reason = _why_not_finite(suspects, known)
+
+    rates = {expr: key for key, expr in rule.definition.scope.rates.items() if expr.op not in ("name", "number")}
+    culprit = next((part for part in suspects if part in rates), None)
+    if culprit is None:
+        return f"{limit.what} is {_shown(value)}{place}; {reason}."
+    if culprit is limit.expr:
+        return f'rate "{rates[culprit]}" is {_shown(value)}{place}; {reason}.'
+    return f'rate "{rates[culprit]}" is {float(known[culprit]):.3g}{place}, so {limit.what} is {value:.3g}; {reason}.'
 
 
-def enforce(limits: list[Limit], rule: Rule, values: Values) -> None:
-    for limit in limits:
-        if message := breach(limit, rule, values):
-            raise InputError(message)
+def _why_not_finite(broken: list[Expr], known: Mapping[Expr, Any]) -> str:
+    """`broken` are the parts that are not finite, each after its arguments."""
+    if not broken or broken[0].op != "index":
+        return "look for the log or root of a negative number, a division by 0, or an overflow"
+    table, *indices = broken[0].args
+    shown = ", ".join(f"{float(known[index]):g}" for index in indices)
+    label = table.value if table.op == "name" else "the list"
+    return f"{label} has no entry [{shown}], since its {len(known[table])} entries count from 0"
+
+
+def _shown(value: float) -> str:
+    """Near 1 with all the digits that it takes to see the difference."""
+    return f"{value:.10g}" if abs(value - 1) < 0.01 else f"{value:.3g}"

@@ -16,9 +16,8 @@ import numpy as np
 
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.limits import breach
-from ipmfast.discrete.mesh import Axis, Mesh, padded
+from ipmfast.discrete.mesh import Axis, Mesh, padded, spread
 from ipmfast.discrete.operators import PIECE, block
-from ipmfast.discrete.terms import spread
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import ONE, Expr
 

@@ -1,199 +1,259 @@
-"""The routes for a fixed A, which take eight steps at a time in a few dozen coordinates."""
+"""The engine for a fixed A, which takes eight steps at a time in a few dozen coordinates.
+
+kernels/recurrence.py describes the coordinates. This module builds the matrices that act on them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ipmfast.definition.laws import Y, Z
-from ipmfast.discrete.assembler import Assembler, aligned
+from ipmfast.discrete.assembler import Assembler, Workspace, aligned
 from ipmfast.discrete.mesh import padded
 from ipmfast.discrete.operators import as_panels
-from ipmfast.engine.faults import bad_recruits, overflow, unscaled
-from ipmfast.engine.fixed import Expansion, Linear, products
-from ipmfast.engine.interface import Scenario, StepError, batches
+from ipmfast.engine.faults import bad_recruits, overflow
+from ipmfast.engine.fixed import Expansion, LinearPart, products
+from ipmfast.engine.interface import Scenario, StepError, batches, unscaled
 from ipmfast.engine.program import bind_forced
-from ipmfast.engine.route import Route
+from ipmfast.engine.route import BlockRoute
 from ipmfast.engine.tails import Tail
 from ipmfast.errors import InputError
-from ipmfast.kernels import blocks as lifted
-from ipmfast.kernels import lanes, machine
-from ipmfast.kernels.carry import Chunk
-from ipmfast.kernels.steps import EXPONENT, HEADER
+from ipmfast.kernels import blocks, carry, lanes, recurrence
+from ipmfast.kernels.carry import EXPONENT, HEADER, Chunk
+from ipmfast.kernels.instructions import OK, OVERFLOW
+from ipmfast.kernels.recurrence import STRETCH, Feedback, Inputs, Law, Recurrence, Slots
 from ipmfast.language.functions import evaluate
 
+# From these on, replicates are faster side by side than in turn.
+FEWEST_LANES = 5
+FEWEST_ROWS = 16
+
 _LAWS = {
-    "constant": lifted.CONSTANT,
-    "beverton_holt": lifted.BEVERTON_HOLT,
-    "ricker": lifted.RICKER,
-    "power": lifted.POWER,
+    "constant": recurrence.CONSTANT,
+    "beverton_holt": recurrence.BEVERTON_HOLT,
+    "ricker": recurrence.RICKER,
+    "power": recurrence.POWER,
 }
-FEWEST_LANES, FEWEST_ROWS = 5, 16  # from which replicates are faster side by side than in turn
 
 
-class Lifted:
-    def __init__(self, scenario: Scenario, route: Route, linear: Linear | None = None) -> None:
-        discrete = scenario.discrete
-        self.scenario, self.full, self.route = scenario, discrete.mesh, route
-        self.linear = linear = linear or Linear(scenario, self.full.reduced(route.nodes))
-        tails = [response.tail(*shape) for response, shape in zip(linear.responses, route.tails, strict=True)]
-        lengths = [padded(len(tail.entry)) + len(tail.head) for tail in tails]
-        offsets, self._size = np.cumsum([0, *lengths[:-1]]), sum(lengths)
-        updates = [self._update(tail) for tail in tails]
-        places = np.cumsum([0, *(update.size for update in updates)])
-        self._stretches = np.column_stack([offsets, [padded(len(tail.entry)) for tail in tails], lengths, places[:-1]])
-        self._tails = aligned(places[-1])
-        self._tails[:] = np.concatenate([update.ravel() for update in updates])
-        # The state at a block's row k is basis @ views[k] @ coordinates. Each input has a stretch of the basis too.
-        bases = [np.column_stack([tail.basis, tail.head[:-8].T, np.zeros(len(tail.basis))]) for tail in tails]
-        self._basis, self._ends = np.hstack(bases), np.cumsum([basis.shape[1] for basis in bases])
-        self._views = np.zeros((8, self._ends[-1], self._size))
-        for tail, end, offset in zip(tails, self._ends, offsets, strict=True):
-            view = self._view(tail)
+def _update(tail: Tail) -> np.ndarray:
+    """The matrix, as panels, from a tail and the eight oldest recent values to the tail a block later."""
+    transposed = np.zeros((padded(tail.order) + 8, tail.order))
+    transposed[: tail.order] = np.linalg.matrix_power(tail.matrix, 8).T
+    transposed[-1] = tail.entry  # the newest of the eight has just entered, and each older one has gone a step further
+    for age in range(1, 8):
+        transposed[-1 - age] = tail.matrix @ transposed[-age]
+    return as_panels(transposed)
+
+
+def _basis(tail: Tail) -> np.ndarray:
+    """The vectors of an input's share of the state: its tail's, one for each lag of its head, and an empty one."""
+    return np.column_stack([tail.basis, tail.head[:-8].T, np.zeros(len(tail.basis))])
+
+
+def _view(tail: Tail) -> np.ndarray:
+    """view[step] takes an input's stretch to the amounts of its basis at that step of the block.
+
+    The empty vector's amount is what arrives in that step.
+    """
+    order = tail.order
+    recent = padded(order)  # where the recent values start
+    lags = np.arange(tail.lags)
+    view = np.zeros((8, order + tail.lags + 1, recent + tail.lags + 8))
+    view[0, :order, :order] = np.eye(order)
+    for step in range(8):
+        if step:  # the tail moves on, and takes in the oldest value
+            view[step, :order] = tail.matrix @ view[step - 1, :order]
+            view[step, :order, recent + step - 1] = tail.entry
+        view[step, order + lags, recent + step + lags[::-1]] = 1
+        view[step, -1, recent + tail.lags + step] = 1
+    return view
+
+
+def _stretches(tails: Sequence[Tail], updates: Sequence[np.ndarray]) -> np.ndarray:
+    stretches = np.zeros(len(tails), dtype=STRETCH)
+    stretches["order"] = [padded(tail.order) for tail in tails]
+    stretches["length"] = [padded(tail.order) + tail.lags + 8 for tail in tails]
+    stretches["offset"][1:] = np.cumsum(stretches["length"][:-1])
+    stretches["update"][1:] = np.cumsum([update.size for update in updates[:-1]])
+    return stretches
+
+
+def _aligned_copy(array: np.ndarray) -> np.ndarray:
+    copy = aligned(array.size).reshape(array.shape)
+    copy[:] = array
+    return copy
+
+
+class BlockEngine:
+    """The Engine of the routes blocked and krylov, on the mesh or on Gauss nodes."""
+
+    def __init__(self, scenario: Scenario, route: BlockRoute, linear: LinearPart | None = None) -> None:
+        """`linear` saves building it again."""
+        self.scenario = scenario
+        self.route = route
+        self._linear = linear or LinearPart(scenario, scenario.discrete.mesh.reduced(route.nodes))
+        tails = [response.tail(shape) for response, shape in zip(self._linear.responses, route.tails, strict=True)]
+        updates = [_update(tail) for tail in tails]
+        stretches = _stretches(tails, updates)
+        self._size = int(stretches["length"].sum())  # of the coordinates
+        self.kept_size = HEADER + self._size
+        self.carry_size = HEADER + 3 * self._size
+
+        # The state at step k of a block is basis @ views[k] @ coordinates.
+        bases = [_basis(tail) for tail in tails]
+        self._basis = np.hstack(bases)
+        self._basis_ends = np.cumsum([basis.shape[1] for basis in bases])
+        self._views = np.zeros((8, self._basis.shape[1], self._size))
+        for tail, end, offset in zip(tails, self._basis_ends, stretches["offset"], strict=True):
+            view = _view(tail)
             self._views[:, end - view.shape[1] : end, offset : offset + view.shape[2]] = view
-        self._readout = aligned(len(linear.outputs) * self._size * 8).reshape(-1, self._size, 8)
-        self._readout[:] = (linear.outputs @ self._basis @ self._views).transpose(1, 2, 0)
-        self.kept_size, self.carry_size = HEADER + self._size, HEADER + 3 * self._size
-        self._homogeneous = scenario.linear
-        self._feedback()
 
-    @staticmethod
-    def _update(tail: Tail) -> np.ndarray:
-        """The tail after a block, from the tail and the eight oldest values."""
-        order = len(tail.entry)
-        transposed = np.zeros((padded(order) + 8, order))
-        transposed[:order] = np.linalg.matrix_power(tail.matrix, 8).T
-        transposed[-1] = tail.entry
-        for j in range(2, 9):
-            transposed[-j] = tail.matrix @ transposed[1 - j]
-        return as_panels(transposed)
-
-    @staticmethod
-    def _view(tail: Tail) -> np.ndarray:
-        """At each row, from an input's coordinates: its tail, its values at the head's lags, and the row's own."""
-        order, head = len(tail.entry), len(tail.head) - 8
-        first, lags = padded(order), np.arange(head)
-        view = np.zeros((8, order + head + 1, first + head + 8))
-        view[0, :order, :order] = np.eye(order)
-        for k in range(8):
-            if k:
-                view[k, :order] = tail.matrix @ view[k - 1, :order]
-                view[k, :order, first + k - 1] = tail.entry
-            view[k, order + lags, first + k + lags[::-1]] = view[k, -1, first + head + k] = 1
-        return view
-
-    def _feedback(self) -> None:
-        discrete, forced = self.scenario.discrete, self.scenario.forced
-        law, recruitment = discrete.law(forced), discrete.definition.recruitment
-        self._program = program = Assembler(discrete.values, {*forced, Y.value, Z.value})
-        self._slots, self._law = np.zeros(4, dtype=np.int64), (lifted.NONE, 0.0, 0.0, False, False)
-        self._limits = [
+        self._recurrence = Recurrence(
+            stretches=stretches,
+            updates=_aligned_copy(np.concatenate([update.ravel() for update in updates])),
+            readout=_aligned_copy((self._linear.outputs @ self._basis @ self._views).transpose(1, 2, 0)),
+            floors=self._linear.floors,
+            linear=scenario.linear,
+        )
+        self._assembler = Assembler(scenario.discrete.values, {*scenario.forced, Y.value, Z.value})
+        self._law, self._slots = self._compile_recruitment()
+        self._has_feedback = self._law.kind != recurrence.NO_FEEDBACK
+        self._competes = self._has_feedback and bool(self._linear.outputs[carry.Z].any())
+        self._forced_limits = [
             limit
-            for limit in discrete.limits
-            if not limit.expr.names.isdisjoint(forced) and not limit.expr.names & {"x_next"}
+            for limit in scenario.discrete.limits
+            if not limit.expr.names.isdisjoint(scenario.forced) and "x_next" not in limit.expr.names
         ]
-        if law and (law.a.names | law.k.names).isdisjoint(forced):
-            a, k = (float(evaluate(value, discrete.values)) for value in (law.a, law.k))
-            self._law = (_LAWS[law.kind], a, k, law.scales, law.crowds)
-        elif recruitment:
-            y, z, first = program.allocate(), program.allocate(), bind_forced(program, forced)
-            program.bind(Y, y)
-            program.bind(Z, z)
-            self._slots[:] = y.offset, z.offset, program.place(recruitment.f, {}).offset, first.offset
-            self._law = (lifted.PROGRAM, 0.0, 0.0, False, False)
-        self._code, self._competes = program.code, bool(recruitment and self.linear.outputs[2].any())
 
-    def begin(self) -> np.ndarray:
-        carry = np.zeros(self.carry_size)
-        if self._homogeneous:
-            carry[EXPONENT], carry[HEADER + self._size - 1] = np.log2(self.linear.unit), 1
-        else:
-            carry[HEADER + self._size - 1] = self.linear.unit
-        return carry
+    def _compile_recruitment(self) -> tuple[Law, Slots]:
+        """A named law with fixed arguments is built into the kernels. Any other f becomes a program."""
+        discrete = self.scenario.discrete
+        forced = self.scenario.forced
+        recruitment = discrete.definition.recruitment
+        if recruitment is None:
+            return Law(recurrence.NO_FEEDBACK), Slots()
+        named = discrete.law(forced)
+        if named and (named.a.names | named.k.names).isdisjoint(forced):
+            a = float(evaluate(named.a, discrete.values))
+            k = float(evaluate(named.k, discrete.values))
+            return Law(_LAWS[named.kind], a, k, named.scales, named.crowds), Slots()
+        y = self._assembler.allocate()
+        z = self._assembler.allocate()
+        first_forced = bind_forced(self._assembler, forced)
+        self._assembler.bind(Y, y)
+        self._assembler.bind(Z, z)
+        f = self._assembler.place(recruitment.f, {})
+        return Law(recurrence.PROGRAM), Slots(y.offset, z.offset, first_forced.offset, f.offset)
 
     def seconds_per_step(self) -> float:
         return 3e-8
 
-    def advance(self, chunk: Chunk) -> None:
-        carry, time, forced, series, sum_from, keep, kept = chunk
-        values = {**self.scenario.discrete.values, **dict(zip(self.scenario.forced, forced, strict=True))}
-        inputs = np.empty((len(self.linear.amounts), *series.shape[1:]))
-        for row, amount in zip(inputs, self.linear.amounts, strict=True):
-            row[:] = evaluate(amount, values)
-        for limit in self._limits:
-            found = evaluate(limit.expr, values)
-            if not (limit.holds(found.min()) and limit.holds(found.max())):
-                raise self._failure(~limit.holds(found), forced)
-        if len(inputs) and not 0 <= inputs.min() <= inputs.max() < np.inf:
-            raise self._failure(~((inputs >= 0) & (inputs < np.inf)).all(axis=0), forced)
-        u = values.get("u", 1.0)
-        u = (
-            u
-            if np.ndim(u) == 2 and "u" in self.scenario.forced
-            else np.full((1, series.shape[2]), u if self._law[0] else 1.0)
-        )
-        space = self._program.workspace()
-        model = (self._stretches, self._tails, self._readout, self.linear.floors, *self._law, self._competes)
-        program, work = (self._code, space.memory), (forced, u, inputs, series, sum_from)
-        done = int(keep[0] if len(keep) else series.shape[2]) & ~7
-        in_lanes = len(carry) >= FEWEST_LANES and done >= FEWEST_ROWS and time % 8 == 0 and not space.callback
-        if in_lanes and self._law[0] != lifted.NONE and not self._homogeneous:
-            before, scratch = carry.copy(), aligned(lanes.COORDINATES + 32 * self._size)
-            if not lanes.run_lanes(*model, *program, self._slots, carry, done, *work, scratch):
-                carry[:], done = before, 0
-            elif done == series.shape[2]:
-                return
+    def begin(self) -> np.ndarray:
+        """The start is the last input, and has just arrived."""
+        first = np.zeros(self.carry_size)
+        newest = HEADER + self._size - 1
+        if self._recurrence.linear:
+            first[EXPONENT] = np.log2(self._linear.start_unit)
+            first[newest] = 1
         else:
-            done = 0
-        status, replicate, row = lifted.run_blocks(
-            *model, *program, space.callback, self._slots, self._homogeneous, carry, time, done, *work, keep, kept,
-            aligned(self._size + 8),
-        )  # fmt: skip
-        space.reraise(status)
-        if status:
-            raise (
-                overflow(replicate, row)
-                if status == machine.OVERFLOW
-                else bad_recruits(series[:, replicate, row], replicate, row)
-            )
+            first[newest] = self._linear.start_unit
+        return first
 
-    def _failure(self, bad: Any, forced: np.ndarray) -> StepError:
-        row, replicate = map(int, np.argwhere(bad.T)[0])
-        discrete, values = (
-            self.scenario.discrete,
-            dict(zip(self.scenario.forced, forced[:, replicate, row], strict=True)),
-        )
+    def advance(self, chunk: Chunk) -> None:
+        inputs = self._inputs(chunk)
+        workspace = self._assembler.workspace()
+        feedback = Feedback(self._law, self._competes, workspace.program, self._slots)
+        done = self._advance_in_lanes(feedback, inputs, chunk, workspace)
+        if done == chunk.series.shape[2]:
+            return
+        status, replicate, row = blocks.run_blocks(self._recurrence, feedback, inputs, chunk, done, aligned(self._size))
+        workspace.reraise(status)
+        if status == OVERFLOW:
+            raise overflow(replicate, row)
+        if status != OK:
+            raise bad_recruits(chunk.series[:, replicate, row], replicate, row)
+
+    def _advance_in_lanes(self, feedback: Feedback, inputs: Inputs, chunk: Chunk, workspace: Workspace) -> int:
+        """Do the whole blocks before the first stored state, if that can be done and pays. Returns the rows done."""
+        stop = int(chunk.keep[0]) if len(chunk.keep) else chunk.series.shape[2]
+        stop -= stop % 8
+        possible = self._has_feedback and not self._recurrence.linear and not workspace.calls_python
+        if not possible or chunk.time % 8 or len(chunk.carry) < FEWEST_LANES or stop < FEWEST_ROWS:
+            return 0
+        before = chunk.carry.copy()
+        if lanes.run_lanes(self._recurrence, feedback, inputs, chunk, stop, aligned(lanes.scratch_size(self._size))):
+            return stop
+        chunk.carry[:] = before
+        return 0
+
+    def _inputs(self, chunk: Chunk) -> Inputs:
+        """u and the immigration over the chunk. Raises StepError where the forcing makes the model invalid."""
+        forced = dict(zip(self.scenario.forced, chunk.forced, strict=True))
+        values = {**self.scenario.discrete.values, **forced}
+        for limit in self._forced_limits:
+            limited = evaluate(limit.expr, values)
+            if not (limit.holds(limited.min()) and limit.holds(limited.max())):
+                raise self._failure(~limit.holds(limited), chunk)
+
+        amounts = self._linear.immigration_amounts
+        immigration = np.empty((len(amounts), *chunk.series.shape[1:]))
+        for row, amount in zip(immigration, amounts, strict=True):
+            row[:] = evaluate(amount, values)
+        if amounts and not 0 <= immigration.min() <= immigration.max() < np.inf:
+            valid = (immigration >= 0) & (immigration < np.inf)
+            raise self._failure(np.any(~valid, axis=0), chunk)
+
+        if "u" in forced:
+            return Inputs(forced["u"], immigration)
+        fixed_u = values["u"] if self._has_feedback else 1.0
+        return Inputs(np.full((1, chunk.series.shape[2]), fixed_u), immigration)
+
+    def _failure(self, bad: np.ndarray, chunk: Chunk) -> StepError:
+        """For the first row of bad[replicate, row]."""
+        row, replicate = np.argwhere(bad.T)[0].tolist()
+        discrete = self.scenario.discrete
+        forced = dict(zip(self.scenario.forced, chunk.forced[:, replicate, row], strict=True))
         try:
-            discrete.enforce({**discrete.values, **values}, values)
+            discrete.enforce({**discrete.values, **forced}, forced)
         except InputError as error:
             return StepError(str(error), replicate, row)
         return StepError("immigration cannot be negative.", replicate, row)
 
     @cached_property
     def _expansion(self) -> Expansion:
-        return Expansion(self.linear, self._basis, self._ends[:-1] - 1)
+        return Expansion(self._linear, self._basis, self._basis_ends[:-1] - 1)
 
     @cached_property
     def _view_panels(self) -> list[np.ndarray]:
         return [as_panels(view.T) for view in self._views]
 
     def states(self, kept: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
-        amounts = np.empty((len(kept), padded(self._ends[-1])))
-        for k in range(8):
-            if len(chosen := np.flatnonzero(rows & 7 == k)):
-                amounts[chosen] = products(self._view_panels[k], kept[chosen, HEADER:], -np.inf)
-        for cut in batches(len(kept), self.full.size):
-            yield unscaled(self._expansion(amounts[cut, : self._ends[-1]]), kept[cut])
+        vectors = self._basis.shape[1]
+        amounts = np.empty((len(kept), padded(vectors)))
+        for step in range(8):
+            chosen = np.flatnonzero(rows % 8 == step)
+            if len(chosen):
+                amounts[chosen] = products(self._view_panels[step], kept[chosen, HEADER:], -np.inf)
+        for batch in batches(len(kept), self.scenario.discrete.mesh.size):
+            yield unscaled(self._expansion.densities(amounts[batch, :vectors]), kept[batch])
 
     def summed_state(self, carry: np.ndarray, sum_from: int, time: int) -> np.ndarray:
-        current, middle, first = carry[:, HEADER:].reshape(len(carry), 3, -1).transpose(1, 0, 2)
-        current = unscaled(current, carry).sum(axis=0)
-        start, stop = sum_from % 8, (time - 1) % 8 + 1
+        current_block, whole_blocks, first_block = np.split(carry[:, HEADER:], 3, axis=1)
+        current = unscaled(current_block, carry).sum(axis=0)
+        first_step = sum_from % 8
+        stop_step = (time - 1) % 8 + 1
+
+        def amounts(steps: slice, coordinates: np.ndarray) -> np.ndarray:
+            return self._views[steps].sum(axis=0) @ coordinates
+
         if sum_from // 8 == (time - 1) // 8:
-            parts = [(slice(start, stop), current)]
+            summed = amounts(slice(first_step, stop_step), current)
         else:
-            parts = [(slice(start, 8), first.sum(axis=0)), (slice(8), middle.sum(axis=0)), (slice(stop), current)]
-        return self._expansion(np.sum([self._views[cut].sum(axis=0) @ x for cut, x in parts], axis=0)[None])[0]
+            summed = amounts(slice(first_step, 8), first_block.sum(axis=0))
+            summed += amounts(slice(8), whole_blocks.sum(axis=0))
+            summed += amounts(slice(stop_step), current)
+        return self._expansion.densities(summed[None])[0]

@@ -1,26 +1,24 @@
+"""The messages for a step that cannot be taken, which both engines give."""
+
 import numpy as np
 
 from ipmfast.engine.interface import StepError
-from ipmfast.kernels.carry import EXPONENT
+from ipmfast.kernels.carry import RECRUITS, Y, Z
+
+NEAR_OVERFLOW = 1e290  # a value this large has spoilt f by its size, and not by a fault in the formula
 
 
 def overflow(replicate: int, row: int) -> StepError:
     return StepError("the population passed 1e300; it diverges.", replicate, row)
 
 
-def bad_recruits(values: np.ndarray, replicate: int, row: int) -> StepError:
-    """`values` are the row's total, y, z and recruits."""
-    y, z, recruits = values[1:4]
-    if max(y, recruits) > 1e290 and np.isfinite(y):
+def bad_recruits(series: np.ndarray, replicate: int, row: int) -> StepError:
+    """`series` holds each series' value in that row."""
+    y, z, recruits = series[[Y, Z, RECRUITS]]
+    if max(y, recruits) > NEAR_OVERFLOW and np.isfinite(y):
         return overflow(replicate, row)
-    message = (
-        f"the recruitment f is {recruits:.3g} at y = {y:.3g}, z = {z:.3g}; it must be finite, and cannot be negative."
+    return StepError(
+        f"the recruitment f is {recruits:.3g} at y = {y:.3g}, z = {z:.3g}; it must be finite, and cannot be negative.",
+        replicate,
+        row,
     )
-    return StepError(message, replicate, row)
-
-
-def unscaled(states: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    if kept[:, EXPONENT].any():
-        with np.errstate(over="ignore"):
-            return np.ldexp(states, kept[:, EXPONENT, None].clip(-4000, 4000).astype(np.int32))
-    return states

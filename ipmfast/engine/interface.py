@@ -12,7 +12,7 @@ import numpy as np
 from ipmfast.discrete.discretisation import Discretisation, Equations
 from ipmfast.engine.route import Route
 from ipmfast.errors import InputError
-from ipmfast.kernels.carry import RECRUITS, Chunk
+from ipmfast.kernels.carry import EXPONENT, RECRUITS, Chunk
 
 
 @dataclass(frozen=True)
@@ -97,3 +97,12 @@ def batches(count: int, cells: int) -> Iterator[slice]:
     length = max(1, cached, sharing)
     for start in range(0, count, length):
         yield slice(start, min(start + length, count))
+
+
+def unscaled(states: np.ndarray, carries: np.ndarray) -> np.ndarray:
+    """Each state at its true size, by the exponent in its carry; infinite or 0 past the range of a float."""
+    exponents = carries[:, EXPONENT, None]
+    if not exponents.any():
+        return states
+    with np.errstate(over="ignore"):
+        return np.ldexp(states, exponents.clip(-4000, 4000).astype(np.int32))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,45 +19,63 @@ from ipmfast.language.graph import X_NEXT, Expr, add_up, node, parts
 
 MOST_SDS = 4  # so that what has underflowed in the stored matrix is below 1e-245 in the true one
 LARGEST_EXPONENT = 25  # so that neither vector costs accuracy, or much range near underflow
+MOST_ADDENDS = 40  # in a mean; a shared graph can stand for exponentially many
+
+
+class Tilted(NamedTuple):
+    term: Term  # with a fixed core. It equals the given term where `is_safe` is 1, and is 0 elsewhere
+    is_safe: Expr
 
 
 def _addends(root: Expr, varying: Collection[str]) -> list[Expr] | None:
-    """The terms of a sum, as far as is needed to part the varying from the functions of size."""
+    """The terms of a sum, as far as is needed to part the varying from the functions of size; None if that fails."""
 
-    def mixed(part: Expr) -> bool:
+    def is_mixed(part: Expr) -> bool:
         return bool(part.names & SIZES) and not part.names.isdisjoint(varying)
 
-    order = parts(root, mixed)
-    if len(order) > 40 or any(mixed(part) and part.op not in ("+", "-") for part in order):
+    order = parts(root, is_mixed)
+    if len(order) > MOST_ADDENDS:
         return None
-    found: dict[Expr, list[Expr]] = {}
+    addends: dict[Expr, list[Expr]] = {}
     for part in order:
-        left, right = (found[arg] for arg in part.args) if mixed(part) else ([part], [])
-        found[part] = left + [-term if part.op == "-" else term for term in right]
-        if len(found[part]) > 40:
+        if not is_mixed(part):
+            addends[part] = [part]
+        elif part.op == "+":
+            addends[part] = addends[part.args[0]] + addends[part.args[1]]
+        elif part.op == "-":
+            addends[part] = addends[part.args[0]] + [-term for term in addends[part.args[1]]]
+        else:
             return None
-    return found[root]
+        if len(addends[part]) > MOST_ADDENDS:
+            return None
+    return addends[root]
 
 
-def tilted(term: Term, varying: Collection[str], typical: Values, axes: Axes) -> tuple[Term, Expr] | None:
-    """A term with a fixed core, and a condition under which it equals `term`. Otherwise it is 0."""
+def tilted(term: Term, varying: Collection[str], typical: Values, axes: Axes) -> Tilted | None:
+    """The term about its mean at the `typical` values, or None if more varies in its core than a shift of the mean."""
     if term.core.op != "bell":
         return None
-    at, mean, inverse = term.core.args
+    at, mean, inverse_sd = term.core.args
     addends = _addends(mean, varying)
-    if at is not X_NEXT or "x_next" in mean.names or inverse.names & {*SIZES, *varying} or addends is None:
+    if at is not X_NEXT or "x_next" in mean.names or inverse_sd.names & {*SIZES, *varying} or addends is None:
         return None
+
     moving = add_up(part for part in addends if not part.names.isdisjoint(varying))
-    usual, precision = float(evaluate(moving, typical)), float(evaluate(inverse, typical)) ** 2
-    fixed = add_up(part for part in addends if part.names.isdisjoint(varying)) + usual
-    sizes = np.r_[axes["x_next"].nodes, evaluate_along(fixed, typical, "x", axes["x"].nodes)]
-    centre, reach = (sizes.max() + sizes.min()) / 2, (sizes.max() - sizes.min()) / 2
+    usual = float(evaluate(moving, typical))
+    usual_mean = add_up(part for part in addends if part.names.isdisjoint(varying)) + usual
+    precision = float(evaluate(inverse_sd, typical)) ** 2
+    # Sizes are measured from the middle of all that occur, which keeps both exponents small.
+    sizes = np.concatenate([axes["x_next"].nodes, evaluate_along(usual_mean, typical, "x", axes["x"].nodes)])
+    centre = (sizes.max() + sizes.min()) / 2
+    reach = (sizes.max() - sizes.min()) / 2
     if not (np.isfinite(reach) and reach * precision > 0):
         return None
-    shift = moving - usual
-    safe = node("<=", node("abs", shift), min(MOST_SDS / precision**0.5, LARGEST_EXPONENT / (precision * reach)))
-    shift = node("where", safe, shift, 0)
+
+    largest_shift = min(MOST_SDS / precision**0.5, LARGEST_EXPONENT / (precision * reach))
+    is_safe = node("<=", node("abs", moving - usual), largest_shift)
+    shift = node("where", is_safe, moving - usual, 0)
     pull = shift * precision
-    at_source = term.at_source * (node("exp", -pull * ((fixed - centre) + shift * 0.5)) * safe)
+    at_source = term.at_source * (node("exp", -pull * ((usual_mean - centre) + shift * 0.5)) * is_safe)
     at_target = term.at_target * node("exp", pull * (X_NEXT - centre))
-    return replace(term, at_source=at_source, at_target=at_target, core=node("bell", at, fixed, inverse)), safe
+    core = node("bell", at, usual_mean, inverse_sd)
+    return Tilted(replace(term, at_source=at_source, at_target=at_target, core=core), is_safe)

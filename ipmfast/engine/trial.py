@@ -12,8 +12,8 @@ import numpy as np
 
 from ipmfast.discrete.mesh import padded
 from ipmfast.engine.interface import Scenario, StepError
-from ipmfast.engine.route import Route
-from ipmfast.engine.steps import NEVER, Stepped
+from ipmfast.engine.route import StepRoute
+from ipmfast.engine.steps import NEVER, StepEngine
 from ipmfast.errors import InputError
 from ipmfast.kernels.carry import EXPONENT, Chunk
 
@@ -24,7 +24,7 @@ LONGEST, ENTRIES = 1024, 3e8  # steps in a trial, unless they would multiply mor
 Pilot = Mapping[str, np.ndarray]  # a sample of each forced parameter, row by row
 
 
-def nodes_for_the_mean(scenario: Scenario, route: Route, pilot: Pilot, steps: int) -> list[int]:
+def nodes_for_the_mean(scenario: Scenario, route: StepRoute, pilot: Pilot, steps: int) -> list[int]:
     """At most twice the route's nodes, which interpolate as well as those sum."""
     nodes, full, slow = route.nodes, scenario.discrete.mesh, scenario.discrete.definition.scope.has_functions
     length = 2 * EARLY if slow else int(np.clip(ENTRIES / sum(nodes) ** 2, EARLY, LONGEST))
@@ -34,7 +34,7 @@ def nodes_for_the_mean(scenario: Scenario, route: Route, pilot: Pilot, steps: in
         row[0] = np.r_[np.resize(pilot[key], length), [case.get(key, pilot[key][0]) for case in route.cases]]
     for factor in (1.1, 1.25, 1.5, 2):
         if nodes == full.counts or not (
-            states := _unresolved(Stepped(scenario, Route("gauss", nodes)), forced, length)
+            states := _unresolved(StepEngine(scenario, StepRoute(nodes, on_nodes=True)), forced, length)
         ):
             break
         more = full.enlarged([padded(int(count * factor)) for count in route.nodes], 1).counts
@@ -42,7 +42,7 @@ def nodes_for_the_mean(scenario: Scenario, route: Route, pilot: Pilot, steps: in
     return nodes
 
 
-def _carries(engine: Stepped, forced: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _carries(engine: StepEngine, forced: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """After each of these rows, as far as the steps can be taken."""
     while len(rows):
         series = np.empty((len(engine.scenario.series) + 1, 1, rows[-1] + 1))
@@ -57,7 +57,7 @@ def _carries(engine: Stepped, forced: np.ndarray, rows: np.ndarray) -> np.ndarra
     return np.zeros((0, engine.kept_size))
 
 
-def _unresolved(engine: Stepped, forced: np.ndarray, length: int) -> list[int]:
+def _unresolved(engine: StepEngine, forced: np.ndarray, length: int) -> list[int]:
     """The states whose mean is not interpolated to the tolerance: over the first steps, or over the later ones."""
     first = min(length, EARLY)
     rows = np.unique(np.r_[:first, np.linspace(first - 1, length - 1, LATE + 1).astype(int), length : forced.shape[2]])

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from ipmfast.analysis.demography.assessment import Assessment
 from ipmfast.analysis.theorems.measures import NO_INFLOW
 from ipmfast.definition.definition import Definition
+from ipmfast.discrete.mesh import spread
 from ipmfast.discrete.operators import block
-from ipmfast.discrete.terms import spread
 from ipmfast.errors import InputError
 from ipmfast.language.graph import add_up
 from ipmfast.plots.canvas import INK, MID, PALE, labelled

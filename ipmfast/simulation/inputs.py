@@ -15,7 +15,7 @@ from ipmfast.definition.definition import Definition
 from ipmfast.definition.laws import Y, Z
 from ipmfast.definition.library import from_text
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.discrete.terms import spread
+from ipmfast.discrete.mesh import spread
 from ipmfast.errors import InputError
 from ipmfast.forcing.draws import Window
 from ipmfast.forcing.signals import Forcing, read_sources

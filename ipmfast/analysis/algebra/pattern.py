@@ -14,7 +14,8 @@ from ipmfast.analysis.algebra.spectra import reached
 from ipmfast.discrete.discretisation import weight_vector
 from ipmfast.discrete.mesh import Axis, Mesh
 from ipmfast.discrete.operators import Operator, arrival_vector
-from ipmfast.discrete.terms import Rule, Term, of_kind
+from ipmfast.discrete.rule import Rule
+from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import ONE, Expr, X, substitute
 

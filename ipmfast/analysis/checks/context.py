@@ -16,8 +16,7 @@ from ipmfast.analysis.demography.life_history import births_of, establishment_at
 from ipmfast.analysis.theorems.equilibria import Balance
 from ipmfast.definition.definition import Transition
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.discrete.mesh import Axis, axis_for
-from ipmfast.discrete.terms import spread
+from ipmfast.discrete.mesh import Axis, axis_for, spread
 from ipmfast.errors import InputError
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import Expr

@@ -9,8 +9,9 @@ import numpy as np
 from ipmfast.analysis.checks.context import Context
 from ipmfast.analysis.checks.problem import Problem, warning
 from ipmfast.discrete.limits import breach, survival_limits
+from ipmfast.discrete.mesh import spread
 from ipmfast.discrete.operators import block
-from ipmfast.discrete.terms import Term, of_kind, spread
+from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.language.distributions import FAMILIES
 from ipmfast.language.graph import Expr
 

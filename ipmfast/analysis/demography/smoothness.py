@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
-from ipmfast.discrete.terms import SIZES, spread
+from ipmfast.discrete.mesh import spread
+from ipmfast.discrete.terms import SIZES
 from ipmfast.language.functions import Values, evaluate, evaluate_along
 from ipmfast.language.graph import Expr
 
