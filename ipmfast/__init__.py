@@ -1,23 +1,66 @@
-"""A compiled engine for integral projection models."""
+"""A compiled engine for integral projection models.
+
+Get a `Model` from `load`, or build one. Put it on a mesh with `Model.discretize`, which gives a `System`. Then
+`System.analyze` says what the population will do, and `System.simulate` runs it.
+
+Examples
+--------
+>>> import ipmfast
+>>> system = ipmfast.load("soay").discretize(mesh=200)
+>>> round(system.analyze().growth_rate, 2)
+1.02
+>>> system.simulate(50, {"survival_intercept": "normal(-9.65, 0.3)"}, replicates=10, seed=1).total.shape
+(51, 10)
+"""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-# Each name is imported when first used, so that `ipmfast --help` waits for none of NumPy, Numba and h5py.
+# The public names, under the modules that define them. Each is imported when first used, so that `ipmfast --help`
+# waits for none of NumPy, Numba and h5py.
 _HOMES = {
     "errors": ("InputError", "ModelWarning"),
     "api.model": ("Model", "load", "lure", "thistle", "veratrum"),
     "api.system": ("System",),
-    "results.run": ("Run",),
     "api.run_files": ("open", "resume"),
+    "results.run": ("Run",),
+    "results.stochastic_growth": ("StochasticGrowth",),
+    "results.analysis": ("Analysis",),
+    "results.sweep": ("Sweep",),
+    "results.bifurcation": ("Bifurcation",),
+    "storage.settings": ("Settings",),
+    "storage.summary": ("Summary", "Statistics", "ExtinctionCurve"),
+    "analysis.theorems.equilibria": ("Equilibrium",),
+    "analysis.theorems.bounds": ("Bounds",),
+    "analysis.theorems.condition": ("Condition",),
+    "analysis.demography.life_history": ("Demography",),
+    "analysis.demography.sensitivity": ("Sensitivities",),
+    "analysis.checks.convergence": ("Check", "Convergence"),
+    "analysis.checks.problem": ("Problem",),
 }
 __all__ = [
+    "Analysis",
+    "Bifurcation",
+    "Bounds",
+    "Check",
+    "Condition",
+    "Convergence",
+    "Demography",
+    "Equilibrium",
+    "ExtinctionCurve",
     "InputError",
     "Model",
     "ModelWarning",
+    "Problem",
     "Run",
+    "Sensitivities",
+    "Settings",
+    "Statistics",
+    "StochasticGrowth",
+    "Summary",
+    "Sweep",
     "System",
     "load",
     "lure",
@@ -28,19 +71,32 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from ipmfast.analysis.checks.convergence import Check, Convergence
+    from ipmfast.analysis.checks.problem import Problem
+    from ipmfast.analysis.demography.life_history import Demography
+    from ipmfast.analysis.demography.sensitivity import Sensitivities
+    from ipmfast.analysis.theorems.bounds import Bounds
+    from ipmfast.analysis.theorems.condition import Condition
+    from ipmfast.analysis.theorems.equilibria import Equilibrium
     from ipmfast.api.model import Model, load, lure, thistle, veratrum
     from ipmfast.api.run_files import open, resume
     from ipmfast.api.system import System
     from ipmfast.errors import InputError, ModelWarning
+    from ipmfast.results.analysis import Analysis
+    from ipmfast.results.bifurcation import Bifurcation
     from ipmfast.results.run import Run
+    from ipmfast.results.stochastic_growth import StochasticGrowth
+    from ipmfast.results.sweep import Sweep
+    from ipmfast.storage.settings import Settings
+    from ipmfast.storage.summary import ExtinctionCurve, Statistics, Summary
 else:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name == "padrino":
-            return importlib.import_module(".padrino", __name__)
+            return importlib.import_module("ipmfast.padrino")
         for module, names in _HOMES.items():
             if name in names:
-                return getattr(importlib.import_module(f".{module}", __name__), name)
+                return getattr(importlib.import_module(f"ipmfast.{module}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

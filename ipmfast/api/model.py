@@ -178,7 +178,7 @@ class Model:
         InputError
             If the model holds Python functions, or the file cannot be written.
         """
-        if self._definition.scope.has_functions:
+        if self._definition.has_functions:
             raise InputError(f"{self.name}: a model file cannot hold Python functions; write them as expressions.")
         with PendingFile(as_path(file), overwrite) as pending, disk_errors(pending.path):
             pending.temporary.write_text(self.text, encoding="utf-8")

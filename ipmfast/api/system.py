@@ -24,14 +24,17 @@ from ipmfast.analysis.demography.sweep import threshold
 from ipmfast.analysis.theorems.equilibria import Balance
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.operators import Operator, arrival_vector
+from ipmfast.engine.interface import Scenario
 from ipmfast.errors import InputError, ModelWarning, located, quoted, warn
 from ipmfast.forcing.signals import SHORT_SERIES, Forcing, read_sources
 from ipmfast.results.analysis import Analysis
 from ipmfast.results.bifurcation import Bifurcation
-from ipmfast.results.run import Run, StochasticGrowth
+from ipmfast.results.run import Run
+from ipmfast.results.stochastic_growth import StochasticGrowth
 from ipmfast.results.sweep import Sweep, sweep
 from ipmfast.simulation import launch
 from ipmfast.simulation.starts import start_counts
+from ipmfast.simulation.workers import Execution
 from ipmfast.storage.settings import Settings
 from ipmfast.support.validation import as_count, as_finite, as_option, as_path, as_table
 
@@ -208,7 +211,7 @@ class System:
             start=_describe_start(start),
         )
         signals = Forcing(discrete.definition, sources, settings.seed, short_series)
-        execution = launch.Execution(threads, executor, progress)
+        execution = Execution(threads, executor, progress)
         path = None if output is None else _as_run_path(output)
         counts = self._start_counts(start)
 
@@ -216,7 +219,8 @@ class System:
         own_start_is_empty = start is None and not counts.any()
         for message in run_checks.before_a_run(self._inspection, signals, settings, own_start_is_empty):
             warn(message)
-        run = launch.simulate(discrete, counts, signals, settings, path, overwrite, execution)
+        scenario = Scenario(discrete, counts, signals.names)
+        run = Run(launch.simulate(scenario, signals, settings, execution, path, overwrite))
         for problem in run_checks.at_the_densities_of(self._inspection, lambda: run.summary):
             warn(f"{discrete.definition.label}: {problem.message}")
         return run

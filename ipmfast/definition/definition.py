@@ -63,6 +63,7 @@ class Transition:
     density: Expr
     eviction: str = "lost"  # one of EVICTIONS
     is_distribution: bool = True  # the density was given as a `size`, so it should integrate to 1
+    is_default_immigration: bool = False  # it is v times the recruits' sizes, and the user never wrote it
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,8 @@ class Definition:
         The weights of each observable.
     forcing
         The text of each signal of the model's own.
+    has_functions
+        Whether any of its expressions was given as a Python function.
     output_names
         The names that are taken in the file of a run.
     """
@@ -146,6 +149,7 @@ class Definition:
 
             self.forcing = _read_forcing(parts.get("forcing", {}))
             self.output_names = self._distinct_output_names()
+        self.has_functions = self.scope.has_functions  # a start that the scope reads later is no part of the model
 
     def __reduce__(self) -> tuple[type[Definition], tuple[Parts, str | None, str]]:
         """Pickle the parts and not the graphs, whose equal nodes must be one object in each process."""
@@ -357,6 +361,7 @@ def _immigration_like_recruits(transitions: Iterable[Transition]) -> list[Transi
     return [
         Transition(
             label="v",
+            is_default_immigration=True,
             kind="immigration",
             source=None,
             target=recruits.target,

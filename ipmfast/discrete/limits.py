@@ -93,7 +93,7 @@ def _transition_limits(rule: Rule, transition: Transition, least_rate: float) ->
     target = transition.target
     label = transition.label
     rate = rule.pointwise(transition.rate, source)
-    if label == "v":
+    if transition.is_default_immigration:
         yield Limit("v", rate, "immigration cannot be negative", source, low=least_rate)
     else:
         yield Limit(f"the rate of {label}", rate, "a rate cannot be negative", source, low=least_rate)

@@ -26,7 +26,7 @@ Pilot = Mapping[str, np.ndarray]  # a sample of each forced parameter, row by ro
 
 def nodes_for_the_mean(scenario: Scenario, route: StepRoute, pilot: Pilot, steps: int) -> list[int]:
     """At most twice the route's nodes, which interpolate as well as those sum."""
-    nodes, full, slow = route.nodes, scenario.discrete.mesh, scenario.discrete.definition.scope.has_functions
+    nodes, full, slow = route.nodes, scenario.discrete.mesh, scenario.discrete.definition.has_functions
     length = 2 * EARLY if slow else int(np.clip(ENTRIES / sum(nodes) ** 2, EARLY, LONGEST))
     length = steps if steps < EARLY else length
     forced = np.empty((len(scenario.forced), 1, length + len(route.cases)))

@@ -38,7 +38,7 @@ def at_step(step: int, replicate: int, replicates: int) -> str:
     return f"at step {step:,}"
 
 
-def require_finite(forcing: Forcing, values: np.ndarray) -> Fault | None:
+def first_not_finite(forcing: Forcing, values: np.ndarray) -> Fault | None:
     """The fault of the earliest of values[name, replicate, row] that is not finite, if there is one."""
     # The sum is the quick test, but finite values may overflow it.
     if values.size == 0 or np.isfinite(values.sum()) or np.isfinite(values).all():
@@ -95,7 +95,7 @@ def _extreme_windows(steps: int, replicates: int) -> Iterator[Window]:
 
 def _first_fault(discrete: Discretisation, forcing: Forcing, values: np.ndarray) -> Fault | None:
     """A value that is not finite, or that breaks a limit which depends on neither size nor density."""
-    fault = require_finite(forcing, values)
+    fault = first_not_finite(forcing, values)
     if fault:
         return fault
 

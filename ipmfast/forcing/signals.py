@@ -27,13 +27,13 @@ SHORT_SERIES = ("refuse", "cycle", "resample")  # what may be done with a series
 _FUNCTIONS = {**ARITHMETIC, **{f"{name}!": draw.argument_counts for name, draw in DRAWS.items()}}
 _TAKE_LISTS = tuple(name for name, draw in DRAWS.items() if draw.takes_lists)
 
-Source = str | np.ndarray | TimeFunction  # an expression, a series, or a function of t
+Signal = str | np.ndarray | TimeFunction  # an expression, a series, or a function of t
 
 
 class GivenSignals(NamedTuple):
     """A user's signals by name, with their files read."""
 
-    sources: dict[str, Source]
+    sources: dict[str, Signal]
     descriptions: dict[str, str]  # for the record in the run file
 
 
@@ -47,7 +47,7 @@ def read_sources(given: Mapping[str, object]) -> GivenSignals:
     return GivenSignals(sources, descriptions)
 
 
-def _read_signal(name: str, signal: object) -> tuple[Source, str]:
+def _read_signal(name: str, signal: object) -> tuple[Signal, str]:
     """One signal's source and its description."""
     if isinstance(signal, numbers.Real):
         signal = repr(as_finite("the value", signal))
@@ -62,7 +62,7 @@ def _read_signal(name: str, signal: object) -> tuple[Source, str]:
     return as_finite("the series", signal, (1, 2)), "<array>"
 
 
-def _column_or_expression(name: str, text: str) -> Source:
+def _column_or_expression(name: str, text: str) -> Signal:
     """The series that "file.csv:column" names; any other text is an expression."""
     reference = split_reference(text)
     if reference:
@@ -92,7 +92,7 @@ class Forcing:
     """
 
     def __init__(
-        self, definition: Definition, sources: Mapping[str, Source], seed: int | str, short_series: str
+        self, definition: Definition, sources: Mapping[str, Signal], seed: int | str, short_series: str
     ) -> None:
         self.definition = definition
         self.sources = sources
@@ -220,7 +220,7 @@ class Forcing:
         return {name: values[all_finite] for name, values in sample.items()}
 
 
-def _parse_expressions(definition: Definition, sources: Mapping[str, Source]) -> dict[str, Expr]:
+def _parse_expressions(definition: Definition, sources: Mapping[str, Signal]) -> dict[str, Expr]:
     """Check that each name can be forced, and parse the signals that are expressions."""
     shapes = {name: np.shape(value) for name, value in definition.parameters.items()}
     shapes |= dict.fromkeys([*sources, "t"], ())

@@ -128,3 +128,6 @@ class Database:
             If there is no such model, or its years and sites cannot be read.
         """
         return Translation(self._tables, id).indices.cases()
+
+    def __repr__(self) -> str:
+        return f"<Database of {len(self.search()):,} PADRINO models>"

@@ -18,8 +18,7 @@ from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import spread
 from ipmfast.errors import InputError
 from ipmfast.forcing.draws import Window
-from ipmfast.forcing.signals import Forcing, read_sources
-from ipmfast.forcing.signals import Source as Signal
+from ipmfast.forcing.signals import Forcing, Signal, read_sources
 from ipmfast.language.functions import evaluate
 from ipmfast.simulation.job import Job
 from ipmfast.storage.settings import Settings
@@ -61,7 +60,7 @@ def inputs_of(job: Job) -> dict[str, np.ndarray]:
 def _fingerprint(discrete: Discretisation, forcing: Forcing, steps: int) -> np.ndarray:
     """Some values of each Python function, by which the same model can be recognised."""
     samples = [np.zeros(1)]
-    if discrete.definition.scope.has_functions:
+    if discrete.definition.has_functions:
         nudged = dict(discrete.values)
         for name in nudged.keys() & discrete.observed.union(forcing.names):
             nudged[name] = nudged[name] * _NUDGE_FACTOR + _NUDGE_OFFSET

@@ -46,7 +46,7 @@ class Job:
     @property
     def has_functions(self) -> bool:
         """Whether the model has Python functions."""
-        return self.discrete.definition.scope.has_functions
+        return self.discrete.definition.has_functions
 
     @property
     def sum_from(self) -> int:

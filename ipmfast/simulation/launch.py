@@ -6,14 +6,10 @@ import uuid
 from contextlib import nullcontext
 from pathlib import Path
 
-import numpy as np
-
-from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.engine.interface import Scenario
 from ipmfast.engine.plan import plan
 from ipmfast.forcing.preview import preview
 from ipmfast.forcing.signals import Forcing
-from ipmfast.results.run import Run
 from ipmfast.simulation.driver import Driver, Position
 from ipmfast.simulation.job import Job
 from ipmfast.simulation.outputs import new_file_store, new_memory_store
@@ -26,24 +22,18 @@ from ipmfast.support.safe_writing import PendingFile
 
 
 def simulate(
-    discrete: Discretisation,
-    start: np.ndarray,
-    forcing: Forcing,
-    settings: Settings,
-    output: Path | None,
-    overwrite: bool,
-    execution: Execution,
-) -> Run:
-    """Run a model from the counts `start`, into the file `output` or into memory."""
+    scenario: Scenario, forcing: Forcing, settings: Settings, execution: Execution, output: Path | None, overwrite: bool
+) -> RunReader:
+    """Run a scenario into the file `output` or into memory."""
     # The file is claimed first, so that a name that cannot be used is refused before any long work.
     with PendingFile(output, overwrite) if output else nullcontext() as pending:
-        job = _plan_job(Scenario(discrete, start, forcing.names), forcing, settings)
+        job = _plan_job(scenario, forcing, settings)
         job.require_memory()
         position = Position(0, job.first_state())
         store = new_file_store(job, pending, uuid.uuid4().hex) if pending else new_memory_store(job)
-        preview(discrete, forcing, settings.steps, settings.replicates)
+        preview(scenario.discrete, forcing, settings.steps, settings.replicates)
         Driver(job, store, execution, position).run()
-        return Run(_reader_of(store))
+        return _reader_of(store)
 
 
 def _plan_job(scenario: Scenario, forcing: Forcing, settings: Settings) -> Job:

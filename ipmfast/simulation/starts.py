@@ -84,9 +84,7 @@ def _state_counts(discrete: Discretisation, index: int, value: object) -> np.nda
 
 def _counts_of_formula(discrete: Discretisation, index: int, formula: object) -> np.ndarray:
     definition = discrete.definition
-    had_functions = definition.scope.has_functions
-    density = definition.read_density(definition.states[index].kind, formula, False)
-    definition.scope.has_functions = had_functions  # the start is stored as numbers
+    density = definition.read_density(definition.states[index].kind, formula, feedback=False)
     counts = discrete.counts_of(density, index)
     message = _miscounted(discrete, density, index)
     if message:

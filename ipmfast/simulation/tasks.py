@@ -14,7 +14,7 @@ import numpy as np
 from ipmfast.discrete.assembler import aligned
 from ipmfast.engine.interface import StepError
 from ipmfast.forcing.draws import Window
-from ipmfast.forcing.preview import require_finite
+from ipmfast.forcing.preview import first_not_finite
 from ipmfast.kernels.carry import TOTAL, Chunk, unscale
 from ipmfast.kernels.tally import tally
 from ipmfast.kernels.tally_format import BINS, VECTOR, named_sums
@@ -174,7 +174,7 @@ class _Work:
             forced = state.forced[own].T[:, :, None].copy()
         else:
             forced = self._job.forcing.values(window, state.signals[own])
-        fault = require_finite(self._job.forcing, forced)
+        fault = first_not_finite(self._job.forcing, forced)
         if fault:
             raise StepError(fault.message, fault.replicate, fault.row)
         state.forced[own] = forced[:, :, -1].T

@@ -57,16 +57,18 @@ class Matrices:
     values
         Of the parameters, and of the observables that rates use.
     closed
-        Whether the immigration is left out. It may be set after construction, and `changed` keeps it.
+        Whether the immigration is left out.
     """
 
-    def __init__(self, discrete: Discretisation, mesh: Mesh, values: Values, checked: bool = True) -> None:
+    def __init__(
+        self, discrete: Discretisation, mesh: Mesh, values: Values, checked: bool = True, closed: bool = False
+    ) -> None:
         """Negative entries are refused if `checked`, unless the model allows them."""
         self.discrete = discrete
         self.equations = discrete.equations()
         self.mesh = mesh
         self.values = values
-        self.closed = False
+        self.closed = closed
         self._may_be_negative = discrete.signed or not checked
 
     @classmethod
@@ -81,9 +83,7 @@ class Matrices:
 
     def changed(self, values: Values) -> Matrices:
         """The same on the same nodes, with some values changed and no check of signs."""
-        other = Matrices(self.discrete, self.mesh, {**self.values, **values}, checked=False)
-        other.closed = self.closed
-        return other
+        return Matrices(self.discrete, self.mesh, {**self.values, **values}, checked=False, closed=self.closed)
 
     @cached_property
     def feedback(self) -> frozenset[str]:

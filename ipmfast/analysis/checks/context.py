@@ -35,11 +35,6 @@ class Miscount(NamedTuple):
     size: float  # of the individuals concerned
 
 
-def is_built_in_immigration(transition: Transition) -> bool:
-    """Whether this is the inflow v, which a model with a recruitment is given if it states no immigration."""
-    return transition.label == "v"
-
-
 class Context:
     """A model on its mesh, at one set of parameter values. `matrices` are built when first needed, if not given."""
 
@@ -63,7 +58,7 @@ class Context:
         return [
             transition
             for transition in self.definition.transitions
-            if states[transition.target].kind == "continuous" and not is_built_in_immigration(transition)
+            if states[transition.target].kind == "continuous" and not transition.is_default_immigration
         ]
 
     def sample_of_sources(self, transition: Transition) -> Axis:

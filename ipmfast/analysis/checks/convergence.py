@@ -209,7 +209,7 @@ def _suggested_mesh(discrete: Discretisation, quantity: str, tolerance: float) -
     def result_on(cells: int) -> float:
         return _on_mesh(discrete, cells, quantity)
 
-    costly = discrete.rule.kind == "galerkin" and discrete.definition.scope.has_functions
+    costly = discrete.rule.kind == "galerkin" and discrete.definition.has_functions
     candidates = COSTLY_CANDIDATE_MESHES if costly else CANDIDATE_MESHES
     for cells in candidates:
         first_change = _relative_change(result_on(cells), result_on(2 * cells))

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.spectra import reached
-from ipmfast.analysis.checks.context import Context, is_built_in_immigration
+from ipmfast.analysis.checks.context import Context
 from ipmfast.analysis.checks.problem import Problem, note
 from ipmfast.definition.definition import Definition
 
@@ -19,7 +19,7 @@ def gaps_in_life_cycle(context: Context) -> Iterator[Problem]:
     states_with_immigration = {
         transition.target
         for transition in context.definition.transitions
-        if transition.kind == "immigration" and not is_built_in_immigration(transition)
+        if transition.kind == "immigration" and not transition.is_default_immigration
     }
     yield from _unreached(pattern, states_with_immigration)
     yield from _barren(pattern, context.definition, has_immigration=bool(states_with_immigration))

@@ -116,8 +116,9 @@ class Assessment:
     def limit(self, u: float) -> Equilibrium:
         """Where the state tends from any start, if the forcing tends to this u and the immigration to 0."""
         final_u, _ = read_ranges(self.matrices, {"u": u})["u"]
-        final_matrices = Matrices(self.discrete, self.matrices.mesh, {**self.matrices.values, "u": final_u})
-        final_matrices.closed = True
+        final_matrices = Matrices(
+            self.discrete, self.matrices.mesh, {**self.matrices.values, "u": final_u}, closed=True
+        )
         final = Assessment(final_matrices, self.pattern, ranges={})
         if final.balance and final.finding.verdict == "extinction":
             return final.balance.state(recruits=0.0)
