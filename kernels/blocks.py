@@ -226,8 +226,8 @@ def _read_out(recurrence: Recurrence, has_feedback: bool, block: Block, scratch:
 @kernel
 def run_blocks(
     recurrence: Recurrence, feedback: Feedback, inputs: Inputs, chunk: Chunk, first_row: int, scratch: np.ndarray
-) -> Outcome:
-    """Take every replicate through the chunk, and stop at the first fault.
+) -> tuple[int, int, int]:
+    """Take every replicate through the chunk, and stop at the first fault. Returns the fields of an Outcome.
 
     `first_row` is 0, or the start of a block up to which `run_lanes` has done the work. `scratch` is as long as the
     coordinates.
@@ -274,7 +274,7 @@ def run_blocks(
                 outcome = _read_out(recurrence, has_feedback, block, pointer(scratch))
             if outcome.status != OK:
                 set_float_mode(mode)
-                return outcome
+                return outcome.status, outcome.replicate, outcome.row
             if recurrence.linear:
                 _write(block, len(recurrence.readout), splat(carry[EXPONENT]), pointer(scratch))
 
@@ -283,4 +283,4 @@ def run_blocks(
                 vectors.copy(carry, pointer(chunk.kept[kept, replicate]), chunk.kept.shape[2])
                 kept += 1
     set_float_mode(mode)
-    return outcome
+    return OK, 0, 0

@@ -13,7 +13,11 @@ _DIGEST = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a routine that Python calls, and keep the machine code on disk."""
+    """Compile a routine that Python calls, and keep the machine code on disk.
+
+    It must return numbers or a plain tuple of them. Numba runs Python code to return a NamedTuple, and crashes if a
+    Ctrl-C that came during the routine is raised there.
+    """
     # Numba misses a change to a callee in another file; the digest in the cache file's name does not.
     function.__qualname__ += f"_{_DIGEST}"
     try:

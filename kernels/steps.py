@@ -111,8 +111,11 @@ def _advance_replicate(step: Step, layout: CarryLayout, chunk: Chunk, replicate:
 
 
 @kernel
-def run_steps(step: Step, layout: CarryLayout, chunk: Chunk, schedule: Schedule) -> Outcome:
-    """Take each scheduled replicate from its next row to the stop, until one meets a step that cannot be taken."""
+def run_steps(step: Step, layout: CarryLayout, chunk: Chunk, schedule: Schedule) -> tuple[int, int, int]:
+    """Take each scheduled replicate from its next row to the stop, until one meets a step that cannot be taken.
+
+    Returns the fields of an Outcome.
+    """
     mode = set_float_mode(FLUSH_SUBNORMALS)
     outcome = Outcome(OK, 0, 0)
     for replicate in schedule.replicates:
@@ -122,4 +125,4 @@ def run_steps(step: Step, layout: CarryLayout, chunk: Chunk, schedule: Schedule)
         if outcome.status != OK:
             break
     set_float_mode(mode)
-    return outcome
+    return outcome.status, outcome.replicate, outcome.row

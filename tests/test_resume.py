@@ -2,6 +2,7 @@
 
 import errno
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -228,3 +229,26 @@ def test_extending_keeps_what_another_program_added(owner, tmp_path):
     with h5py.File("run.old1.h5") as file:
         assert file[owner].attrs["site"] == "Nebraska" and file["steps_done"][()] == 60
     assert (tmp_path / "run.old.h5").read_text() == "something else"
+
+
+INTERRUPTED_OFTEN = """
+import contextlib, signal, ipmfast
+
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+signal.signal(signal.SIGALRM, interrupt)
+system = ipmfast.thistle().discretize(30)
+for engine in ("auto", "direct"):
+    system.simulate(10, {"u": "uniform(1, 2)"}, engine=engine)
+    for turn in range(15):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_REAL, 0.04 + 0.001 * turn, 0.5)
+            system.simulate(1e12, {"u": "uniform(1, 2)"}, every=1e10, engine=engine)
+        signal.setitimer(signal.ITIMER_REAL, 0)
+"""
+
+
+@posix
+def test_an_interrupt_that_arrives_in_compiled_code_is_raised_after_it():
+    assert subprocess.run([sys.executable, "-c", INTERRUPTED_OFTEN], capture_output=True, timeout=300).returncode == 0

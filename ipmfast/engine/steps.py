@@ -101,7 +101,7 @@ class StepEngine:
 
     def _run(self, program: StepProgram, state: np.ndarray | None, chunk: Chunk, schedule: Schedule) -> Outcome:
         """Ends as OK or UNCHECKED, or raises."""
-        outcome = run_steps(program.for_this_thread(state, self._linear), self._layout, chunk, schedule)
+        outcome = Outcome(*run_steps(program.for_this_thread(state, self._linear), self._layout, chunk, schedule))
         if outcome.status not in (OK, UNCHECKED):
             raise self._failure(program, chunk, outcome)
         return outcome
@@ -193,7 +193,7 @@ class StepEngine:
             kept=np.zeros((0, 0, 0)),
         )
         schedule = Schedule(np.zeros(1, np.int64), np.zeros(1, np.int64), stop=1)
-        outcome = run_steps(program.for_this_thread(state, linear=False), layout, chunk, schedule)
+        outcome = Outcome(*run_steps(program.for_this_thread(state, linear=False), layout, chunk, schedule))
         if outcome.status != OK:
             raise self._failure(program, chunk, outcome)
         return _part(chunk.carry[0], layout.now, target)
