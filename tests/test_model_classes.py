@@ -109,6 +109,7 @@ def test_each_class_under_each_rule(name, rule, engine):
 SIZES = [
     "lognormal(log(mean), 0.04)", "gamma(600, mean / 600)", "beta(40 * (mean - 1.5), 40 * (3.8 - mean), 1.5, 3.8)",
     "student_t(mean, 0.1, 5)", "skew_normal(mean, 0.15, -2)", "exponential(mean)", "uniform(mean - 0.2, mean + 0.21)",
+    "weibull(20, mean)",
     "0.3 * normal(mean, 0.1) + 0.7 * normal(x, 0.2)", "5 * exp(-80 * (x_next - mean)^2) * (1 + 0.1 * sin(x_next))",
 ]  # fmt: skip
 

@@ -8,6 +8,7 @@ DISTRIBUTIONS = {
     "normal": stats.norm,
     "lognormal": lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
     "gamma": lambda shape, scale: stats.gamma(shape, scale=scale),
+    "weibull": lambda shape, scale: stats.weibull_min(shape, scale=scale),
     "beta": lambda a, b, low=0, high=1: stats.beta(a, b, low, high - low),
     "student_t": lambda location, scale, df: stats.t(df, location, scale),
     "skew_normal": lambda location, scale, shape: stats.skewnorm(shape, location, scale),

@@ -133,6 +133,18 @@ def _gamma(x: Expr, shape: Expr, scale: Expr) -> Forms:
     )
 
 
+@_family("weibull", arities=(2,), positive=lambda shape, scale: {"shape": shape, "scale": scale})
+def _weibull(x: Expr, shape: Expr, scale: Expr) -> Forms:
+    z = node("max", x / scale, 0)
+    cumulative_hazard = node("**", z, shape)
+    log_density = (shape - 1) * _log(z) - cumulative_hazard  # as a product, it would be inf * 0 far out in the tail
+    return Forms(
+        density=_if_positive(x, _exp(log_density) * shape / scale),
+        below=-node("expm1", -cumulative_hazard),
+        above=_exp(-cumulative_hazard),
+    )
+
+
 @_family("beta", arities=(2, 4), positive=lambda a, b, lower=ZERO, upper=ONE: {"a": a, "b": b, "width": upper - lower})
 def _beta(x: Expr, a: Expr, b: Expr, lower: Expr = ZERO, upper: Expr = ONE) -> Forms:
     width = upper - lower
