@@ -83,22 +83,25 @@ def _shift_stretch(coordinates: Pointer, stretch: Record, updates: Pointer, scra
 @inlined
 def _add_to_sums(block: Block, size: int, sum_from: int, scale: float) -> None:
     """Count the block before this one toward the mean state. The coordinates are still that block's."""
-    if block.row - 8 > sum_from:
-        vectors.add_scaled(block.coordinates, scale, advance(block.coordinates, size), block.active)
-    elif block.row > sum_from:
-        vectors.add_scaled(block.coordinates, scale, advance(block.coordinates, 2 * size), block.active)
+    whole_blocks = advance(block.coordinates, size)
+    first_block = advance(block.coordinates, 2 * size)
+    if block.row - 8 > sum_from:  # that block began after the summing had
+        vectors.add_scaled(block.coordinates, scale, whole_blocks, block.active)
+    elif block.row > sum_from:  # the summing began within it
+        vectors.add_scaled(block.coordinates, scale, first_block, block.active)
 
 
 @inlined
 def _begin_block(recurrence: Recurrence, carry: Pointer, block: Block, scratch: Pointer) -> bool:
     """Move the coordinates on by eight steps. Returns whether the exponent has changed."""
     stretches = recurrence.stretches
-    for i in range(len(stretches) - int(carry[START_GONE])):
+    in_use = len(stretches) - 1 if carry[START_GONE] else len(stretches)  # the start is the last input
+    for i in range(in_use):
         _shift_stretch(block.coordinates, stretches[i], pointer(recurrence.updates), scratch)
     start = stretches[-1]
-    if not carry[START_GONE] and vectors.size(advance(block.coordinates, start.offset), start.length) == 0:
+    if not carry[START_GONE] and vectors.l1_norm(advance(block.coordinates, start.offset), start.length) == 0:
         carry[START_GONE] = 1
-    power = rescaling(vectors.size(block.coordinates, block.active)) if recurrence.linear else 0
+    power = rescaling(vectors.l1_norm(block.coordinates, block.active)) if recurrence.linear else 0
     if power:
         vectors.scale(block.coordinates, math.ldexp(1.0, -power), block.active)
         carry[EXPONENT] += power
@@ -112,13 +115,17 @@ def _signal(recurrence: Recurrence, series: int, block: Block, current: int) -> 
     values = vectors.combine(weights, block.coordinates, current + 8, block.active, splat(0.0))
     values = vectors.combine(weights, block.coordinates, 0, current, values)
     values = if_less(values, splat(recurrence.floors[series]), splat(0.0), values)
-    # The effect of step 0's recruits on steps 1 to 7 is that of any step's on the seven after it.
-    return Signal(values, lane(values, 0), shift(load(weights, 8 * current)))
+    # What step 0's recruits add at steps 1 to 7 is what any step's add at the seven after it.
+    of_first_recruits = load(weights, 8 * current)  # at steps 0 to 7
+    return Signal(values, lane(values, 0), echo=shift(of_first_recruits))  # which drops step 0
 
 
 @inlined
 def _next_step(signal: Signal, f: float) -> Signal:
-    """Add the echo of f recruits, and move on. The next value is also found by itself, which is sooner."""
+    """Add the echo of f recruits, and move on.
+
+    The next value is also found as a single number, since the next f would wait longer for it to leave the vector.
+    """
     ahead = shift(signal.ahead)
     now = scalar_fma(f, lane(signal.echo, 0), lane(ahead, 0))
     return Signal(fma(splat(f), signal.echo, ahead), now, signal.echo)
@@ -237,13 +244,15 @@ def run_blocks(
     rows = chunk.series.shape[2]
     has_feedback = feedback.law.kind != NO_FEEDBACK
     first_immigration = 1 if has_feedback else 0  # among the stretches
+    first_block_row = first_row - chunk.time % 8  # back to the start of a block that is half done
+    exponent_series = len(recurrence.readout)  # after the model's own
     outcome = Outcome(OK, 0, 0)
 
     for replicate in range(len(chunk.carry)):
         carry = pointer(chunk.carry[replicate])
         scale = true_scale(carry[EXPONENT])
         kept = 0
-        for row in range(first_row - (chunk.time & 7), rows, 8):
+        for row in range(first_block_row, rows, 8):
             block = Block(
                 replicate=replicate,
                 row=row,
@@ -276,7 +285,7 @@ def run_blocks(
                 set_float_mode(mode)
                 return outcome.status, outcome.replicate, outcome.row
             if recurrence.linear:
-                _write(block, len(recurrence.readout), splat(carry[EXPONENT]), pointer(scratch))
+                _write(block, exponent_series, splat(carry[EXPONENT]), pointer(scratch))
 
             # 4. Keep the coordinates for any state that is to be stored from this block.
             while kept < len(chunk.keep) and chunk.keep[kept] < row + 8:

@@ -27,7 +27,7 @@ def follow(matrix: np.ndarray, states: np.ndarray, growth: np.ndarray, first: in
     for k in range(first, stop):
         state = pointer(states[k])
         _times(matrix, pointer(states[k - 1]), state)
-        growth[k] = math.ldexp(1.0, math.frexp(vectors.size(state, states.shape[1]))[1])
+        growth[k] = math.ldexp(1.0, math.frexp(vectors.l1_norm(state, states.shape[1]))[1])
         vectors.scale(state, 1 / growth[k], states.shape[1])
     set_float_mode(mode)
 

@@ -267,7 +267,7 @@ def run_lanes(
                 vectors.add_scaled(x, 1.0, sums, 8 * block.active)
             for i in range(len(stretches) - start_gone):
                 _shift_stretch(x, stretches[i], pointer(recurrence.updates), work.spare)
-            start_gone = start_gone or vectors.size(advance(x, 8 * start.offset), 8 * start.length) == 0
+            start_gone = start_gone or vectors.l1_norm(advance(x, 8 * start.offset), 8 * start.length) == 0
             _read_inputs(recurrence, inputs, block, work)
             fs = _feed_back(recurrence, feedback, chunk.forced, block, work)
             valid &= _write_series(recurrence, chunk.series, fs, block, work)

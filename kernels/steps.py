@@ -86,7 +86,7 @@ def _advance_replicate(step: Step, layout: CarryLayout, chunk: Chunk, replicate:
         for k in range(len(step.outputs)):
             chunk.series[k, replicate, row] = machine.memory[step.outputs[k]]
         chunk.series[len(step.outputs), replicate, row] = exponent
-        size = vectors.size(next_state, step.next_size)
+        size = vectors.l1_norm(next_state, step.next_size)
         if status == OK and not size < CEILING:
             status = OVERFLOW
         if status != OK:

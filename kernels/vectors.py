@@ -55,8 +55,7 @@ def dot(a: Pointer, b: Pointer, count: int) -> float:
 
 
 @inlined
-def size(a: Pointer, count: int) -> float:
-    """The L1 norm."""
+def l1_norm(a: Pointer, count: int) -> float:
     running = splat(0.0)
     for i in range(0, count, 8):
         running = running + magnitude(load(a, i))

@@ -106,16 +106,22 @@ def test_each_class_under_each_rule(name, rule, engine):
     )
 
 
-SIZES = [
-    "lognormal(log(mean), 0.04)", "gamma(600, mean / 600)", "beta(40 * (mean - 1.5), 40 * (3.8 - mean), 1.5, 3.8)",
-    "student_t(mean, 0.1, 5)", "skew_normal(mean, 0.15, -2)", "exponential(mean)", "uniform(mean - 0.2, mean + 0.21)",
-    "weibull(20, mean)",
-    "0.3 * normal(mean, 0.1) + 0.7 * normal(x, 0.2)", "5 * exp(-80 * (x_next - mean)^2) * (1 + 0.1 * sin(x_next))",
-]  # fmt: skip
+SIZES = {
+    "lognormal": "lognormal(log(mean), 0.04)",
+    "gamma": "gamma(600, mean / 600)",
+    "beta": "beta(40 * (mean - 1.5), 40 * (3.8 - mean), 1.5, 3.8)",
+    "student_t": "student_t(mean, 0.1, 5)",
+    "skew_normal": "skew_normal(mean, 0.15, -2)",
+    "exponential": "exponential(mean)",
+    "uniform": "uniform(mean - 0.2, mean + 0.21)",
+    "weibull": "weibull(20, mean)",
+    "mixture": "0.3 * normal(mean, 0.1) + 0.7 * normal(x, 0.2)",
+    "formula": "5 * exp(-80 * (x_next - mean)^2) * (1 + 0.1 * sin(x_next))",
+}
 
 
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize("size", SIZES, ids=lambda size: size[:9])
+@pytest.mark.parametrize("size", SIZES.values(), ids=SIZES)
 def test_each_distribution_fixed_and_forced(size, rule):
     jumps = (
         size.startswith("uniform") and rule == "galerkin"
@@ -126,7 +132,14 @@ def test_each_distribution_fixed_and_forced(size, rule):
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize(
-    "size, eviction", [(SIZES[1], "truncate"), (SIZES[3], "ends"), (SIZES[-1], "truncate"), (SIZES[0], "nearest_end")]
+    "size, eviction",
+    [
+        (SIZES["gamma"], "truncate"),
+        (SIZES["student_t"], "ends"),
+        (SIZES["weibull"], "ends"),
+        (SIZES["formula"], "truncate"),
+        (SIZES["lognormal"], "nearest_end"),
+    ],
 )
 def test_eviction_of_other_distributions(size, eviction, rule):
     kinked = eviction == "nearest_end" and rule == "galerkin"

@@ -66,7 +66,7 @@ class _Orbit:
 
     @property
     def exponents(self) -> np.ndarray:
-        _, powers = np.frexp(self._growth)
+        _, powers = np.frexp(self._growth)  # each step was divided by a power of two, 2^k = 0.5 x 2^(k + 1)
         return np.cumsum(powers - 1)
 
 

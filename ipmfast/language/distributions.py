@@ -13,12 +13,13 @@ positive
 The function takes the size `x` and then the arguments, all as expressions, and returns their `Forms`:
 
 - They must hold for every real x, also outside the support, where the density is 0. See `_if_positive`.
+  At an end of the support it is 0 too, if it is infinite there for some arguments.
 - Give `above` its own formula. As 1 - `below`, it would have no digits left far out in the tail.
 - Build them with + - * / and `node(op, ...)`, where op is a key of `functions.NUMPY`; a power is `node("**", a, b)`.
   Shorthands such as "logit" are not written out here. The left side of an operator must be an expression: `ONE - a`.
 
-Then list it in docs/model-file.md. To test it, give its SciPy equivalent to tests/twin.py, and an example to `SIZES` in
-tests/test_model_classes.py.
+Then list it in docs/model-file.md; no other list needs it. To test it, give its SciPy equivalent to tests/twin.py, some
+arguments to tests/test_distributions.py, and an example to `SIZES` in tests/test_model_classes.py.
 """
 
 import math

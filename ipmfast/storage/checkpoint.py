@@ -13,7 +13,8 @@ The dataset `checkpoint/slots` has two rows, the *slots*. A slot is a row of 64-
     histogram  series x BINS                 the counts of each series' values, over all replicates
 
 Each part lies row after row. The checksum, the time and the histogram are integers; every other word holds the bits of
-a double. No random generator is saved, since a draw depends only on the seed, the name, the replicate and the time.
+a double. The forced values stand in for those of the last row, if the run ends where its forcing has no valid value. No
+random generator is saved, since a draw depends only on the seed, the name, the replicate and the time.
 
 The last three parts are the *tallies*. They cover the times from the burn-in up to, but not including, t. They end the
 slot, so an unfinished run can be summarised without building its engine to learn how long a carry is.
@@ -119,10 +120,10 @@ def _count_words(parts: Sequence[_Part]) -> int:
     return sum(math.prod(part.shape) for part in parts)
 
 
-def _checksum(stretches: Sequence[np.ndarray]) -> int:
-    """The CRC-32 of stretches of words, end to end; raised so that it is never 0, which an unwritten slot holds."""
-    crc = 1
-    for words in stretches:
+def _checksum(arrays: Sequence[np.ndarray]) -> int:
+    """The CRC-32 of arrays of words, end to end; raised so that it is never 0, which an unwritten slot holds."""
+    crc = 1  # the first value is part of the format
+    for words in arrays:
         crc = zlib.crc32(words.data, crc)
     return crc + 2**32
 
@@ -147,17 +148,17 @@ class Writer:
         self._next_slot = first_slot
 
     def write(self, time: int, state: RunState) -> None:
-        stretches = [np.array([time], INTEGER)]
+        arrays = [np.array([time], INTEGER)]
         for part in _parts(self._sizes):
             array = np.ascontiguousarray(getattr(state, part.name))
-            stretches.append(array.reshape(-1).view(INTEGER))
+            arrays.append(array.reshape(-1).view(INTEGER))
 
         slot_start = self._next_slot * (_FIRST_PART + self._sizes.words)
         offset = slot_start + _TIME
-        for words in stretches:
+        for words in arrays:
             self._store.write(DATASET, offset, words)
             offset += len(words)
-        self._store.write(DATASET, slot_start + _CHECKSUM, _checksum(stretches))
+        self._store.write(DATASET, slot_start + _CHECKSUM, _checksum(arrays))
         self._next_slot = (self._next_slot + 1) % SLOTS
 
 
@@ -200,7 +201,7 @@ def _split(words: np.ndarray, parts: Sequence[_Part]) -> dict[str, np.ndarray]:
 
 
 def latest(slots: np.ndarray) -> Checkpoint | None:
-    """The latest checkpoint that is whole, from the values of the dataset."""
+    """The latest checkpoint that is whole, from the values of the dataset. Two of one time hold the same state."""
     whole = []
     for slot, words in enumerate(slots):
         if words[_CHECKSUM] == _checksum([words[_TIME:]]):
