@@ -12,6 +12,8 @@ from pathlib import Path
 import baselines
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
+from scipy.special import expit
 
 import ipmfast
 from ipmfast.published.numbers import carter_parameters
@@ -35,13 +37,13 @@ def simulation(system, steps, forcing, **options):
     return work
 
 
-def steps_alone(system, steps, engine="auto"):
+def steps_alone(system, steps, engine="auto", forcing=RANDOM_U):
     """The difference between a long run and a short one, which leaves out the set-up."""
-    system.simulate(FEW_STEPS, RANDOM_U, engine=engine)  # loads the compiled code
+    system.simulate(FEW_STEPS, forcing, engine=engine)  # loads the compiled code
 
     def seconds_for(count):
         began = time.perf_counter()
-        system.simulate(count, RANDOM_U, every=1000, threads=1, seed=1, engine=engine)
+        system.simulate(count, forcing, every=1000, threads=1, seed=1, engine=engine)
         return time.perf_counter() - began
 
     def work():
@@ -129,6 +131,35 @@ def test_density_dependence(compare):
     ours = simulation(system, 1_000_000, {"u": "lognormal(0, 0.3)"})
     baseline = baselines.crowded_loop(system.sizes, steps=5000)
     compare("Soay, density dependent, mesh 500", "NumPy on stored matrices", ours, baseline, at_least=50)
+
+
+def soay_with_survival(survival):
+    parts = ipmfast.load("soay").parts
+    parts["rates"]["survival"] = survival
+    return ipmfast.Model(**parts)
+
+
+def spline_survival():
+    """A cubic spline through ten knots, on the logit scale, as a GAM would give."""
+    knots = np.linspace(1.6, 3.7, 10)
+    spline = CubicSpline(knots, 3.77 * knots + 0.4 * np.sin(7 * knots))
+    return lambda x, survival_intercept: expit(survival_intercept + spline(x))
+
+
+@pytest.mark.filterwarnings("ignore::ipmfast.ModelWarning")
+@pytest.mark.parametrize(
+    "shape, survival",
+    [
+        ("a jump", "logistic(survival_intercept + survival_slope * x) * where(x > 3, 0.8, 1)"),
+        ("a ten-knot spline", spline_survival()),
+    ],
+)
+def test_piecewise_survival(compare, shape, survival):
+    forcing = {"survival_intercept": "normal(-9.65, 0.3)"}
+    piecewise = steps_alone(soay_with_survival(survival).discretize(1e6), 2_000_000, forcing=forcing)
+    plain = steps_alone(ipmfast.load("soay").discretize(1e6), 4_000_000, forcing=forcing)
+    work = f"Soay with {shape} in survival, intercept forced, a step at mesh 1e6"
+    compare(work, "plain Soay", piecewise, plain, within=4, rounds=2)
 
 
 def test_narrow_growth(compare):

@@ -16,6 +16,9 @@ from .simd import pointer
 LEVEL = 0  # which of the meshes of `steps` the replicate is on
 EXPONENT = 1  # a linear model's true state is the carried one times 2 to this power
 START_GONE = 2  # 1 once `blocks` has found that nothing is left of the start
+RETRY_AT = 3  # the time at which a replicate above level 0 tries that again
+WAIT = 4  # the steps that it last waited for that
+REPAID_AT = 5  # the time by which its last return to level 0 will have been worth the trouble
 HEADER = 8  # its length: one vector
 
 # The places of the first series. Those but the total exist in a model with a recruitment.

@@ -22,12 +22,12 @@ LOG, POW, SIN, COS, TANH, PNORM, LGAMMA, LOOKUP = range(16, 24)
 BELL, CELL_BELL, CALL = range(24, 27)
 
 # The operations that have records of their own
-DOT, CLEAR, CHECK, GUARD, SELECT, MATRIX, KERNEL, INPUT = range(27, 35)
+DOT, CLEAR, CHECK, GUARD, SMOOTH, SELECT, MATRIX, KERNEL, INPUT = range(27, 36)
 
 # How a program, or a call of a routine, ends
 OK = 0
 INVALID = 1  # a CHECK failed, or a kernel's entry is negative or not finite
-UNCHECKED = 2  # a GUARD failed
+TOO_ROUGH = 2  # a GUARD or a SMOOTH failed: the nodes cannot be trusted with this step
 OVERFLOW = 3
 CALL_FAILED = 4  # the Python function of a CALL raised an exception
 
@@ -70,12 +70,29 @@ class Clear(NamedTuple):
 
 
 class Check(NamedTuple):
-    """CHECK or GUARD: the program ends as INVALID or UNCHECKED unless all the values lie within the two ends."""
+    """CHECK or GUARD: the program ends as INVALID or TOO_ROUGH unless all the values lie within the two ends."""
 
     op: int
     length: int
     values: int
     ends: int  # the lowest value allowed, and then the highest
+
+
+class Smooth(NamedTuple):
+    """SMOOTH: the program ends as TOO_ROUGH unless the counts on one axis are those of a smooth density.
+
+    In each piece, the counts are multiplied by two vectors, which give the highest terms of the polynomial through the
+    densities. The sum of their sizes must be within a share of the counts' total.
+    """
+
+    op: int
+    length: int
+    counts: int
+    mask: int  # 1 for each node, and 0 in the padding
+    piece_count: int
+    extents: int  # for each piece: its first node, and its length with the padding
+    highest_terms: int  # for each piece: its two vectors
+    tolerance: int
 
 
 class Select(NamedTuple):
@@ -86,7 +103,7 @@ class Select(NamedTuple):
     key_length: int
     keys: int  # key_count rows of key_length numbers
     wanted: int  # key_length consecutive scalars
-    jump: int  # the instructions that build the kernel, which a stored matrix makes needless
+    jump: int  # the instructions that are needless for values that were known before the run
 
 
 class Matrix(NamedTuple):
@@ -122,7 +139,7 @@ class Kernel(NamedTuple):
     source_inputs: int
     target_inputs: int
     body_length: int
-    signed: int  # 1 if entries may be negative
+    if_negative: int  # the status with which a negative entry ends the program; OK if that is allowed
     unless: int  # a scalar. Where it is not 0, other instructions do this one's work, and its result is 0
 
 
@@ -134,7 +151,7 @@ class Input(NamedTuple):
     values: int
 
 
-Instruction = Arithmetic | Dot | Clear | Check | Select | Matrix | Kernel | Input
+Instruction = Arithmetic | Dot | Clear | Check | Smooth | Select | Matrix | Kernel | Input
 WIDTH = max(len(record._fields) for record in Instruction.__args__)  # of a row
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from . import instructions as ops
 from . import tiles, vectors
 from .arithmetic import Machine, machine_for, run_arithmetic
-from .instructions import SOURCES_AT_ONCE, Check, Clear, Dot, Input, Kernel, Matrix, Program, Select, decode
+from .instructions import SOURCES_AT_ONCE, Check, Clear, Dot, Input, Kernel, Matrix, Program, Select, Smooth, decode
 from .jit import inlined, kernel
 from .simd import (
     FLUSH_SUBNORMALS,
@@ -17,14 +17,17 @@ from .simd import (
     fma,
     if_less,
     load,
+    magnitude,
     pointer,
     prefetch,
     set_float_mode,
     splat,
     store,
+    total,
 )
 
 NO_CHOICE = -1
+NEAR_UNDERFLOW = 1e-290  # a roughness below it comes of numbers being flushed to 0
 
 
 class Strides(NamedTuple):
@@ -75,14 +78,14 @@ def _apply_kernel(machine: Machine, row: int) -> int:
         for target in range(0, header.target_count, 8):
             if _evaluate_piece(machine, row, count, target):
                 return ops.CALL_FAILED
-            if not header.signed:
+            if header.if_negative != ops.OK:
                 for j in range(count):
                     lowest = if_less(load(entries, 8 * j), lowest, load(entries, 8 * j), lowest)
             for j in range(count, (count + 7) & ~7):  # the product takes eight sources at a time
                 store(entries, 8 * j, splat(0.0))
             so_far = load(result, target) if first else splat(0.0)
             store(result, target, vectors.combine(entries, amounts, 0, count, so_far))
-    return ops.OK if all_at_most(splat(0.0), lowest) else ops.INVALID
+    return ops.OK if all_at_most(splat(0.0), lowest) else header.if_negative
 
 
 @kernel
@@ -111,7 +114,7 @@ def fill_matrix(program: Program, matrix: np.ndarray, strides: Strides) -> int:
                 lowest = if_less(entry, lowest, entry, lowest)
                 poison = fma(entry, splat(0.0), poison)
     set_float_mode(mode)
-    worst = poison if header.signed else poison + lowest
+    worst = poison if header.if_negative == ops.OK else poison + lowest
     return ops.OK if all_at_most(splat(0.0), worst) else ops.INVALID
 
 
@@ -124,6 +127,27 @@ def _is_within(memory: Pointer, check: Check) -> bool:
         if not (all_at_most(low, values) and all_at_most(values, high)):
             return False
     return True
+
+
+@inlined
+def _is_rough(memory: Pointer, test: Smooth) -> bool:
+    """False for counts that are not finite, which are another kind of fault."""
+    counts = advance(memory, test.counts)
+    terms = advance(memory, test.highest_terms)
+    roughness = 0.0
+    for piece in range(test.piece_count):
+        own = advance(counts, int(memory[test.extents + 2 * piece]))
+        length = int(memory[test.extents + 2 * piece + 1])
+        highest = second = splat(0.0)
+        for i in range(0, length, 8):
+            highest = fma(load(own, i), load(terms, i), highest)
+            second = fma(load(own, i), load(terms, length + i), second)
+        roughness += abs(total(highest)) + abs(total(second))
+        terms = advance(terms, 2 * length)
+    size = splat(0.0)
+    for i in range(0, test.length, 8):
+        size = fma(magnitude(load(counts, i)), load(memory, test.mask + i), size)
+    return roughness > memory[test.tolerance] * total(size) + NEAR_UNDERFLOW
 
 
 @inlined
@@ -161,7 +185,10 @@ def execute(machine: Machine, stored: tiles.Tiles, backwards: bool) -> int:
             vectors.fill(advance(memory, clear.target), 0.0, clear.length)
         elif op in (ops.CHECK, ops.GUARD):
             if not _is_within(memory, decode(Check, machine.code, row)):
-                status = ops.INVALID if op == ops.CHECK else ops.UNCHECKED
+                status = ops.INVALID if op == ops.CHECK else ops.TOO_ROUGH
+        elif op == ops.SMOOTH:
+            if _is_rough(memory, decode(Smooth, machine.code, row)):
+                status = ops.TOO_ROUGH
         elif op == ops.SELECT:
             select = decode(Select, machine.code, row)
             choice = _choose(memory, select)

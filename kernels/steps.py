@@ -8,7 +8,7 @@ import numpy as np
 from . import vectors
 from .arithmetic import machine_for
 from .carry import CEILING, EXPONENT, EXTINCT, HEADER, Chunk, Outcome, rescaling, true_scale
-from .instructions import OK, OVERFLOW, Program
+from .instructions import OK, OVERFLOW, TOO_ROUGH, Program
 from .jit import inlined, kernel
 from .machine import execute
 from .simd import FLUSH_SUBNORMALS, Pointer, advance, pointer, set_float_mode, splat, store
@@ -20,14 +20,8 @@ class CarryLayout(NamedTuple):
 
     before: int  # the state from which the last step was taken
     now: int
-    sum: int  # of the states that count toward the mean
-    size: int  # of the whole carry
-
-
-def carry_layout(forced_count: int, width: int) -> CarryLayout:
-    """For states of at most `width` numbers. Both counts are multiples of eight."""
-    before = HEADER + forced_count
-    return CarryLayout(before=before, now=before + width, sum=before + 2 * width, size=before + 3 * width)
+    width: int  # of each of those two
+    sum: int  # of the states that count toward the mean. After `now`, each level has its own
 
 
 class Step(NamedTuple):
@@ -50,7 +44,7 @@ class Schedule(NamedTuple):
 
     replicates: np.ndarray
     next_row: np.ndarray  # of each replicate in the chunk; it is brought up to date
-    stop: int
+    stop: np.ndarray  # likewise, the row at which each is to stop
 
 
 @inlined
@@ -58,10 +52,10 @@ def _keep_in_range(carry: Pointer, layout: CarryLayout, size: float, linear: boo
     """Move a linear model's scale into its exponent, and end a population that has all but vanished."""
     power = rescaling(size) if linear else 0
     if power:
-        vectors.scale(advance(carry, layout.before), math.ldexp(1.0, -power), layout.sum - layout.before)
+        vectors.scale(advance(carry, layout.before), math.ldexp(1.0, -power), 2 * layout.width)
         carry[EXPONENT] += power
     elif size < EXTINCT:
-        vectors.fill(advance(carry, layout.now), 0.0, layout.sum - layout.now)
+        vectors.fill(advance(carry, layout.now), 0.0, layout.width)
 
 
 @inlined
@@ -112,17 +106,17 @@ def _advance_replicate(step: Step, layout: CarryLayout, chunk: Chunk, replicate:
 
 @kernel
 def run_steps(step: Step, layout: CarryLayout, chunk: Chunk, schedule: Schedule) -> tuple[int, int, int]:
-    """Take each scheduled replicate from its next row to the stop, until one meets a step that cannot be taken.
+    """Take each scheduled replicate from its next row to its stop. Returns the fields of an Outcome.
 
-    Returns the fields of an Outcome.
+    One for which a step is too rough is left at that row. Any other fault ends the call.
     """
     mode = set_float_mode(FLUSH_SUBNORMALS)
-    outcome = Outcome(OK, 0, 0)
     for replicate in schedule.replicates:
-        rows = range(schedule.next_row[replicate], schedule.stop)
+        rows = range(schedule.next_row[replicate], schedule.stop[replicate])
         outcome = _advance_replicate(step, layout, chunk, replicate, rows)
         schedule.next_row[replicate] = outcome.row
-        if outcome.status != OK:
-            break
+        if outcome.status not in (OK, TOO_ROUGH):
+            set_float_mode(mode)
+            return outcome.status, replicate, outcome.row
     set_float_mode(mode)
-    return outcome.status, outcome.replicate, outcome.row
+    return OK, 0, 0

@@ -14,5 +14,5 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def in_scratch_folder_and_always_reducing(tmp_path, monkeypatch):
-    monkeypatch.setattr("ipmfast.engine.plan.ENTRIES_PER_CHECK", 0)  # or runs as short as these would skip the nodes
+    monkeypatch.setattr("ipmfast.engine.nodes.SEARCH_SHARE", 1e9)  # or runs as short as these would skip the nodes
     monkeypatch.chdir(tmp_path)

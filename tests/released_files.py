@@ -64,7 +64,7 @@ JOBS = {
 def write_files(folder):
     """A finished and an unfinished run on each route, an export of each kind, and a saved model."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("ipmfast.engine.plan.ENTRIES_PER_CHECK", 0)  # or runs this short would skip the nodes
+        patch.setattr("ipmfast.engine.nodes.SEARCH_SHARE", 1e9)  # or runs this short would skip the nodes
         for route, job in JOBS.items():
             finished = job.run(output=folder / f"{route}.h5")
             assert finished.route == route, f"{route} took the route {finished.route}"

@@ -39,7 +39,7 @@ def write_runs(folder, quick):
     soay = ipmfast.load("soay")
     own_f = recruiting("veratrum", establishment=None, forcing=None, f="y / (u + y^0.7 + log1p(z))")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("ipmfast.engine.plan.ENTRIES_PER_CHECK", 0)  # or runs this short would skip the nodes
+        patch.setattr("ipmfast.engine.nodes.SEARCH_SHARE", 1e9)  # or runs this short would skip the nodes
         for route, job in JOBS.items():
             job.run(output=folder / f"{route}.h5")
         run("lanes", ipmfast.veratrum(), 300, U | {"v": "uniform(0, 2)"}, replicates=11, threads=1, state_every=None)

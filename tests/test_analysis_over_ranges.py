@@ -134,14 +134,12 @@ def test_nothing_left_to_truncate():
         model.discretize().A  # noqa: B018
 
 
-def test_a_mean_state_that_is_not_exact_says_so():
+def test_the_mean_state_is_right_when_a_narrow_flow_is_switched_on_late():
     parts = {"parameters": {"k": 1}, "immigration": {"p": "normal(3, 0.5)"}}
     system = plants(births="0.3 * k", young="normal(1, 0.1)", **parts).discretize(600)
-    with pytest.warns(ModelWarning, match="mean size distribution is good only to about") as caught:
-        auto, direct = (system.simulate(3000, {"k": "t > 2500"}, engine=engine) for engine in ("auto", "direct"))
+    auto, direct = (system.simulate(3000, {"k": "t > 2500"}, engine=engine) for engine in ("auto", "direct"))
     error = np.abs(auto.summary.mean_state() - direct.summary.mean_state()).sum() / direct.summary.mean_state().sum()
-    stated = float(str(caught[0].message).split("about ")[1].split(",")[0])
-    assert stated / 30 < error < 2 * stated
+    assert auto.route == "gauss" and error < 1e-9
 
 
 def test_a_bifurcation_diagram_from_the_command_line(capsys, tmp_path):

@@ -5,7 +5,7 @@ from scipy import special
 from twin import Twin
 
 import ipmfast
-from ipmfast.discrete.mesh import Axis
+from ipmfast.discrete.mesh import Axis, Piece
 from ipmfast.discrete.quadrature import gauss_legendre
 
 
@@ -46,9 +46,26 @@ def test_gauss_legendre(count):
 @pytest.mark.parametrize("cells, count", [(50, 32), (1000, 40), (100_000, 24)])
 def test_the_discrete_gauss_rule_reproduces_the_sum_over_cells(cells, count):
     axis = Axis((np.arange(cells) + 0.5) * 2 / cells - 1, np.full(cells, 2 / cells), "even")
-    nodes = axis.reduced(count)
+    nodes = axis.reduced([Piece(0, cells, count)])
     for degree in (0, 1, count, 2 * count - 2):
         exact = np.sum(axis.weights * special.eval_legendre(degree, axis.nodes))
         assert nodes.weights @ special.eval_legendre(degree, nodes.nodes) == pytest.approx(exact, abs=1e-13)
     found = nodes.interpolate(np.exp(nodes.nodes) * nodes.weights, axis)
     np.testing.assert_allclose(found, np.exp(axis.nodes) * axis.weights, rtol=1e-10)
+
+
+@pytest.mark.parametrize("spacing", ["even", "gauss"])
+@pytest.mark.parametrize("cells", [90, 3000])
+def test_each_piece_has_the_gauss_rule_of_its_own_sum(spacing, cells):
+    points, weights = (
+        gauss_legendre(cells) if spacing == "gauss" else (np.linspace(-1, 1, cells), np.full(cells, 2 / (cells - 1)))
+    )
+    axis = Axis(points, weights, spacing)
+    nodes = axis.reduced([Piece(0, 1, 1), Piece(1, cells // 2, 30), Piece(cells // 2, cells, 20)])
+    for piece, place in nodes.places():
+        own = slice(piece.start, piece.stop)
+        for degree in (0, 7, 2 * piece.nodes - 1):
+            exact = weights[own] @ np.cos(degree * np.arccos(points[own]))
+            assert nodes.weights[place] @ np.cos(degree * np.arccos(nodes.nodes[place])) == pytest.approx(
+                exact, abs=1e-13
+            )

@@ -168,9 +168,9 @@ def test_chaos_agrees_briefly_and_in_its_statistics():
 @pytest.mark.parametrize(
     "rate", ["min(1, 0.3 + 0.2 * (x + 2))", "0.5 * (1 - (abs(x - 1.2325) < 0.002))"], ids=["kink", "narrow gap"]
 )
-def test_no_reduction_where_none_passes(rate):
+def test_a_kink_or_a_gap_is_reduced_in_pieces(rate):
     model = variant("thistle", lambda parts: parts["rates"].update(survival=rate))
-    assert "gauss" not in assert_agrees(model, 1500, steps=10, forcing=RANDOM).route
+    assert "gauss" in assert_agrees(model, 1500, steps=10, forcing=RANDOM).route
 
 
 @quiet

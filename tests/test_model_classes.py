@@ -101,9 +101,7 @@ def test_each_class_under_each_rule(name, rule, engine):
     run = assert_agrees(
         model, {"sheep": 150} if name == "several states" else 150, rule, 9, forcing, engine=engine, order=4
     )
-    assert run.route == (
-        "direct" if engine == "direct" else "full" if (name, rule) == ("kept in the end cells", "gauss") else "gauss"
-    )
+    assert run.route == ("direct" if engine == "direct" else "gauss")
 
 
 SIZES = {

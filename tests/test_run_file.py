@@ -32,7 +32,7 @@ def test_the_layout(run):
         np.testing.assert_allclose(count, file["total"][-1], rtol=1e-12)
         np.testing.assert_allclose(file["recruits"], 0.52 * run.y / (1 + 3 * run.u * run.y), rtol=1e-14)
         found = [file.attrs[key] for key in ("format_version", "ipmfast_version", "seed", "every", "model")]
-        assert found == [1, ipmfast.__version__, "1", 10, ipmfast.veratrum().text]
+        assert found == [2, ipmfast.__version__, "1", 10, ipmfast.veratrum().text]
 
 
 def test_memory_and_file_hold_the_same_and_thinning_changes_nothing(run):
@@ -135,7 +135,7 @@ def as_virtual(file):
         (lambda: Path("run.h5").write_text("time,total"), "is not an HDF5 file"),
         (lambda: Path("run.h5").write_bytes(Path("run.h5").read_bytes()[:90_000]), "damaged or cut short"),
         (lambda: h5py.File("run.h5", "w").close(), "not a run of ipmfast"),
-        (lambda: edited(lambda file: file.attrs.modify("format_version", 2)), "format 2, newer .* upgrade"),
+        (lambda: edited(lambda file: file.attrs.modify("format_version", 3)), "format 3, newer .* upgrade"),
         (lambda: edited(lambda file: file.attrs.modify("format_version", 0)), "format 0, older"),
         (lambda: edited(lambda file: file.pop("plants")), "lacks the dataset plants"),
         (lambda: edited(lambda file: file["time"].write_direct(np.zeros(102, int))), "does not reach the step"),

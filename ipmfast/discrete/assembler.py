@@ -8,7 +8,8 @@ from __future__ import annotations
 import ctypes
 import threading
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from numpy.typing import ArrayLike
 from ipmfast.discrete.mesh import Axis, padded
 from ipmfast.discrete.terms import SIZES
 from ipmfast.kernels import instructions as ops
-from ipmfast.kernels.instructions import Arithmetic, Input, Instruction, Kernel, Program
+from ipmfast.kernels.instructions import Arithmetic, Check, Input, Instruction, Kernel, Program, Select
 from ipmfast.language.functions import NUMPY, Values, evaluate, evaluate_along
 from ipmfast.language.graph import ONE, Expr, parts
 
@@ -185,6 +186,20 @@ class Assembler:
         length = max(operand.length for operand in operands)
         return self.emit(op, self.allocate(length, vector=length > 1), *operands)
 
+    @contextmanager
+    def skipped_by(self, select: Select) -> Iterator[None]:
+        """Add a SELECT that jumps over what is added meanwhile. Nothing later can count on those results."""
+        row = len(self.instructions)
+        placed = dict(self._placed)
+        self.instructions.append(select)
+        yield
+        self.instructions[row] = select._replace(jump=len(self.instructions) - row - 1)
+        self._placed = placed
+
+    def require(self, op: int, values: Slot, low: float, high: float) -> None:
+        """Add a CHECK or a GUARD."""
+        self.instructions.append(Check(op, values.length, values.offset, self.constant(np.array([low, high])).offset))
+
     def bind(self, expr: Expr, slot: Slot) -> None:
         """Say where the value of a varying scalar will be."""
         self._placed[expr, None] = slot
@@ -261,7 +276,7 @@ class Assembler:
         self.emit(ops.LOOKUP, target, index, self.constant(float(len(table))), self.constant(table))
 
     def kernel(
-        self, root: Expr, axes: Axes, signed: bool, by_source: Slot, by_target: Slot, unless: Slot = _UNUSED
+        self, root: Expr, axes: Axes, if_negative: int, by_source: Slot, by_target: Slot, unless: Slot = _UNUSED
     ) -> None:
         """Add a KERNEL instruction for a function of both sizes, with the rows that belong to it."""
         order = parts(root, lambda part: part.names >= SIZES)
@@ -296,7 +311,7 @@ class Assembler:
             source_inputs=len(of_source),
             target_inputs=len(of_target),
             body_length=len(self.instructions) - body_row,
-            signed=signed,
+            if_negative=if_negative,
             unless=unless.offset,
         )
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +13,7 @@ from ipmfast.definition.laws import Law, named_law
 from ipmfast.discrete.limits import NOT_NEGATIVE, Limit, enforce, limits_of
 from ipmfast.discrete.mesh import RULES, Mesh, axis_for
 from ipmfast.discrete.rule import Rule
-from ipmfast.discrete.terms import SIZES, Term, of_kind
+from ipmfast.discrete.terms import Equations, Term, of_kind
 from ipmfast.errors import InputError, located
 from ipmfast.language.functions import Values, evaluate, evaluate_along, live_names
 from ipmfast.language.graph import ONE, X_NEXT, ZERO, Expr
@@ -24,28 +23,6 @@ from ipmfast.support.validation import as_count, as_option
 BYTES_PER_CELL = 250  # that a run or an analysis needs, about
 
 Cells = float | str | Mapping[str, float | str] | None  # for all the continuous states, or for some by name
-
-
-@dataclass(frozen=True)
-class Equations:
-    """x' = (flows) x + (recruits) f + immigration, arranged for the names that vary."""
-
-    varying: frozenset[str]  # forced parameters, and observables that a rate uses
-    flows: list[Term]
-    recruits: list[Term]
-    immigration: list[Term]
-    weights: dict[str, Weights]  # total; then y and z if there is a recruitment; then the observables
-
-    @property
-    def terms(self) -> list[Term]:
-        return [*self.flows, *self.recruits, *self.immigration]
-
-    @cached_property
-    def shaping(self) -> list[str]:
-        """The varying names that change a function of size, and so could spoil a quadrature."""
-        shapes = [expr for term in self.terms for expr in (term.at_source, term.at_target, term.core)]
-        shapes += [expr for weights in self.weights.values() for expr in weights.values()]
-        return sorted(self.varying & {key for expr in shapes if expr.names & SIZES for key in expr.names})
 
 
 class Discretisation:
@@ -199,8 +176,7 @@ def _mesh_for(definition: Definition, cells: Cells, rule: str) -> Mesh:
         as_option("continuous state", key, continuous)
     counts = [as_count("the mesh", given.get(each.name, each.cells), most=LARGEST_MESH) for each in definition.states]
     require_memory(BYTES_PER_CELL * sum(counts), f"a mesh of {sum(counts):,} cells", "use a coarser one.")
-    filled_ends = {each.target for each in definition.transitions if each.eviction in ("ends", "nearest_end")}
-    return Mesh([axis_for(state, counts[i], rule, i in filled_ends) for i, state in enumerate(definition.states)])
+    return Mesh([axis_for(state, count, rule) for state, count in zip(definition.states, counts, strict=True)])
 
 
 def weight_vector(weights: Weights, mesh: Mesh, values: Values) -> np.ndarray:

@@ -15,7 +15,7 @@ from ipmfast.discrete.mesh import spread
 from ipmfast.discrete.rule import Rule
 from ipmfast.discrete.terms import SIZES
 from ipmfast.errors import InputError, quoted
-from ipmfast.language.distributions import FAMILIES
+from ipmfast.language.distributions import FAMILIES, densities_at
 from ipmfast.language.functions import Values, evaluate, evaluate_along
 from ipmfast.language.graph import ONE, X_NEXT, Expr, add_up, factors, name
 
@@ -100,7 +100,8 @@ def _transition_limits(rule: Rule, transition: Transition, least_rate: float) ->
 
     density = transition.density
     must_be_positive = rule.definition.scope.positive
-    for part in density.order:
+    # A distribution's width is no part of it until it is written out.
+    for part in dict.fromkeys([*density.order, *densities_at(density, X_NEXT).order]):
         if part in must_be_positive and not part.names >= SIZES:
             what = f"{must_be_positive[part]} in {label}"
             yield Limit(what, rule.pointwise(part, source), POSITIVE, source, target, low=SMALLEST)

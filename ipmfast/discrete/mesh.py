@@ -1,17 +1,22 @@
-"""Meshes, and the few Gauss nodes that stand in for a mesh's many cells."""
+"""Meshes, and the few Gauss nodes that stand in for a mesh's many cells.
+
+A sum over cells can be split anywhere. So a *reduced* axis is cut into *pieces*, each with the Gauss rule of its own
+sum. A piece that has as many nodes as cells is *whole*: its nodes are its cells, and its sum is exact.
+"""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ipmfast.definition.definition import State
-from ipmfast.discrete.quadrature import barycentric_weights, gauss_legendre, gauss_of_cells
+from ipmfast.discrete.quadrature import barycentric_weights, gauss_legendre, gauss_of_cells, gauss_of_points
 from ipmfast.kernels.interpolation import barycentric
 
 RULES = ("midpoint", "galerkin", "gauss")
@@ -24,116 +29,168 @@ def padded(count: int) -> int:
     return (count + 7) & ~7
 
 
+class Piece(NamedTuple):
+    """The cells from `start` up to `stop`, and how many nodes stand for them."""
+
+    start: int
+    stop: int
+    nodes: int
+
+    @property
+    def cells(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def is_whole(self) -> bool:
+        return self.nodes == self.cells
+
+    def with_nodes(self, nodes: int) -> Piece:
+        """It is made whole if so many would save little."""
+        return Piece(self.start, self.stop, nodes if nodes < WORTH_REDUCING * self.cells else self.cells)
+
+
+Pieces = tuple[Piece, ...]  # of one axis, in order
+
+
 @dataclass(frozen=True, eq=False)
 class Axis:
     """One state's points and weights: count = density x weight."""
 
     nodes: np.ndarray
     weights: np.ndarray
-    spacing: Literal["even", "gauss"] | None = None  # None if the axis cannot be reduced
-    keep_ends: bool = False  # the end cells take evicted mass, so no smooth function describes them
+    spacing: Literal["even", "gauss"] | None = None  # of a continuous state's own cells, which can be reduced
+    reduction: Pieces = ()  # of a reduced axis
 
     def __len__(self) -> int:
         return len(self.nodes)
 
+    @property
+    def pieces(self) -> Pieces:
+        """An axis that is not reduced is one whole piece."""
+        return self.reduction or (Piece(0, len(self), len(self)),)
+
+    def places(self) -> Iterator[tuple[Piece, slice]]:
+        """Each piece, and where its nodes lie on this axis."""
+        start = 0
+        for piece in self.pieces:
+            yield piece, slice(start, start + piece.nodes)
+            start += piece.nodes
+
     def part(self, cut: slice | np.ndarray) -> Axis:
         return Axis(self.nodes[cut], self.weights[cut])
 
-    def pieces(self, length: int) -> Iterator[tuple[slice, Axis]]:
+    def parts(self, length: int) -> Iterator[Axis]:
         for start in range(0, len(self), length):
-            cut = slice(start, min(start + length, len(self)))
-            yield cut, self.part(cut)
+            yield self.part(slice(start, start + length))
 
-    @property
-    def _smooth(self) -> slice:
-        """The points that a polynomial describes."""
-        return slice(1, -1) if self.keep_ends else slice(None)
-
-    def reduced(self, count: int) -> Axis:
-        """The Gauss rule of this axis's own sum, which gives that sum exactly for polynomials below degree 2 count."""
-        if count >= len(self) or self.spacing is None:
-            return self
-        if self.keep_ends:
-            inner = replace(self.part(self._smooth), spacing=self.spacing).reduced(count - 2)
-            nodes = np.concatenate([self.nodes[:1], inner.nodes, self.nodes[-1:]])
-            weights = np.concatenate([self.weights[:1], inner.weights, self.weights[-1:]])
-            return Axis(nodes, weights, keep_ends=True)
+    def nodes_of(self, piece: Piece) -> Axis:
+        """The Gauss rule of a piece's own sum. With m nodes, it is exact for polynomials below degree 2m."""
+        cells = self.part(slice(piece.start, piece.stop))
+        if piece.is_whole:
+            return cells
+        middle = (cells.nodes[0] + cells.nodes[-1]) / 2
+        half = (self.weights[0] * piece.cells if self.spacing == "even" else cells.weights.sum()) / 2
         if self.spacing == "even":
-            rule = gauss_of_cells(count, len(self))
-            span = self.weights[0] * len(self)
+            rule = gauss_of_cells(piece.nodes, piece.cells)
+        elif piece.cells == len(self):
+            rule = gauss_legendre(piece.nodes)
         else:
-            rule = gauss_legendre(count)
-            span = self.weights.sum()
-        middle = (self.nodes[0] + self.nodes[-1]) / 2
-        return Axis(middle + rule.points * (span / 2), rule.weights * (span / 2))
+            rule = gauss_of_points(piece.nodes, (cells.nodes - middle) / half, cells.weights / half)
+        return Axis(middle + rule.points * half, rule.weights * half)
 
-    def interpolate(self, counts: np.ndarray, finer: Axis) -> np.ndarray:
-        """The counts on a finer axis, from the polynomial through this reduced axis's densities."""
-        if len(finer) == len(self):
-            return counts
-        nodes = self.nodes[self._smooth]
-        densities = (counts / self.weights)[self._smooth]
-        values = np.resize(finer.nodes, padded(len(finer)))
-        barycentric(nodes, barycentric_weights(nodes), densities, SAME_POINT * np.abs(nodes).max(), values)
-        finer_counts = np.maximum(values[: len(finer)], 0) * finer.weights
-        if self.keep_ends:
-            finer_counts[[0, -1]] = counts[[0, -1]]
-        return finer_counts
+    def reduced(self, pieces: Sequence[Piece]) -> Axis:
+        """It is this very axis if all the pieces are whole."""
+        if all(piece.is_whole for piece in pieces):
+            return self
+        parts = [self.nodes_of(piece) for piece in pieces]
+        nodes = np.concatenate([part.nodes for part in parts])
+        weights = np.concatenate([part.weights for part in parts])
+        return Axis(nodes, weights, reduction=tuple(pieces))
 
-    def roughness(self, counts: np.ndarray) -> float:
-        """About the L1 error of `interpolate`, from above: the size of the polynomial's two highest terms."""
-        nodes = self.nodes[self._smooth]
-        roots = np.sqrt(self.weights[self._smooth])
-        highest = barycentric_weights(nodes) / roots
-        terms = np.array([highest, highest * (nodes - nodes.mean())])
-        coefficients = terms @ (counts[self._smooth] / roots) / np.linalg.norm(terms, axis=1)
-        return float(np.linalg.norm(coefficients) * np.linalg.norm(roots))
+    def densities_at(self, counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Of the polynomial through the densities at these nodes, which must be those of one piece."""
+        values = np.resize(sizes, padded(len(sizes)))
+        same_point = SAME_POINT * np.abs(self.nodes).max()
+        barycentric(self.nodes, barycentric_weights(self.nodes), counts / self.weights, same_point, values)
+        return values[: len(sizes)]
+
+    def interpolate(self, counts: np.ndarray, cells: Axis) -> np.ndarray:
+        """The counts on the cells that this axis stands for."""
+        on_cells = np.empty(len(cells))
+        for piece, place in self.places():
+            cut = slice(piece.start, piece.stop)
+            if piece.is_whole:
+                on_cells[cut] = counts[place]
+            else:
+                densities = self.part(place).densities_at(counts[place], cells.nodes[cut])
+                on_cells[cut] = np.maximum(densities, 0) * cells.weights[cut]
+        return on_cells
+
+    def highest_terms(self) -> np.ndarray:
+        """Two rows. Their products with the counts at one piece's nodes are the polynomial's two highest terms, in L1.
+
+        Those are about the error of interpolating, from above. Two are needed, since a symmetric density lacks one.
+        """
+        highest = barycentric_weights(self.nodes) / self.weights  # the orthogonal polynomial, at the nodes
+        centre = np.average(self.nodes, weights=self.weights * highest**2)
+        polynomials = np.array([highest, highest * (self.nodes - centre)])
+        scales = (np.abs(polynomials) @ self.weights) / (polynomials**2 @ self.weights)
+        return polynomials * scales[:, None]
 
 
-def axis_for(state: State, cells: int, rule: str, keep_ends: bool) -> Axis:
+def axis_for(state: State, cells: int, rule: str) -> Axis:
     if state.kind != "continuous":
         return Axis(np.arange(float(cells)), np.ones(cells))
     lower, upper = state.domain
     span = upper - lower
     if rule == "gauss":
         points, weights = gauss_legendre(cells)
-        return Axis(lower + (points + 1) * (span / 2), weights * (span / 2), None if keep_ends else "gauss")
+        return Axis(lower + (points + 1) * (span / 2), weights * (span / 2), "gauss")
     width = span / cells
-    return Axis(lower + (np.arange(cells) + 0.5) * width, np.full(cells, width), "even", keep_ends)
-
-
-class Mesh:
-    """All the states' axes, end to end in one vector of counts."""
-
-    def __init__(self, axes: Sequence[Axis]) -> None:
-        self.axes = tuple(axes)
-        self.counts = [len(axis) for axis in axes]
-        edges = [0, *itertools.accumulate(self.counts)]
-        self.slices = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
-        self.size = edges[-1]
-
-    @cached_property
-    def weights(self) -> np.ndarray:
-        return np.concatenate([axis.weights for axis in self.axes])
-
-    def reduced(self, counts: Sequence[int]) -> Mesh:
-        """On so many nodes for each state. It is this very mesh if no state has fewer."""
-        axes = tuple(axis.reduced(count) for axis, count in zip(self.axes, counts, strict=True))
-        return self if axes == self.axes else Mesh(axes)
-
-    def enlarged(self, counts: Sequence[int], factor: int) -> Mesh:
-        """Reduced to a multiple of `counts`; an axis that would save little stays whole."""
-        wanted = []
-        for count, cells in zip(counts, self.counts, strict=True):
-            wanted.append(count * factor if count * factor < WORTH_REDUCING * cells else cells)
-        return self.reduced(wanted)
-
-    def interpolate(self, counts: np.ndarray, finer: Mesh) -> np.ndarray:
-        states = zip(self.axes, self.slices, finer.axes, strict=True)
-        return np.concatenate([axis.interpolate(counts[cut], finer_axis) for axis, cut, finer_axis in states])
+    return Axis(lower + (np.arange(cells) + 0.5) * width, np.full(cells, width), "even")
 
 
 def spread(axis: Axis, count: int) -> Axis:
     """At most `count` of the cells, evenly picked, with both ends; each weighs for those left out."""
     picks = np.linspace(0, len(axis) - 1, min(count, len(axis))).round().astype(int)
     return Axis(axis.nodes[picks], axis.weights[picks] * (len(axis) / len(picks)))
+
+
+class Mesh:
+    """All the states' axes, end to end in one vector of counts."""
+
+    def __init__(self, axes: Sequence[Axis], full: Mesh | None = None) -> None:
+        """`full` is the mesh that this one is reduced from."""
+        self.axes = tuple(axes)
+        self._full = full
+        self.counts = [len(axis) for axis in axes]
+        edges = [0, *itertools.accumulate(self.counts)]
+        self.slices = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+        self.size = edges[-1]
+
+    @property
+    def full(self) -> Mesh:
+        return self._full or self
+
+    @property
+    def pieces(self) -> list[Pieces]:
+        return [axis.pieces for axis in self.axes]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return np.concatenate([axis.weights for axis in self.axes])
+
+    def reduced(self, pieces: Sequence[Sequence[Piece]]) -> Mesh:
+        """With these pieces for each state. It is this very mesh if all are whole."""
+        axes = tuple(axis.reduced(own) for axis, own in zip(self.axes, pieces, strict=True))
+        return self if axes == self.axes else Mesh(axes, self)
+
+    def refined(self, factor: float) -> Mesh:
+        """With so many times the nodes in each piece."""
+        pieces = [[piece.with_nodes(math.ceil(piece.nodes * factor)) for piece in own] for own in self.pieces]
+        return self.full.reduced(pieces)
+
+    def interpolate(self, counts: np.ndarray) -> np.ndarray:
+        """The counts on the full mesh."""
+        states = zip(self.axes, self.slices, self.full.axes, strict=True)
+        return np.concatenate([axis.interpolate(counts[cut], cells) for axis, cut, cells in states])

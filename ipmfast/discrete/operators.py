@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ipmfast.discrete.assembler import Assembler, aligned
+from ipmfast.discrete.bands import NEGLIGIBLE, Groups, may_exceed
 from ipmfast.discrete.mesh import Axis, Mesh, padded
 from ipmfast.discrete.terms import SIZES, Term, separate
 from ipmfast.errors import InputError
-from ipmfast.kernels.instructions import OK
+from ipmfast.kernels.instructions import INVALID, OK
 from ipmfast.kernels.machine import Strides, fill_matrix
 from ipmfast.language.functions import Values, evaluate, evaluate_along
 from ipmfast.language.graph import Expr, add_up
 from ipmfast.support.memory import require_memory
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 PIECE = 2**20  # entries built at a time
+LARGE_BLOCK = 2**22  # entries from which it pays to find out where a kernel vanishes
+MOST_GROUPS = 512  # along each side of such a block
+TALL = 256  # rows that are taken together where possible, since each part of a matrix evaluates its columns' rates
+SMALL_STRIP = 2**16  # entries that take as long to build as setting up to build them
+SPARSE_BYTES = 40  # for each entry of a sparse matrix, while it is built
 
 
 class _Block(NamedTuple):
@@ -36,7 +47,8 @@ class _Block(NamedTuple):
         by_source = evaluate_along(at_source * scalar, self.values, "x", self.source.nodes)
         by_target = evaluate_along(at_target, self.values, "x_next", self.target.nodes) * self.target.weights
         axes = {"x": self.source, "x_next": self.target}
-        assembler.kernel(core, axes, self.signed, assembler.constant(by_source), assembler.constant(by_target))
+        if_negative = OK if self.signed else INVALID
+        assembler.kernel(core, axes, if_negative, assembler.constant(by_source), assembler.constant(by_target))
         workspace = assembler.workspace()
         status = fill_matrix(workspace.program, out, strides)
         workspace.reraise(status)
@@ -60,6 +72,17 @@ def block(expr: Expr, source: Axis, target: Axis, values: Values) -> np.ndarray:
     return entries
 
 
+class Strip(NamedTuple):
+    """Whole panels of rows, and the columns outside which they are 0. Both start at multiples of eight."""
+
+    rows: slice
+    columns: slice
+
+    @property
+    def entries(self) -> int:
+        return (self.rows.stop - self.rows.start) * (self.columns.stop - self.columns.start)
+
+
 class _Overlap(NamedTuple):
     """The flows between two states, as far as they lie in a wanted part of the matrix."""
 
@@ -69,11 +92,15 @@ class _Overlap(NamedTuple):
     rows: slice
 
 
+def _meet(one: slice, other: slice) -> bool:
+    return one.start < other.stop and other.start < one.stop
+
+
 def _part_in(mesh: Mesh, state: int, wanted: slice) -> tuple[slice, Axis]:
     """Where in `wanted` a state's cells lie, and which they are."""
     own = mesh.slices[state]
     start = max(own.start, wanted.start)
-    stop = max(start, min(own.stop, wanted.stop))
+    stop = min(own.stop, wanted.stop)
     cells = mesh.axes[state].part(slice(start - own.start, stop - own.start))
     return slice(start - wanted.start, stop - wanted.start), cells
 
@@ -89,6 +116,12 @@ class Operator:
         self._terms: dict[tuple[int, int], list[Term]] = {}  # by the states that they lead from and to
         for term in terms:
             self._terms.setdefault((term.transition.source or 0, term.transition.target), []).append(term)
+
+    @classmethod
+    def between(cls, terms: Sequence[Term], source: Axis, target: Axis, values: Values, signed: bool) -> Operator:
+        """Of flows from one state to one state, on those two axes alone."""
+        alone = [replace(term, transition=replace(term.transition, source=0, target=0)) for term in terms]
+        return cls(alone, Mesh([source]), Mesh([target]), values, signed)
 
     def transposed(self, rows: slice | None = None, columns: slice | None = None) -> np.ndarray:
         """entries[column, row], of all the matrix or a part."""
@@ -112,13 +145,13 @@ class Operator:
     def dense(self) -> np.ndarray:
         return self.transposed().T
 
-    def panels(self, rows: slice) -> np.ndarray:
+    def panels(self, rows: slice, columns: slice) -> np.ndarray:
         """entries[panel, column, 8]. Where the rows lie in one state, they are written in that form at once."""
-        overlaps = list(self._overlaps(rows, slice(0, self.source.size)))
+        overlaps = list(self._overlaps(rows, columns))
         height = rows.stop - rows.start
         if any(len(overlap.block.target) != height for overlap in overlaps):
-            return as_panels(self.transposed(rows))
-        width = padded(self.source.size)
+            return as_panels(self.transposed(rows, columns))
+        width = padded(columns.stop - columns.start)
         all_written = sum(len(overlap.block.source) for overlap in overlaps) == width
         out = aligned(padded(height) * width, np.empty if all_written else np.zeros)
         for overlap in overlaps:
@@ -128,9 +161,9 @@ class Operator:
 
     def _overlaps(self, rows: slice, columns: slice) -> Iterator[_Overlap]:
         for (source, target), terms in self._terms.items():
-            own_columns, source_cells = _part_in(self.source, source, columns)
-            own_rows, target_cells = _part_in(self.target, target, rows)
-            if len(source_cells) and len(target_cells):
+            if _meet(self.source.slices[source], columns) and _meet(self.target.slices[target], rows):
+                own_columns, source_cells = _part_in(self.source, source, columns)
+                own_rows, target_cells = _part_in(self.target, target, rows)
                 expr = add_up(term.expr for term in terms)
                 entries = _Block(expr, source_cells, target_cells, self.values, self.signed)
                 yield _Overlap(terms, entries, own_columns, own_rows)
@@ -160,28 +193,107 @@ class Operator:
 
     def row_pieces(self) -> list[slice]:
         """Whole panels of rows, with about PIECE entries each."""
-        return _pieces(self.target.size, padded(PIECE // self.source.size + 1))
+        return _pieces(slice(0, self.target.size), padded(PIECE // self.source.size + 1))
 
-    def _column_pieces(self) -> list[slice]:
-        return _pieces(self.source.size, PIECE // self.target.size + 1)
+    def _extents(self, floor: float) -> tuple[np.ndarray, np.ndarray]:
+        """For each panel: the first column in which the kernel may pass `floor`, and the column after the last."""
+        panels = padded(self.target.size) // 8
+        first = np.full(panels, self.source.size)
+        stop = np.zeros(panels, dtype=int)
+        for (source, target), terms in self._terms.items():
+            left = self.source.slices[source].start
+            top = self.target.slices[target].start
+            for rows, columns in _band(terms, self.source.axes[source], self.target.axes[target], self.values, floor):
+                own = slice((top + rows.start) // 8, padded(top + rows.stop) // 8)
+                first[own] = np.minimum(first[own], (left + columns.start) & ~7)
+                stop[own] = np.maximum(stop[own], left + columns.stop)
+        return first, stop
+
+    def strips(self, floor: float = 0.0, least_rows: int = 8) -> list[Strip]:
+        """Parts of the matrix that hold every entry at which the kernel passes `floor`, from the top down."""
+        first, stop = self._extents(floor)
+        changes = np.flatnonzero(np.diff(first) | np.diff(stop)) + 1
+        strips: list[Strip] = []
+        for top, bottom in itertools.pairwise([0, *changes.tolist(), len(first)]):
+            if first[top] < stop[top]:
+                rows = slice(8 * top, min(8 * bottom, self.target.size))
+                columns = slice(int(first[top]), int(stop[top]))
+                height = max(least_rows, padded(PIECE // (columns.stop - columns.start) + 1))
+                for part in _pieces(rows, height):
+                    _append_or_join(strips, Strip(part, columns))
+        return strips
+
+    def _parts(self, floor: float = 0.0) -> Iterator[Strip]:
+        """The strips, cut into parts of about PIECE entries."""
+        for rows, columns in self.strips(floor, least_rows=TALL):
+            for part in _pieces(columns, PIECE // (rows.stop - rows.start) + 1):
+                yield Strip(rows, part)
 
     def weigh(self, weights: np.ndarray) -> np.ndarray:
         """The product with weights on the left."""
-        return np.concatenate([self.transposed(columns=columns) @ weights for columns in self._column_pieces()])
-
-    def times(self, x: np.ndarray) -> np.ndarray:
-        """The product with a vector, built in pieces along the longer side."""
-        if self.target.size >= self.source.size:
-            return np.concatenate([x @ self.transposed(rows) for rows in self.row_pieces()])
-        out = np.zeros(self.target.size)
-        for columns in self._column_pieces():
-            if x[columns].any():
-                out += x[columns] @ self.transposed(columns=columns)
+        out = np.zeros(self.source.size)
+        for rows, columns in self._parts():
+            out[columns] += self.transposed(rows, columns) @ weights[rows]
         return out
 
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """The product with a vector."""
+        out = np.zeros(self.target.size)
+        for rows, columns in self._parts():
+            if x[columns].any():
+                out[rows] += x[columns] @ self.transposed(rows, columns)
+        return out
 
-def _pieces(count: int, length: int) -> list[slice]:
-    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+    def sparse(self) -> csr_array:
+        """Without the entries that are NEGLIGIBLE."""
+        from scipy.sparse import csr_array
+
+        parts = list(self._parts(NEGLIGIBLE))
+        require_memory(SPARSE_BYTES * sum(part.entries for part in parts), "the kernel's band", "use a coarser mesh.")
+        values, row_numbers, column_numbers = [np.zeros(0)], [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
+        for rows, columns in parts:
+            entries = self.transposed(rows, columns).T
+            i, j = np.nonzero(np.abs(entries) > NEGLIGIBLE)
+            values.append(entries[i, j])
+            row_numbers.append((i + rows.start).astype(np.int32))
+            column_numbers.append((j + columns.start).astype(np.int32))
+        places = (np.concatenate(row_numbers), np.concatenate(column_numbers))
+        return csr_array((np.concatenate(values), places), shape=(self.target.size, self.source.size))
+
+
+def _pieces(whole: slice, length: int) -> list[slice]:
+    return [slice(start, min(start + length, whole.stop)) for start in range(whole.start, whole.stop, length)]
+
+
+def _band(terms: Sequence[Term], source: Axis, target: Axis, values: Values, floor: float) -> list[Strip]:
+    """Parts of one block, not aligned to eights, outside which its kernel does not pass `floor`."""
+    if len(source) * len(target) < LARGE_BLOCK:
+        return [Strip(slice(0, len(target)), slice(0, len(source)))]
+    sources = Groups(source, max(8, len(source) // MOST_GROUPS))
+    targets = Groups(target, max(8, len(target) // MOST_GROUPS))
+    possible = may_exceed(floor, add_up(term.expr for term in terms), sources, targets, values)
+    band = []
+    for top, reaching in zip(targets.starts.tolist(), possible.T, strict=True):
+        lefts = sources.starts[reaching].tolist()
+        if lefts:
+            rows = slice(top, min(top + targets.length, len(target)))
+            band.append(Strip(rows, slice(lefts[0], min(lefts[-1] + sources.length, len(source)))))
+    return band
+
+
+def _append_or_join(strips: list[Strip], strip: Strip) -> None:
+    """A strip joins the one above it, unless that would make it large, or mostly empty."""
+    if strips and strips[-1].rows.stop == strip.rows.start:
+        above = strips[-1]
+        columns = slice(min(above.columns.start, strip.columns.start), max(above.columns.stop, strip.columns.stop))
+        joined = Strip(slice(above.rows.start, strip.rows.stop), columns)
+        narrower = min(each.columns.stop - each.columns.start for each in (above, strip))
+        if joined.entries <= SMALL_STRIP or (
+            joined.entries <= PIECE and columns.stop - columns.start <= 1.5 * narrower
+        ):
+            strips[-1] = joined
+            return
+    strips.append(strip)
 
 
 def arrival_vector(terms: Sequence[Term], mesh: Mesh, values: Values) -> np.ndarray:

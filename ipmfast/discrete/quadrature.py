@@ -1,4 +1,4 @@
-"""Gauss rules on (-1, 1): for an integral, and for the sum over equal cells."""
+"""Gauss rules on (-1, 1): for an integral, for the sum over equal cells, and for a sum over any points."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,20 +14,47 @@ class GaussRule(NamedTuple):
     weights: np.ndarray  # which sum to 2
 
 
-@lru_cache(maxsize=64)
+def _eigenvectors(diagonal: np.ndarray, couplings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of a symmetric tridiagonal matrix."""
+    if len(diagonal) <= LARGEST_DENSE:
+        return np.linalg.eigh(np.diag(diagonal) + np.diag(couplings, -1))
+    from scipy.linalg import eigh_tridiagonal
+
+    return eigh_tridiagonal(diagonal, couplings)
+
+
+@lru_cache(maxsize=1024)
 def gauss_of_cells(count: int, cells: float) -> GaussRule:
     """From the recurrence of the discrete Legendre polynomials, by the method of Golub and Welsch."""
     k = np.arange(1.0, count)
     couplings = k * np.sqrt((1 - (k / cells) ** 2) / (4 * k * k - 1))
-    if count <= LARGEST_DENSE:
-        points, vectors = np.linalg.eigh(np.diag(couplings, -1))
-    else:
-        from scipy.linalg import eigh_tridiagonal
-
-        points, vectors = eigh_tridiagonal(np.zeros(count), couplings)
+    points, vectors = _eigenvectors(np.zeros(count), couplings)
     # Each is averaged with its mirror image, so that the rule is exactly symmetric.
     weights = vectors[0] ** 2 + vectors[0, ::-1] ** 2
     return GaussRule((points - points[::-1]) / 2, weights * (2 / weights.sum()))
+
+
+def gauss_of_points(count: int, points: np.ndarray, weights: np.ndarray) -> GaussRule:
+    """The recurrence is found by Lanczos's method.
+
+    Its vectors drift from being orthogonal once the rule's outer nodes come as close together as the points do. So
+    where there are few points, each is made orthogonal to all before it.
+    """
+    drifts = len(points) < count**2
+    diagonal = np.zeros(count)
+    couplings = np.zeros(count)
+    vectors = np.zeros((count if drifts else 2, len(points)))
+    vector = np.sqrt(weights / weights.sum())
+    for k in range(count):
+        vectors[k % len(vectors)] = vector
+        following = points * vector
+        diagonal[k] = following @ vector
+        for _ in range(2):
+            following -= (vectors @ following) @ vectors
+        couplings[k] = np.linalg.norm(following)
+        vector = following / couplings[k]
+    nodes, eigenvectors = _eigenvectors(diagonal, couplings[:-1])
+    return GaussRule(nodes, eigenvectors[0] ** 2 * weights.sum())
 
 
 def gauss_legendre(count: int) -> GaussRule:

@@ -6,15 +6,16 @@ later knows about rules, and the same function can be evaluated at Gauss nodes.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ipmfast.definition.definition import Definition, Transition
+from ipmfast.discrete.column_sums import ColumnSums
 from ipmfast.discrete.mesh import Mesh, spread
 from ipmfast.discrete.terms import SIZES, Term
 from ipmfast.errors import InputError
@@ -40,7 +41,6 @@ from ipmfast.language.graph import (
 ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)  # of the quadrature within a Galerkin cell
 DOUBLE_ORDERS = ORDERS[:7]  # where it runs over both cells, and so costs the square
 SETTLED = 2e-13  # a change from one order to the next that is only rounding
-MOST_SUMMED = 4e8  # entries of a kernel whose columns are summed to correct for eviction
 
 
 class _Setting(NamedTuple):
@@ -60,6 +60,7 @@ class Rule:
         self.mesh = mesh
         self.kind = kind
         self._integrals: dict[tuple[Expr, int], Expr] = {}
+        self._column_masses: dict[Transition, Expr] = {}
 
     def pointwise(self, expr: Expr, source: int | None, at: Expr = X) -> Expr:
         """With each distribution as its density at `at`, and each integral() and highest() over the source's mesh."""
@@ -156,37 +157,21 @@ class Rule:
 
     def _shortfall(self, density: Expr, transition: Transition) -> tuple[Expr, Expr]:
         """What the mesh's sum lacks of 1: for sources in the lower half of their domain, and for those in the upper."""
-        lost = node("max", ONE - self._column_mass(density, transition), 0)
+        lost = ONE - self._column_mass(density, transition, most=1.0)
         lower, upper = self.definition.states[transition.source or 0].domain
         middle = (lower + upper) / 2 + 1e-12 * (upper - lower)  # a cell that is centred on it counts as lower
         in_lower_half = node("<=", X, middle)
         return lost * in_lower_half, lost * (ONE - in_lower_half)
 
-    def _column_mass(self, density: Expr, transition: Transition) -> Expr:
-        """The mesh's own sum of a density, as a function of x."""
-        axis = self.mesh.axes[transition.target]
-        if transition.source is not None and len(axis) * len(self.mesh.axes[transition.source]) > MOST_SUMMED:
-            raise InputError(
-                f'{transition.label}: eviction = "{transition.eviction}" sums each column of this kernel, which '
-                f"limits the mesh to {MOST_SUMMED**0.5:,.0f} cells."
-            )
-        in_cell = self._cell_integral(density, transition.target)
-        if in_cell is None:
-            in_cell = add_up(self._averaged(densities_at(density, X_NEXT), X_NEXT, transition.target, 8))
-        keys = self._scalar_names(in_cell.names - {"x_next"})
-
-        def mass(*arguments: ArrayLike) -> np.ndarray:
-            shape = np.broadcast_shapes(*map(np.shape, arguments))
-            columns = [np.broadcast_to(argument, shape).reshape(-1, 1) for argument in arguments]
-            sums = np.empty(int(np.prod(shape)))
-            length = 2**16 // len(axis) + 1  # so many columns stay in the cache
-            for start in range(0, len(sums), length):
-                given = {key: column[start : start + length] for key, column in zip(keys, columns, strict=True)}
-                entries = evaluate(in_cell, {**self.definition.parameters, **given, "x_next": axis.nodes})
-                sums[start : start + length] = np.sum(entries * axis.weights, axis=-1)
-            return sums.reshape(shape)
-
-        return call(mass, *map(name, keys))
+    def _column_mass(self, density: Expr, transition: Transition, most: float = math.inf) -> Expr:
+        """The mesh's own sum of a density, or `most` if that is less, as a function of x."""
+        if transition not in self._column_masses:
+            in_cell = self._cell_integral(density, transition.target)
+            if in_cell is None:
+                in_cell = add_up(self._averaged(densities_at(density, X_NEXT), X_NEXT, transition.target, 8))
+            sums = ColumnSums(in_cell, transition, self.mesh, self.definition.parameters, most)
+            self._column_masses[transition] = sums.as_expression()
+        return self._column_masses[transition]
 
     # Galerkin's means over cells
 

@@ -1,12 +1,13 @@
-"""A flow as a product of factors, grouped by the sizes that they depend on."""
+"""A flow as a product of factors, grouped by the sizes that they depend on; and a model as a sum of those."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
-from ipmfast.definition.definition import Transition
+from ipmfast.definition.definition import Transition, Weights
 from ipmfast.language.graph import ONE, Expr, factors, product
 
 SIZES = frozenset({"x", "x_next"})
@@ -62,6 +63,28 @@ class Term:
         fixed = [factor for factor in all_factors if factor.names.isdisjoint(varying)]
         rest = [factor for factor in all_factors if not factor.names.isdisjoint(varying)]
         return Term.of(self.transition, product(fixed)), Term.of(self.transition, product(rest))
+
+
+@dataclass(frozen=True)
+class Equations:
+    """x' = (flows) x + (recruits) f + immigration, arranged for the names that vary."""
+
+    varying: frozenset[str]  # forced parameters, and observables that a rate uses
+    flows: list[Term]
+    recruits: list[Term]
+    immigration: list[Term]
+    weights: dict[str, Weights]  # total; then y and z if there is a recruitment; then the observables
+
+    @property
+    def terms(self) -> list[Term]:
+        return [*self.flows, *self.recruits, *self.immigration]
+
+    @cached_property
+    def shaping(self) -> list[str]:
+        """The varying names that change a function of size, and so could spoil a quadrature."""
+        shapes = [expr for term in self.terms for expr in (term.at_source, term.at_target, term.core)]
+        shapes += [expr for weights in self.weights.values() for expr in weights.values()]
+        return sorted(self.varying & {key for expr in shapes if expr.names & SIZES for key in expr.names})
 
 
 def of_kind(terms: Sequence[Term], *kinds: str) -> list[Term]:

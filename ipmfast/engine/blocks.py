@@ -95,7 +95,7 @@ class BlockEngine:
         """`linear` saves building it again."""
         self.scenario = scenario
         self.route = route
-        self._linear = linear or LinearPart(scenario, scenario.discrete.mesh.reduced(route.nodes))
+        self._linear = linear or LinearPart(scenario, scenario.discrete.mesh.reduced(route.pieces))
         tails = [response.tail(shape) for response, shape in zip(self._linear.responses, route.tails, strict=True)]
         updates = [_update(tail) for tail in tails]
         stretches = _stretches(tails, updates)

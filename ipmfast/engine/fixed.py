@@ -122,8 +122,8 @@ class Expansion:
         linear = self._linear
         if linear.mesh is self._full:
             return linear.matrix[:-1, -1]
-        finer = self._full.enlarged(linear.mesh.counts, 3)
-        return finer.interpolate(linear.flow(self._full, finer).times(linear.start), self._full)
+        finer = linear.mesh.refined(3)
+        return finer.interpolate(linear.flow(self._full, finer).times(linear.start))
 
     @cached_property
     def _stepped_basis(self) -> np.ndarray:
@@ -147,7 +147,9 @@ class Expansion:
         on_nodes = products(as_panels(self._basis.T), amounts, 0.0)
         counts = np.empty((len(amounts), self._full.size))
         for rows in self._flow.row_pieces():
-            counts[:, rows] = products(self._flow.panels(rows), on_nodes, 0.0)[:, : rows.stop - rows.start]
+            counts[:, rows] = products(self._flow.panels(rows, slice(0, self._linear.mesh.size)), on_nodes, 0.0)[
+                :, : rows.stop - rows.start
+            ]
         of_start = on_nodes[:, self._linear.mesh.size]
         for i in np.flatnonzero(of_start):
             counts[i] += of_start[i] * self._stepped_start

@@ -9,7 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ipmfast.discrete.discretisation import Discretisation, Equations
+from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.terms import Equations
 from ipmfast.engine.route import Route
 from ipmfast.errors import InputError
 from ipmfast.kernels.carry import EXPONENT, RECRUITS, Chunk

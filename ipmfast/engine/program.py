@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,17 +16,20 @@ from ipmfast.discrete.discretisation import weight_vector
 from ipmfast.discrete.limits import LARGEST, Limit
 from ipmfast.discrete.mesh import Mesh, padded
 from ipmfast.discrete.operators import Operator, arrival_vector
-from ipmfast.discrete.terms import SIZES, Term
-from ipmfast.discrete.tiling import panel_count, tiled
+from ipmfast.discrete.reduction.needs import Strain
+from ipmfast.discrete.terms import SIZES, Equations, Term
+from ipmfast.discrete.tiling import TILE_BYTES, panel_count, tile_estimate, tiled
 from ipmfast.engine.fixed import by_amount
 from ipmfast.engine.interface import Scenario
 from ipmfast.engine.route import StepRoute
-from ipmfast.engine.tilt import tilted
+from ipmfast.engine.tilt import Tilted, tilted
+from ipmfast.engine.vouching import Voucher, varying_at_source
 from ipmfast.errors import InputError
 from ipmfast.kernels import instructions as ops
-from ipmfast.kernels.instructions import Check, Clear, Dot, Matrix, Select
+from ipmfast.kernels.instructions import Clear, Dot, Matrix, Select
 from ipmfast.kernels.steps import Step
 from ipmfast.language.graph import ONE, Expr, name
+from ipmfast.support.memory import usable_memory
 
 MOST_REBUILT = 2.5e9  # entries of a kernel that is evaluated at each step, which then takes seconds
 SMALL_BLOCK = 128 * 128  # entries up to which a term of rank one joins the matrix
@@ -39,25 +44,33 @@ def bind_forced(assembler: Assembler, forced: Sequence[str]) -> Slot:
     return first
 
 
+class _Scaling(NamedTuple):
+    """The varying factors that some flows between two states share."""
+
+    source: int
+    target: int
+    before: Expr  # of the size x, or of neither size
+    after: Expr  # of x_next
+
+
+class Tests(NamedTuple):
+    """What a step must show before it is trusted; see `vouching`."""
+
+    strains: Sequence[Strain] = ()
+    of_source: bool = False  # that what is summed over the nodes is smooth
+    of_next_state: bool = False  # that it can be interpolated, for the mean state
+
+
 class StepProgram(Assembler):
-    """In order: the observables, the guards, the other series, the arrivals, and the flows.
+    """In order: the observables, the tests of what varies, the other series, the arrivals, and the flows.
 
     Attributes
     ----------
     watched : dict
         The offset of each varying name's value.
-    guards : dict
-        For each guarded name, the offset of the two ends between which it must lie.
     """
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        route: StepRoute,
-        source: Mesh,
-        target: Mesh,
-        guards: Mapping[str, tuple[float, float]],
-    ) -> None:
+    def __init__(self, scenario: Scenario, route: StepRoute, source: Mesh, target: Mesh, tests: Tests) -> None:
         discrete = scenario.discrete
         equations = scenario.equations
         super().__init__(discrete.values, {*equations.varying, Y.value, Z.value})
@@ -65,9 +78,9 @@ class StepProgram(Assembler):
         self.target = target
         self._route = route
         self._signed = discrete.signed
-        self._typical = {**self.values, **(route.cases[0] if route.cases else {})}
         self._can_store = source is target or source.size * target.size <= MOST_STORED
         self._operators: list[Operator] = []
+        self._panels = 0  # of all those
         self.state = self._vector_on(source)
         self.next_state = self._vector_on(target)
         self._scratch = self.allocate(source.size // 8 + 1)
@@ -77,23 +90,26 @@ class StepProgram(Assembler):
         for key in discrete.observed & equations.varying:
             self.bind(name(key), series[key])
         self.watched = {key: self.place(name(key), {}).offset for key in sorted(equations.varying)}
-        self.guards = {key: self._require(ops.GUARD, Slot(self.watched[key]), *ends) for key, ends in guards.items()}
+        voucher = Voucher(self, source, target)
+        self._add_tests_of_what_varies(voucher, equations, tests)
         for key, weights in equations.weights.items():
             if key not in series:
                 series[key] = self._total(weights)
 
-        self._clear(self.next_state, target)
+        self._clear(self.next_state)
         recruitment = discrete.definition.recruitment
         if recruitment:
             self.bind(Y, series["y"])
             self.bind(Z, series["z"])
             series["recruits"] = self.place(recruitment.f, {})
-            self._require(ops.CHECK, series["recruits"], 0.0, LARGEST)
+            self.require(ops.CHECK, series["recruits"], 0.0, LARGEST)
             self._add_arrivals([replace(term, scalar=term.scalar * recruitment.f) for term in equations.recruits])
         self._add_arrivals(discrete.immigration(equations))
         # A limit on a function of both sizes is checked by the kernel's own instruction.
         limits = [each for each in discrete.limits if each.expr.names & self.varying and not each.expr.names >= SIZES]
         self._add_flows(equations.flows, limits)
+        if tests.of_next_state:
+            voucher.require_interpolable(self.next_state)
 
         self._outputs = np.array([series[key].offset for key in scenario.series])
         self._tiles = tiled(self._operators)
@@ -120,22 +136,44 @@ class StepProgram(Assembler):
         """With room to spare, since the last vector of a state runs on past its end."""
         return self.allocate(mesh.size + 8, vector=True)
 
-    def _clear(self, vector: Slot, mesh: Mesh) -> None:
-        self.instructions.append(Clear(ops.CLEAR, padded(mesh.size), vector.offset))
+    def _clear(self, vector: Slot) -> None:
+        self.instructions.append(Clear(ops.CLEAR, vector.length, vector.offset))
+
+    @cached_property
+    def _select(self) -> Select:
+        """The instruction that looks for the present values among the route's keys."""
+        names = self._route.key_names
+        wanted = self.allocate(8 * len(names))
+        for i, key_name in enumerate(names):
+            self.emit(ops.MUL, Slot(wanted.offset + 8 * i), self.place(name(key_name), {}), self.place(ONE, {}))
+        keys = self.constant(np.ravel(self._route.keys))
+        return Select(ops.SELECT, len(self._route.keys), len(names), keys.offset, wanted.offset, jump=0)
+
+    def _add_tests_of_what_varies(self, voucher: Voucher, equations: Equations, tests: Tests) -> None:
+        """A factor that depends on the route's keys alone was tried before the run, for each of them."""
+        keyed = set(self._route.key_names)
+        factors = varying_at_source(equations) if tests.of_source else []
+
+        def add(is_keyed: bool) -> None:
+            for strain in tests.strains:
+                if (strain.names <= keyed) == is_keyed:
+                    voucher.require_low(strain)
+            for state, factor in factors:
+                if (factor.names & self.varying <= keyed) == is_keyed:
+                    voucher.require_summable(state, factor, self.state)
+
+        add(is_keyed=False)
+        if keyed and (tests.strains or factors):
+            with self.skipped_by(self._select):
+                add(is_keyed=True)
 
     def _axes(self, source: int | None, target: int | None) -> Axes:
         return {"x": self.source.axes[source or 0], "x_next": self.target.axes[target or 0]}
 
-    def _require(self, op: int, values: Slot, low: float, high: float) -> int:
-        """Add a CHECK or a GUARD, and return the offset of its ends."""
-        ends = self.constant(np.array([low, high]))
-        self.instructions.append(Check(op, values.length, values.offset, ends.offset))
-        return ends.offset
-
     def _check(self, limits: Sequence[Limit]) -> None:
         for limit in limits:
             values = self.place(limit.expr, self._axes(limit.source, limit.target))
-            self._require(ops.CHECK, values, limit.low, limit.high)
+            self.require(ops.CHECK, values, limit.low, limit.high)
 
     def _dot(self, weights: Slot, x: Slot) -> Slot:
         result = self.allocate()
@@ -189,109 +227,108 @@ class StepProgram(Assembler):
             target=out.offset,
             vector=x.offset,
             scratch=self._scratch.offset,
-            first_panel=len(self._operators) * panels,
+            first_panel=self._panels,
             panel_count=panels,
-            columns=self.source.size,
+            columns=choices[0].source.size,
             skips_faint=not self._route.direct,
             is_selected=is_selected,
         )
         self.instructions.append(instruction)
         self._operators += choices
+        self._panels += panels * len(choices)
 
     def _add_flows(self, terms: Sequence[Term], limits: Sequence[Limit]) -> None:
-        """Terms that depend on nothing varying but the route's keys share a stored matrix. Others go one by one."""
-        keyed = set(self._route.key_names) if self.source is self.target else set()
-
-        def is_stored(term: Term) -> bool:
-            return self._can_store and self._fits_matrix(term) and term.names & self.varying <= keyed
+        """Terms that depend on nothing varying but the route's keys share a stored matrix for each key."""
+        fitting = [term for term in terms if self._can_store and self._fits_matrix(term)]
+        keyed = set(self._route.key_names)
+        stored = [term for term in fitting if term.names & self.varying <= keyed]
+        if not self._has_room_for_keys(stored):
+            keyed = set()
+            stored = [term for term in stored if term.names.isdisjoint(self.varying)]
 
         def is_keyed(limit: Limit) -> bool:
             return limit.expr.names & self.varying <= keyed
 
         self._check([limit for limit in limits if not is_keyed(limit)])
-        stored = [term for term in terms if is_stored(term)]
-        for term in terms:
-            if not is_stored(term):
-                self._add_flow(term)
+        is_stored = set(stored).__contains__
+        self._add_varying_flows([term for term in terms if not is_stored(term)])
         if keyed:
-            self._add_keyed_flows(stored, [limit for limit in limits if is_keyed(limit)])
+            with self.skipped_by(self._select):  # for values that have no matrix
+                self._check([limit for limit in limits if is_keyed(limit)])
+                self._add_varying_flows(stored)
+            cases = self._route.values_of_keys(self.values)
+            matrices = [Operator(stored, self.source, self.target, values, self._signed) for values in cases]
+            self._add_product(matrices, self.state, self.next_state, is_selected=True)
         elif stored:
             matrix = Operator(stored, self.source, self.target, self.values, self._signed)
             self._add_product([matrix], self.state, self.next_state)
 
-    def _add_keyed_flows(self, terms: Sequence[Term], limits: Sequence[Limit]) -> None:
-        """A stored matrix for each of the route's keys, and instructions for values that have none."""
-        names = self._route.key_names
-        keys = self._route.keys
-        wanted = self.allocate(8 * len(names))
-        for i, key_name in enumerate(names):
-            self.emit(ops.MUL, Slot(wanted.offset + 8 * i), self.place(name(key_name), {}), self.place(ONE, {}))
-        select = Select(ops.SELECT, len(keys), len(names), self.constant(np.ravel(keys)).offset, wanted.offset, jump=0)
-        row = len(self.instructions)
-        self.instructions.append(select)
-        # Nothing later may use the results of these, since they are usually jumped over.
-        self._check(limits)
+    def _has_room_for_keys(self, terms: Sequence[Term]) -> bool:
+        """A step between two meshes is taken too rarely to repay a matrix for each key."""
+        if self.source is not self.target or all(term.names.isdisjoint(self.varying) for term in terms):
+            return False
+        tiles = tile_estimate(Operator(terms, self.source, self.target, self._route.values_of_keys(self.values)[0]))
+        return len(self._route.keys) * TILE_BYTES * tiles <= usable_memory() / 4
+
+    def _add_varying_flows(self, terms: Sequence[Term]) -> None:
+        """Each by the cheapest way that its varying factors allow."""
+        scaled: dict[_Scaling, list[Term]] = {}
+
+        def add_to_scaled(term: Term) -> None:
+            fixed, varying = term.split(self.varying)
+            source = term.transition.source or 0
+            scaling = _Scaling(source, term.transition.target, varying.at_source * varying.scalar, varying.at_target)
+            scaled.setdefault(scaling, []).append(fixed)
+
         for term in terms:
-            self._add_flow(term)
-        self.instructions[row] = select._replace(jump=len(self.instructions) - row - 1)
+            source = term.transition.source or 0
+            target = term.transition.target
+            if term.core is ONE:
+                amount = self.compute(ops.MUL, self._sum_over(source, term.at_source), self.place(term.scalar, {}))
+                self._add(target, amount, term.at_target)
+            elif self._can_store and term.core.names.isdisjoint(self.varying):
+                add_to_scaled(term)
+            elif shortcut := self._tilted(term):
+                add_to_scaled(shortcut.term)
+                self._add_rebuilt_kernel(term, unless=self.place(shortcut.is_safe, {}))
+            else:
+                self._add_rebuilt_kernel(term, unless=Slot(ops.NOWHERE))
+        for scaling, fixed_terms in scaled.items():
+            self._add_scaled_matrix(scaling, fixed_terms)
 
-        cases = [{**self.values, **dict(zip(names, key, strict=True))} for key in keys]
-        matrices = [Operator(terms, self.source, self.target, values, self._signed) for values in cases]
-        self._add_product(matrices, self.state, self.next_state, is_selected=True)
-
-    def _add_flow(self, term: Term) -> None:
-        """By the cheapest way that its varying factors allow."""
-        source = term.transition.source or 0
-        target = term.transition.target
-        if term.core is ONE:
-            amount = self.compute(ops.MUL, self._sum_over(source, term.at_source), self.place(term.scalar, {}))
-            self._add(target, amount, term.at_target)
-            return
-        fixed, varying = term.split(self.varying)
-        if self._can_store and varying.core is ONE:
-            self._add_scaled_matrix(fixed, varying)
-            return
-        axes = self._axes(source, target)
-        shortcut = None
-        if self.source is self.target and not self._route.direct:
-            shortcut = tilted(term, self.varying, self._typical, axes)
-        if shortcut:
-            self._add_scaled_matrix(*shortcut.term.split(self.varying))
-        self._add_rebuilt_kernel(term, unless=self.place(shortcut.is_safe, {}) if shortcut else Slot(ops.NOWHERE))
+    def _tilted(self, term: Term) -> Tilted | None:
+        if self.source is not self.target or self._route.direct:
+            return None
+        axes = self._axes(term.transition.source, term.transition.target)
+        return tilted(term, self.varying, {**self.values, **self._route.typical}, axes)
 
     def _add_rebuilt_kernel(self, term: Term, unless: Slot) -> None:
         source = term.transition.source or 0
         axes = self._axes(source, term.transition.target)
         if len(axes["x"]) * len(axes["x_next"]) > MOST_REBUILT:
             raise InputError(
-                f"{term.transition.label} would be rebuilt on {len(axes['x']):,} cells at each step; use a coarser "
-                'mesh, or a smooth kernel with the engine "auto".'
+                f"{term.transition.label} would be rebuilt on {len(axes['x']):,} cells at each step; "
+                "use a coarser mesh."
             )
         x = self.state.at(self.source.slices[source])
         leaving = self.compute(ops.MUL, x, self.place(term.at_source * term.scalar, axes))
         arriving = self.allocate(len(axes["x_next"]), vector=True)
         needs_no_check = self._signed or term.core.op in ("bell", "cell_bell")
-        self.kernel(term.core, axes, needs_no_check, leaving, arriving, unless)
+        self.kernel(term.core, axes, ops.OK if needs_no_check else ops.INVALID, leaving, arriving, unless)
         self._add(term.transition.target, arriving, term.at_target)
 
-    def _add_scaled_matrix(self, fixed: Term, varying: Term) -> None:
-        """A stored matrix, with what varies applied before it and after it."""
-        source = fixed.transition.source or 0
-        target = fixed.transition.target
-        axes = self._axes(source, target)
-        columns = self.source.slices[source]
-        scaled = self._vector_on(self.source)
-        by_source = self.place(varying.at_source * varying.scalar, axes)
-        self.emit(ops.MUL, scaled.at(columns), self.state.at(columns), by_source)
-
-        signed = self._signed or varying.expr is not ONE  # the varying factors may be negative too
-        matrix = Operator([fixed], self.source, self.target, self.values, signed)
-        if varying.at_target is ONE:
-            self._add_product([matrix], scaled, self.next_state)
+    def _add_scaled_matrix(self, scaling: _Scaling, terms: Sequence[Term]) -> None:
+        """One stored matrix for the fixed terms, with what varies applied before it and after it."""
+        axes = self._axes(scaling.source, scaling.target)
+        x = self.state.at(self.source.slices[scaling.source])
+        counts = self.next_state.at(self.target.slices[scaling.target])
+        leaving = self.compute(ops.MUL, x, self.place(scaling.before, axes))
+        signed = self._signed or scaling.before * scaling.after is not ONE  # what varies may be negative too
+        matrix = Operator.between(terms, axes["x"], axes["x_next"], self.values, signed)
+        if scaling.after is ONE:
+            self._add_product([matrix], leaving, counts)
             return
-        product = self._vector_on(self.target)
-        self._clear(product, self.target)
-        self._add_product([matrix], scaled, product)
-        rows = self.target.slices[target]
-        counts = self.next_state.at(rows)
-        self.emit(ops.FMA, counts, product.at(rows), self.place(varying.at_target, axes), counts)
+        arriving = self.allocate(len(axes["x_next"]), vector=True)
+        self._clear(arriving)
+        self._add_product([matrix], leaving, arriving)
+        self.emit(ops.FMA, counts, arriving, self.place(scaling.after, axes), counts)

@@ -6,8 +6,11 @@ There is one kind of route for each engine. A run file stores its route as JSON,
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import NamedTuple
+
+from ipmfast.discrete.mesh import Piece, Pieces
+from ipmfast.language.functions import Values
 
 EXACT = -1  # the order of a tail that is the matrix itself
 
@@ -19,67 +22,60 @@ class TailShape(NamedTuple):
     order: int  # the vectors in the basis of all later lags; or EXACT
 
 
+def _is_reduced(pieces: list[Pieces]) -> bool:
+    return not all(piece.is_whole for own in pieces for piece in own)
+
+
 @dataclass(frozen=True)
 class BlockRoute:
     """For a fixed A: eight steps at a time."""
 
-    nodes: list[int]  # for each state
-    on_nodes: bool  # some state has fewer of them than cells
+    pieces: list[Pieces]  # for each state
     tails: list[TailShape]  # for each input
-    error: float  # the worst relative error that the checks found
+    error: float  # the relative error to which each step is held
 
     @property
     def name(self) -> str:
         name = "blocked" if all(tail.order == EXACT for tail in self.tails) else "krylov"
-        return f"gauss+{name}" if self.on_nodes else name
+        return f"gauss+{name}" if _is_reduced(self.pieces) else name
 
     def to_json(self) -> str:
-        return _to_json(self, tails=self.tails)
+        return json.dumps({"engine": "blocks", **asdict(self)})
 
 
 @dataclass(frozen=True)
 class StepRoute:
     """For any model: one step at a time."""
 
-    nodes: list[int]
-    on_nodes: bool = False
+    pieces: list[Pieces]
     direct: bool = False  # take no short cut at all, however safe
     error: float = 0.0
+    refinements: list[float] = field(default_factory=list)  # the finer levels, as multiples of the nodes
+    ends_on_mesh: bool = False  # the full mesh is the last level
     key_names: list[str] = field(default_factory=list)  # forced parameters with few values, and
-    keys: list[list[float]] = field(default_factory=list)  # the combinations of those that get a stored matrix each
-    cases: list[dict[str, float]] = field(default_factory=list)  # the varying values at which the nodes passed
+    keys: list[list[float]] = field(default_factory=list)  # the combinations of those that are known to serve
+    typical: dict[str, float] = field(default_factory=dict)  # a value of each forced parameter
 
     @property
     def name(self) -> str:
         if self.direct:
             return "direct"
-        return "gauss" if self.on_nodes else "full"
+        return "gauss" if _is_reduced(self.pieces) else "full"
+
+    def values_of_keys(self, values: Values) -> list[Values]:
+        """These values with each key in its turn."""
+        return [{**values, **dict(zip(self.key_names, key, strict=True))} for key in self.keys]
 
     def to_json(self) -> str:
-        return _to_json(self, key_names=self.key_names, keys=self.keys, cases=self.cases)
+        return json.dumps({"engine": "steps", **asdict(self)})
 
 
 Route = BlockRoute | StepRoute
 
 
-def _to_json(route: Route, **details: object) -> str:
-    """Every route is stored with all the entries, those of the other kind being empty."""
-    common = {"name": route.name, "nodes": route.nodes, "error": route.error}
-    return json.dumps({**common, "tails": [], "key_names": [], "keys": [], "cases": [], **details})
-
-
 def read_route(text: str) -> Route:
     stored = json.loads(text)
-    name = stored["name"]
-    on_nodes = name.startswith("gauss")
-    if name.endswith(("blocked", "krylov")):
-        return BlockRoute(stored["nodes"], on_nodes, [TailShape(*tail) for tail in stored["tails"]], stored["error"])
-    return StepRoute(
-        nodes=stored["nodes"],
-        on_nodes=on_nodes,
-        direct=name == "direct",
-        error=stored["error"],
-        key_names=stored["key_names"],
-        keys=stored["keys"],
-        cases=stored["cases"],
-    )
+    stored["pieces"] = [tuple(Piece(*piece) for piece in own) for own in stored["pieces"]]
+    if stored.pop("engine") == "steps":
+        return StepRoute(**stored)
+    return BlockRoute(stored["pieces"], [TailShape(*tail) for tail in stored["tails"]], stored["error"])

@@ -1,76 +1,91 @@
-"""A short trial run, which shows how many Gauss nodes also carry the mean size distribution.
+"""A short trial run, which shows what populations and densities a run will mostly meet.
 
-A stored state is one exact step from the nodes to the mesh. The mean is summed on the nodes and then interpolated,
-since that step at every time would double the cost of a run. Interpolation can need more nodes than the sums do.
+Nodes that suit those let most steps stay on level 0. That saves time, and nothing else depends on it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.discrete.mesh import padded
-from ipmfast.engine.interface import Scenario, StepError
+from ipmfast.discrete.mesh import Axis, Mesh, Piece, Pieces
+from ipmfast.discrete.reduction.breaks import Sample
+from ipmfast.engine.interface import Scenario
 from ipmfast.engine.route import StepRoute
 from ipmfast.engine.steps import NEVER, StepEngine
+from ipmfast.engine.vouching import INTERPOLABLE
 from ipmfast.errors import InputError
-from ipmfast.kernels.carry import EXPONENT, Chunk
+from ipmfast.kernels.carry import Chunk
 
-TOLERANCE = 2e-10
-EARLY, LATE = 64, 16  # the first steps, all of which are compared, and those sampled after them
-LONGEST, ENTRIES = 1024, 3e8  # steps in a trial, unless they would multiply more entries than this
+FINER = 2  # times the nodes, on which the trial is run
+SETTLING = 16  # steps at least, after which the start is taken to be forgotten
+MARGIN = 3  # by which the populations of the trial pass the test that later ones will face
 
 Pilot = Mapping[str, np.ndarray]  # a sample of each forced parameter, row by row
 
 
-def nodes_for_the_mean(scenario: Scenario, route: StepRoute, pilot: Pilot, steps: int) -> list[int]:
-    """At most twice the route's nodes, which interpolate as well as those sum."""
-    nodes, full, slow = route.nodes, scenario.discrete.mesh, scenario.discrete.definition.has_functions
-    length = 2 * EARLY if slow else int(np.clip(ENTRIES / sum(nodes) ** 2, EARLY, LONGEST))
-    length = steps if steps < EARLY else length
-    forced = np.empty((len(scenario.forced), 1, length + len(route.cases)))
-    for row, key in zip(forced, scenario.forced, strict=True):  # each checked case comes at the end, however rare
-        row[0] = np.r_[np.resize(pilot[key], length), [case.get(key, pilot[key][0]) for case in route.cases]]
-    for factor in (1.1, 1.25, 1.5, 2):
-        if nodes == full.counts or not (
-            states := _unresolved(StepEngine(scenario, StepRoute(nodes, on_nodes=True)), forced, length)
-        ):
-            break
-        more = full.enlarged([padded(int(count * factor)) for count in route.nodes], 1).counts
-        nodes = [more[state] if state in states else count for state, count in enumerate(nodes)]
-    return nodes
+class Outlook(NamedTuple):
+    """The later steps of a trial."""
+
+    mesh: Mesh
+    counts: np.ndarray  # [step, node]
+    sample: Sample  # of all that varies
 
 
-def _carries(engine: StepEngine, forced: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """After each of these rows, as far as the steps can be taken."""
-    while len(rows):
-        series = np.empty((len(engine.scenario.series) + 1, 1, rows[-1] + 1))
+def try_out(scenario: Scenario, route: StepRoute, pilot: Pilot, steps: int) -> Outlook | None:
+    """None if the trial fails. The run itself will then say why, if it gets that far."""
+    mesh = scenario.discrete.mesh.reduced(route.pieces).refined(FINER)
+    rows = np.arange(max(SETTLING, steps // 4), steps)
+    forced = np.array([np.resize(pilot[key], steps) for key in scenario.forced]).reshape(-1, 1, steps)
+    series = np.empty((len(scenario.series) + 1, 1, steps))
+    try:
+        engine = StepEngine(scenario, replace(route, pieces=mesh.pieces), tested=False)
         kept = np.empty((len(rows), 1, engine.kept_size))
-        try:
-            engine.advance(
-                Chunk(engine.begin()[None], 0, forced[:, :, : rows[-1] + 1].copy(), series, NEVER, rows, kept)
-            )
-            return kept[:, 0]
-        except InputError as error:
-            rows = rows[rows < (error.row if isinstance(error, StepError) else 0)]
-    return np.zeros((0, engine.kept_size))
+        engine.advance(Chunk(engine.begin()[None], 0, forced, series, NEVER, rows, kept))
+    except InputError:
+        return None
+    sample = dict(zip(scenario.forced, forced[:, 0, rows], strict=True))
+    for key in scenario.equations.varying.difference(scenario.forced):
+        sample[key] = series[scenario.series.index(key), 0, rows]
+    return Outlook(mesh, engine.counts_on_nodes(kept[:, 0]), sample)
 
 
-def _unresolved(engine: StepEngine, forced: np.ndarray, length: int) -> list[int]:
-    """The states whose mean is not interpolated to the tolerance: over the first steps, or over the later ones."""
-    first = min(length, EARLY)
-    rows = np.unique(np.r_[:first, np.linspace(first - 1, length - 1, LATE + 1).astype(int), length : forced.shape[2]])
-    kept = _carries(engine, forced, rows)
-    if not len(kept):
-        return []
-    mesh, exact, interpolated = engine.both_ways(kept, rows)
-    weights = np.zeros((2, len(kept)))
-    weights[0, :first] = np.exp2(kept[:first, EXPONENT] - kept[:first, EXPONENT].max())
-    weights[1, first:] = 1 / (np.abs(exact[first:]).sum(axis=1) + 1e-290)
-    errors, sizes = np.abs(weights @ (interpolated - exact)), np.abs(weights @ exact)
-    return [
-        state
-        for state, cut in enumerate(mesh.slices)
-        if (errors[:, cut].sum(axis=1) > TOLERANCE * sizes[:, cut].sum(axis=1) + 1e-290).any()
-    ]
+def pieces_to_interpolate(mesh: Mesh, outlook: Outlook) -> list[Pieces]:
+    """The same pieces, with nodes enough for the trial's populations to pass as interpolable."""
+    pieces = []
+    for state, axis in enumerate(mesh.axes):
+        if not axis.reduction:
+            pieces.append(axis.pieces)
+            continue
+        cells = mesh.full.axes[state]
+        finer = outlook.mesh.axes[state]
+        counts = outlook.counts[:, outlook.mesh.slices[state]]
+        shares = counts / (np.abs(counts).sum(axis=1, keepdims=True) + np.finfo(float).tiny)
+        own = []
+        for piece, place in zip(axis.pieces, _places_of(axis.pieces, finer), strict=True):
+            # Half the tolerance is shared out among the pieces by their numbers, and half evenly.
+            allowed = (np.abs(shares[:, place]).sum(axis=1) + 1 / len(axis.pieces)) / 2 * INTERPOLABLE / MARGIN
+            own.append(_enough_to_interpolate(cells, piece, finer.part(place), shares[:, place], allowed))
+        pieces.append(tuple(own))
+    return pieces
+
+
+def _places_of(pieces: Pieces, finer: Axis) -> list[slice]:
+    """Where each piece lies on a finer axis, which may be the full one."""
+    if finer.reduction:
+        return [place for _, place in finer.places()]
+    return [slice(piece.start, piece.stop) for piece in pieces]
+
+
+def _enough_to_interpolate(cells: Axis, piece: Piece, finer: Axis, counts: np.ndarray, allowed: np.ndarray) -> Piece:
+    while not piece.is_whole and piece.nodes < len(finer):
+        nodes = cells.nodes_of(piece)
+        # The polynomials that give the highest terms, applied to the finer nodes
+        highest = np.array([nodes.densities_at(row * nodes.weights, finer.nodes) for row in nodes.highest_terms()])
+        if (np.abs(counts @ highest.T).sum(axis=1) <= allowed).all():
+            break
+        piece = piece.with_nodes(piece.nodes + (1 if piece.nodes < 24 else 8 - piece.nodes % 8))
+    return piece

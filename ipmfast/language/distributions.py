@@ -29,7 +29,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.language.graph import ONE, ZERO, Expr, add_up, lift, node, rewrite
+from ipmfast.language.graph import ONE, SEAMLESS, ZERO, Expr, add_up, lift, node, rewrite
 
 NORMAL_HEIGHT = 1 / math.sqrt(2 * math.pi)  # of the standard normal density
 SMALLEST_LOGGED = 1e-300  # stands in for sizes of 0 and below, to keep their logarithm finite
@@ -240,7 +240,7 @@ def mass_between(distribution: Expr, lower: Expr, upper: Expr) -> Mass:
     low = forms(distribution, lower)
     high = forms(distribution, upper)
     left_is_smaller = node("<", high.below, low.above)
-    mass = node("where", left_is_smaller, high.below - low.below, low.above - high.above)
+    mass = node("where", left_is_smaller, high.below - low.below, low.above - high.above, value=SEAMLESS)
     return Mass(inside=node("max", mass, 0), tail=node("min", high.below, low.above))
 
 
@@ -261,4 +261,4 @@ def cell_density(distribution: Expr, centre: Expr, half: float) -> Expr:
     mass = mass_between(distribution, centre - half, centre + half)
     is_even = node("<=", mass.inside, mass.tail * EVEN_CELL_SHARE + ROUNDING_MASS)
     by_quadrature = add_up(cell_average(lambda at: forms(distribution, at).density, centre, half, EVEN_CELL_POINTS))
-    return node("where", is_even, by_quadrature, mass.inside / (2 * half))
+    return node("where", is_even, by_quadrature, mass.inside / (2 * half), value=SEAMLESS)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 MOST_FACTOR_STEPS = 256  # a shared graph can stand for exponentially many factors
+SEAMLESS = "seamless"  # the value of a "where" between two formulas for the same thing, which makes no jump or kink
 
 
 class Table:

@@ -42,7 +42,7 @@ class Run:
     route : str
         How the engine computed the run, such as "direct" or "gauss+krylov".
     route_error : float
-        The worst relative error that the checks of that route found.
+        The relative error to which the route holds every step, against the full iteration; 0 on the mesh itself.
     model_text : str
         The model, as the text of a model file.
     states : list of str

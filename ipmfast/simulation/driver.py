@@ -161,7 +161,7 @@ class Driver:
         """Leave a file, under its real name, that can be resumed from the present position."""
         if self._file:
             self._write_checkpoint()
-            self._file.publish()
+            self._file.publish(self._position.time)
 
     def _save_on_the_way(self) -> float:
         """Save between two rounds, and return when that is next due."""
@@ -192,7 +192,7 @@ class Driver:
         if at_the_end:
             self._mark_done(time)
             if self._file:
-                self._file.publish()
+                self._file.publish(self._position.time)
             if np.isinf(named_sums(tallies.sums).highest[TOTAL]).any():
                 warn("the total passed 1e308 and is recorded as inf from there on; log_total holds its logarithm.")
 

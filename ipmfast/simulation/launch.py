@@ -27,7 +27,7 @@ def simulate(
     """Run a scenario into the file `output` or into memory."""
     # The file is claimed first, so that a name that cannot be used is refused before any long work.
     with PendingFile(output, overwrite) if output else nullcontext() as pending:
-        job = _plan_job(scenario, forcing, settings)
+        job = plan_job(scenario, forcing, settings)
         job.require_memory()
         position = Position(0, job.first_state())
         store = new_file_store(job, pending, uuid.uuid4().hex) if pending else new_memory_store(job)
@@ -36,7 +36,7 @@ def simulate(
         return _reader_of(store)
 
 
-def _plan_job(scenario: Scenario, forcing: Forcing, settings: Settings) -> Job:
+def plan_job(scenario: Scenario, forcing: Forcing, settings: Settings) -> Job:
     """Choose the route."""
     forcing.require_length(settings.steps, settings.replicates)
     direct = settings.engine == "direct"

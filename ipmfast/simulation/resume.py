@@ -10,13 +10,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.engine.interface import Scenario
-from ipmfast.engine.route import read_route
+from ipmfast.engine.route import Route, read_route
 from ipmfast.errors import InputError, located, quoted, warn
 from ipmfast.forcing.preview import preview
 from ipmfast.simulation.driver import Driver, Position
 from ipmfast.simulation.inputs import START, PassedAgain, same_model_and_forcing
 from ipmfast.simulation.job import Job
+from ipmfast.simulation.launch import plan_job
+from ipmfast.simulation.migration import route_of_format_1
 from ipmfast.simulation.outputs import new_file_store
 from ipmfast.simulation.recorder import Recorder
 from ipmfast.simulation.workers import Execution
@@ -36,7 +39,7 @@ class _Restored:
     source: FileSource
     job: Job  # of the new length
     position: Position
-    free_slot: int  # the one that does not hold that position
+    latest: checkpoint.Checkpoint  # its time is that of the position, unless the run has to be done again
 
 
 def resume(path: Path, steps: float | None, passed: PassedAgain, execution: Execution) -> RunReader:
@@ -49,13 +52,14 @@ def resume(path: Path, steps: float | None, passed: PassedAgain, execution: Exec
     with _locked(path) as file:
         run = _restore(path, before, total, passed)
         offsets = run.source.offsets()
-        if total == before.steps and offsets is not None:
+        if total == before.steps and offsets is not None and run.position.time == run.latest.time > 0:
             store = FileStore(path, file, run.source.layout, offsets)
-            Driver(run.job, store, execution, run.position, run.free_slot).run()
-        else:  # of another length, or repacked by another tool
+            Driver(run.job, store, execution, run.position, run.latest.other_slot).run()
+        else:  # of another length, to be done again, or repacked by another tool
             preview(run.job.discrete, run.job.forcing, total, before.replicates)
             with PendingFile(path, True, file) as pending:
                 store = _move_to_new_file(run, pending)
+                store.publish_from(run.latest.time)
                 Driver(run.job, store, execution, run.position).run()
     return RunReader(FileSource(path))
 
@@ -77,28 +81,34 @@ def _restore(path: Path, before: Settings, steps: int, passed: PassedAgain) -> _
     if checkpoint.DATASET not in source.layout.datasets:
         raise InputError(f"{path}: is an exported copy, which has no checkpoint; resume the original.")
     with located(os.fspath(path)):
-        job = _same_job(source, before, steps, passed)
-        latest = _usable_checkpoint(source, job)
-    return _Restored(source, job, Position(latest.time, latest.state(job.sizes)), latest.other_slot)
+        discrete, forcing = same_model_and_forcing(source, before, passed)
+        forcing.require_length(steps, before.replicates)
+        scenario = Scenario(discrete, source.read(START), forcing.names)
+        settings = replace(before, steps=steps)
+        latest = _latest_checkpoint(source, steps)
+        route = _stored_route(source, discrete)
+        # The run keeps its route where it can, since the carries are in that engine's form.
+        job = Job(scenario, forcing, settings, route) if route else plan_job(scenario, forcing, settings)
+        job.require_memory()
+        if route is None:
+            return _Restored(source, job, Position(0, job.first_state()), latest)
+        if not latest.fits(job.sizes):
+            version = source.attributes["ipmfast_version"]
+            raise InputError(f"its checkpoint does not fit this engine; resume it with ipmfast {version}.")
+    return _Restored(source, job, Position(latest.time, latest.state(job.sizes)), latest)
 
 
-def _same_job(source: FileSource, before: Settings, steps: int, passed: PassedAgain) -> Job:
-    """The file's job with a new length. It keeps its route, since the carries are in that engine's form."""
-    discrete, forcing = same_model_and_forcing(source, before, passed)
-    forcing.require_length(steps, before.replicates)
-    scenario = Scenario(discrete, source.read(START), forcing.names)
-    return Job(scenario, forcing, replace(before, steps=steps), read_route(source.attributes["route_details"]))
+def _stored_route(source: FileSource, discrete: Discretisation) -> Route | None:
+    """None if the run has to be done again from its start, which its seed makes possible."""
+    text = source.attributes["route_details"]
+    return route_of_format_1(text, discrete) if source.attributes["format_version"] == 1 else read_route(text)
 
 
-def _usable_checkpoint(source: FileSource, job: Job) -> checkpoint.Checkpoint:
+def _latest_checkpoint(source: FileSource, steps: int) -> checkpoint.Checkpoint:
     latest = checkpoint.latest(source.read(checkpoint.DATASET))
     if latest is None:
         raise InputError("is damaged: neither of its checkpoints is whole.")
-    job.require_memory()
-    if not latest.fits(job.sizes):
-        version = source.attributes["ipmfast_version"]
-        raise InputError(f"its checkpoint does not fit this engine; resume it with ipmfast {version}.")
-    if job.settings.steps < latest.time:
+    if steps < latest.time:
         raise InputError(f"the run has done {latest.time:,} steps; give the new total, which cannot be less.")
     return latest
 

@@ -125,7 +125,7 @@ def _miscounted(discrete: Discretisation, density: Expr, index: int) -> str | No
         return evaluate_along(pointwise, discrete.definition.parameters, "x_next", cells.nodes) @ cells.weights
 
     counted = total_on(axis)
-    true = total_on(axis_for(state, _FINE_CELLS, "midpoint", False))
+    true = total_on(axis_for(state, _FINE_CELLS, "midpoint"))
     if abs(counted - true) > _MISCOUNT * true > 0:
         return (
             f"the start of {state.name} is too narrow for {len(axis):,} cells, which count {counted:.3g} of its "

@@ -76,7 +76,7 @@ def require_known_format(file: h5py.File, shown: Path) -> None:
         raise InputError(
             f"{shown}: has format {version}, newer than this ipmfast's {FORMAT_VERSION}; upgrade ipmfast to read it."
         )
-    if version < FORMAT_VERSION:
+    if version < 1:
         raise InputError(
             f"{shown}: has format {version}, older than this ipmfast's {FORMAT_VERSION}; no release wrote that."
         )

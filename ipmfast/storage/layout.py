@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of the files that are written. Every one from 1 on is read
 
 FLOAT = "<f8"
 INTEGER = "<i8"

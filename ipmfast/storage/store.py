@@ -67,6 +67,7 @@ class FileStore:
         self.layout = layout
         self._offsets = offsets
         self._pending = pending
+        self._earliest_time = 0
 
     @classmethod
     def create(cls, pending: PendingFile, layout: Layout, attributes: Attributes, advice: str) -> FileStore:
@@ -90,8 +91,13 @@ class FileStore:
         """Whether the file has its real name."""
         return self._pending is None or self._pending.published
 
-    def publish(self) -> None:
-        if self._pending is not None:
+    def publish_from(self, time: int) -> None:
+        """Keep the file that this one replaces until the run has got as far as that had."""
+        self._earliest_time = time
+
+    def publish(self, time: int) -> None:
+        """Give the file its real name, now that it can be resumed from this time."""
+        if self._pending is not None and time >= self._earliest_time:
             self._pending.publish()
 
     def write(self, name: str, offset: int, values: ArrayLike) -> None:

@@ -58,7 +58,7 @@ def summed_density(
     """For each source, the plain quadrature of the density over the targets."""
     density = discrete.rule.pointwise(transition.density, transition.source, X_NEXT)
     piece_length = PIECE // len(sources) + 1
-    sums = [block(density, sources, piece, values).sum(axis=1) for _, piece in targets.pieces(piece_length)]
+    sums = [block(density, sources, piece, values).sum(axis=1) for piece in targets.parts(piece_length)]
     return np.sum(sums, axis=0)
 
 

@@ -11,15 +11,18 @@ from functools import cached_property
 import numpy as np
 
 from ipmfast.analysis.algebra.spectra import DENSE, radius
-from ipmfast.discrete import reduction
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.operators import Operator, arrival_vector
+from ipmfast.discrete.reduction.search import nodes_at
 from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.errors import InputError, located
 from ipmfast.language.functions import Values
 
 LARGEST = 10_000  # rows of a dense matrix, which then takes 800 MB
+# The search for nodes may take about as long as the analysis of the full mesh would.
+LEAST_SEARCH = 0.1  # seconds
+DENSE_SECONDS = 1e-9  # times the cube of the rows
 
 ByState = dict[str, np.ndarray]  # by the state's name; a state with no sizes or classes has a single number
 
@@ -34,7 +37,7 @@ def nodes_for(discrete: Discretisation, cases: Sequence[Values]) -> Mesh:
     mesh = discrete.mesh
     if mesh.size > DENSE:
         with located(discrete.definition.label):
-            mesh, _ = reduction.reduce(discrete, cases, tight=mesh.size > reduction.STORABLE)
+            mesh = nodes_at(discrete.equations(), mesh, cases, LEAST_SEARCH + DENSE_SECONDS * mesh.size**3)
     if mesh.size > LARGEST:
         raise discrete.fault(
             f"the kernel has a kink or is too narrow to reduce, so its analysis is limited to {LARGEST:,} cells; "

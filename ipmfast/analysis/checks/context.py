@@ -91,7 +91,7 @@ class Context:
         )
 
     def _counted_mass(self, transition: Transition, sources: Axis, cells: int, rule: str) -> np.ndarray:
-        targets = axis_for(self.definition.states[transition.target], cells, rule, keep_ends=False)
+        targets = axis_for(self.definition.states[transition.target], cells, rule)
         return summed_density(self.discrete, transition, sources, targets, self.values)
 
     @property
@@ -129,4 +129,4 @@ class Context:
             _, counts = perron(matrices.flows)
         else:
             _, counts = perron(matrices.survival + births_of(matrices))
-        return matrices.mesh.interpolate(counts, matrices.discrete.mesh)
+        return matrices.mesh.interpolate(counts)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.life_history import Demography
 from ipmfast.analysis.demography.smoothness import moving_jumps, switches
 from ipmfast.analysis.theorems.equilibria import quantities
-from ipmfast.discrete.reduction import PASSES, mesh_error
+from ipmfast.discrete.mesh import Mesh
 from ipmfast.errors import InputError
 
 MOST_NUMBERS = 2000  # to vary; the matrices are built twice for each
@@ -163,19 +163,25 @@ def _on_safe_nodes(matrices: Matrices) -> tuple[Matrices, set[str]]:
         return matrices, set()
 
     small = [name for name in discrete.definition.parameters if (np.abs(values[name]) < NEAR_ZERO).any()]
-    failing_cases = {}
-    for name in replace(matrices.equations, varying=frozenset(small)).shaping:
-        case = {**values, name: values[name] + REVEALING_STEP}
-        if mesh_error(discrete, matrices.mesh, [case], []) > PASSES:
-            failing_cases[name] = case
-    if not failing_cases:
+    hiding = replace(matrices.equations, varying=frozenset(small)).shaping
+    if not hiding:
         return matrices, set()
+    cases = {name: {**values, name: values[name] + REVEALING_STEP} for name in hiding}
 
-    try:
-        nodes = nodes_for(discrete, [values, *failing_cases.values()])
-    except InputError:
-        return matrices, set(failing_cases)
-    return Matrices(discrete, nodes, values), set()
+    def nodes_serving(names: Iterable[str]) -> Mesh | None:
+        try:
+            return nodes_for(discrete, [values, *(cases[name] for name in names)])
+        except InputError:
+            return None
+
+    served = hiding
+    nodes = nodes_serving(served)
+    if nodes is None:
+        served = [name for name in hiding if nodes_serving([name])]
+        nodes = nodes_serving(served)
+    if nodes is None:
+        return matrices, set(hiding)
+    return Matrices(discrete, nodes, values), set(hiding).difference(served)
 
 
 def _numbers(matrices: Matrices) -> Iterator[_Number]:

@@ -1,0 +1,279 @@
+"""What a piece's nodes must be able to do, and the trial of each demand.
+
+A known function of size is tried by its sums against *probes*: bumps all along the piece, each as narrow as a function
+can be that passes the same trial. So any two functions that pass can be summed against each other. Each sum must be
+right relative to its own size, so that a rare path through the life cycle is as exact as a common one.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ipmfast.discrete.bands import Groups, may_exceed
+from ipmfast.discrete.mesh import Axis, Mesh, Piece, spread
+from ipmfast.discrete.operators import PIECE, block
+from ipmfast.discrete.reduction.breaks import first_break
+from ipmfast.discrete.reduction.costs import SETTING_UP, Budget, seconds_to_evaluate
+from ipmfast.discrete.reduction.strain import Spacing
+from ipmfast.discrete.terms import SIZES
+from ipmfast.language.functions import POINTS_AT_ONCE, Values, evaluate, evaluate_along
+from ipmfast.language.graph import ONE, ZERO, Expr, factors, node, product
+
+TOLERANCE = 1e-12  # of each sum
+LOOSEST = 1e-11  # where the rounding of the sizes themselves allows no better, as for narrow growth far from 0
+PAIRED = 10  # times the tolerance, by which two functions that each just pass can miss their own sum
+FAR_TAIL = 1e-30  # of a function's whole. Further out in a bell, the rounding of its exponent exceeds the tolerance
+UNDERFLOW = 1e-280
+CANCELLATION = 1e-3  # of the terms of a difference, against which its rounding is within the tolerance
+
+GOLDEN = (math.sqrt(5) - 1) / 2
+REFERENCE_NODES = 264  # of the rule that stands for a long piece's cells, but in the last trial
+OVERLAPPING = 8  # so many neighbouring rows or columns of a resolved kernel overlap
+MANY_PARTNERS = 256  # from which it pays to find those that reach a piece
+SHARPEST_BELL = 4.0  # standard deviations in a cell, past which a bell can fall between cells and nodes alike
+
+
+def tolerance_of(cells: Axis, piece: Piece) -> float:
+    first, last = cells.nodes[[piece.start, piece.stop - 1]]
+    rounding = 8 * np.spacing(max(abs(first), abs(last))) * piece.nodes / (last - first)
+    return float(min(TOLERANCE + rounding, LOOSEST))
+
+
+def error_on(mesh: Mesh) -> float:
+    """The relative error to which the trials hold a step on these nodes."""
+    states = zip(mesh.full.axes, mesh.pieces, strict=True)
+    tolerances = [tolerance_of(cells, piece) for cells, pieces in states for piece in pieces if not piece.is_whole]
+    return PAIRED * max(tolerances, default=0.0)
+
+
+class Trial:
+    """A piece with some count of nodes."""
+
+    def __init__(self, cells: Axis, piece: Piece, reference: Axis) -> None:
+        self.cells = cells
+        self.piece = piece
+        self.nodes = cells.nodes_of(piece)
+        self.reference = reference  # the piece's cells, or a much finer rule for them
+        first = cells.nodes[piece.start] - cells.weights[piece.start] / 2
+        last = cells.nodes[piece.stop - 1] + cells.weights[piece.stop - 1] / 2
+        self._middle = (first + last) / 2
+        self._half = (last - first) / 2
+        self.tolerance = tolerance_of(cells, piece)
+
+    def probes_at(self, axis: Axis) -> np.ndarray:
+        """[point, probe], with the points' weights. The nodes are even in an angle, and so are the probes."""
+        count = self.piece.nodes
+        # Two bells of this precision, in the angle, have a product that the nodes just sum to the tolerance.
+        precision = count * (count - 3) / math.log(1 / TOLERANCE)
+        angles = np.arccos(np.clip((axis.nodes - self._middle) / self._half, -1, 1))
+        # A sum's error goes through 0 twice from one node to the next, so the probes lie irregularly among the nodes.
+        steps = np.arange(count // 3 + 3)
+        centres = (steps + steps * GOLDEN % 1 - 0.5) * np.pi / steps[-1]
+        along = precision * (np.outer(np.cos(angles), np.cos(centres)) - 1)
+        across = precision * np.outer(np.sin(angles), np.sin(centres))
+        return (np.exp(along + across) + np.exp(along - across)) * axis.weights[:, None]
+
+    @cached_property
+    def probes(self) -> tuple[np.ndarray, np.ndarray]:
+        """On the nodes, and on the reference."""
+        return self.probes_at(self.nodes), self.probes_at(self.reference)
+
+    def slopes_at(self, axis: Axis) -> np.ndarray:
+        """Two gentle probes, one rising and one falling, which are cheap enough for a million cells."""
+        rising = (axis.nodes - self._middle) / self._half
+        return np.column_stack([(1 + rising) * axis.weights, (1 - rising) * axis.weights])
+
+
+class Demand(Protocol):
+    """Something that the nodes of one state must do. `mesh` has the nodes of all the states so far."""
+
+    @property
+    def partner(self) -> int | None:
+        """The state whose nodes it is tried at, if any."""
+
+    def is_met(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool: ...
+
+    def hides_nothing(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool:
+        """Whether the cells themselves agree. They show a feature that is too narrow for the reference."""
+
+    def better_cut(self, cells: Axis, piece: Piece, budget: Budget) -> int | None:
+        """Where to cut a piece that cannot meet the demand, if it knows a better place than the middle."""
+
+
+def _slack(expr: Expr) -> Expr:
+    """How much to add to a function's size, so that the digits lost in a difference do not count as roughness."""
+    slack: dict[Expr, Expr] = {}
+    for part in expr.order:
+        inner = [slack[arg] for arg in part.args]
+        sizes = [node("abs", arg) for arg in part.args]
+        if part.names.isdisjoint(SIZES):
+            slack[part] = ZERO
+        elif part.op in ("+", "-"):
+            slack[part] = (sizes[0] + sizes[1]) * CANCELLATION + inner[0] + inner[1]
+        elif part.op == "*" and inner != [ZERO, ZERO]:
+            slack[part] = inner[0] * sizes[1] + inner[1] * sizes[0]
+        elif part.op == "where":
+            slack[part] = node("where", part.args[0], inner[1], inner[2])
+        elif part.op in ("min", "max", "abs"):
+            slack[part] = inner[0] + inner[-1]
+        else:
+            slack[part] = ZERO
+    return slack[expr]
+
+
+class _Sums(NamedTuple):
+    """[function, probe]"""
+
+    values: np.ndarray
+    sizes: np.ndarray  # of the functions' magnitudes
+
+
+class KnownFunction:
+    """A function of this state's size, which may also depend on the size in a partner state.
+
+    Those that arrive from each partner are tried one by one, and those that leave for all the partners together.
+    """
+
+    def __init__(self, expr: Expr, size: str, partner: int | None, values: Values, only_from: Expr = ONE) -> None:
+        """Without a partner, it depends on `size` alone. Nobody comes from sizes at which `only_from` is 0."""
+        self.expr = expr
+        self.size = size
+        self.partner = partner
+        self.values = values
+        self._only_from = only_from
+        own_factors = [factor for factor in factors(expr) if factor.names & SIZES == {size}]
+        self._own = product(own_factors)
+        self._rest = product(factor for factor in factors(expr) if factor not in own_factors)
+        self._slack = _slack(self._own)
+        self._calls_python = any(part.op == "call" for part in self._own.order)
+        self._largest = 0.0  # of its sums over any piece so far
+
+    def _partners(self, sizes: Axis, mesh: Mesh) -> Axis | None:
+        """The partner's nodes at which the function may matter, for some of these sizes."""
+        if self.partner is None:
+            return None
+        axis = mesh.axes[self.partner]
+        if self._only_from is not ONE:
+            axis = axis.part(evaluate_along(self._only_from, self.values, "x", axis.nodes) != 0)
+        if len(axis) < MANY_PARTNERS:
+            return axis
+        own = Groups(sizes, len(sizes))
+        groups = (own, Groups(axis, 1)) if self.size == "x" else (Groups(axis, 1), own)
+        return axis.part(may_exceed(FAR_TAIL**2, self._rest, *groups, self.values).ravel())
+
+    def _sums(self, axis: Axis, probes: np.ndarray, partners: Axis | None, spend: Callable[[float], None]) -> _Sums:
+        known: dict[Expr, Any] = {}
+        given = {**self.values, self.size: axis.nodes}
+        own = evaluate(self._own, given, known) + np.zeros(len(axis))
+        magnitude = np.abs(own) + evaluate(self._slack, given, known)
+        if self._calls_python:  # which may hide a difference, most often from 1
+            magnitude += CANCELLATION * min(1.0, np.abs(own).max())
+        spend(seconds_to_evaluate(self._own, 5 * len(axis)))
+        if partners is None:
+            return _Sums(own[None] @ probes, magnitude[None] @ probes)
+        spend(seconds_to_evaluate(self._rest, len(axis) * len(partners)))
+        unweighted = Axis(axis.nodes, np.ones(len(axis)))
+        if self.size == "x":
+            rest = block(self._rest, unweighted, partners, self.values).T
+        else:
+            rest = block(self._rest, partners, unweighted, self.values)
+        return _Sums(rest @ (probes * own[:, None]), np.abs(rest) @ (probes * magnitude[:, None]))
+
+    def _note(self, sizes: np.ndarray) -> None:
+        self._largest = sizes.max(where=np.isfinite(sizes), initial=max(self._largest, UNDERFLOW))
+
+    def _agree(self, on_nodes: _Sums, exact: _Sums, tolerance: float) -> bool:
+        misses = np.abs(on_nodes.values - exact.values)
+        sizes = exact.sizes
+        if self.size == "x":
+            misses = misses.sum(axis=0)
+            sizes = sizes.sum(axis=0)
+        self._note(sizes)
+        return bool((misses <= tolerance * (sizes + FAR_TAIL * self._largest) + UNDERFLOW).all())
+
+    def is_met(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool:
+        partners = self._partners(trial.reference, mesh)
+        if partners is not None and not len(partners):
+            return True
+        if not self._largest:  # a first look at the whole axis, in case this piece lies in a far tail
+            sample = spread(trial.cells, REFERENCE_NODES)
+            few = None if partners is None else spread(partners, OVERLAPPING)
+            self._note(self._sums(sample, sample.weights[:, None], few, budget.spend).sizes)
+        on_nodes, on_reference = trial.probes
+        exact = self._sums(trial.reference, on_reference, partners, budget.spend)
+        return self._agree(self._sums(trial.nodes, on_nodes, partners, budget.spend), exact, trial.tolerance)
+
+    def hides_nothing(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool:
+        cells = trial.cells.part(slice(trial.piece.start, trial.piece.stop))
+        if self._has_needles(cells, mesh):
+            return False
+        if len(trial.reference) == len(cells):
+            return True
+        partners = self._partners(cells, mesh)
+        if partners is not None:
+            if not len(partners):
+                return True
+            partners = spread(partners, 2 + len(partners) // OVERLAPPING)
+        length = POINTS_AT_ONCE if partners is None else min(POINTS_AT_ONCE, PIECE // len(partners) + 1)
+        parts = [
+            self._sums(part, trial.slopes_at(part), partners, budget.spend_on_the_mesh) for part in cells.parts(length)
+        ]
+        exact = _Sums(np.sum([part.values for part in parts], axis=0), np.sum([part.sizes for part in parts], axis=0))
+        on_nodes = self._sums(trial.nodes, trial.slopes_at(trial.nodes), partners, budget.spend)
+        return self._agree(on_nodes, exact, trial.tolerance)
+
+    def better_cut(self, cells: Axis, piece: Piece, budget: Budget) -> int | None:
+        """At the first knot or jump of a Python function, whose structure cannot be read."""
+        cuts = []
+        for part in self.expr.order:
+            if part.op == "call" and part.names & SIZES == {self.size}:
+                budget.spend(math.log2(piece.cells) * SETTING_UP)
+                cuts.append(first_break(part, self.size, cells, piece, self.values))
+        return min((cut for cut in cuts if cut is not None), default=None)
+
+    def _has_needles(self, cells: Axis, mesh: Mesh) -> bool:
+        """Whether sizes here grow by a bell far narrower than a cell, which only the cells themselves can sum."""
+        if self.size != "x" or self.partner is None or mesh.full.axes[self.partner].spacing is None:
+            return False
+        cell = mesh.full.axes[self.partner].weights.mean()
+        for part in self._rest.order:
+            if part.op == "bell" and "x_next" in part.names and "x_next" not in part.args[2].names:
+                inverse_sd = evaluate_along(part.args[2], self.values, "x", cells.nodes)
+                present = evaluate_along(self._own, self.values, "x", cells.nodes) != 0
+                if (np.abs(inverse_sd[present]) * cell > SHARPEST_BELL).any():
+                    return True
+        return False
+
+
+@dataclass(frozen=True)
+class LowStrain:
+    """A strain should be at most 1 at some typical values, so that most steps can be taken on these nodes."""
+
+    strain: Expr
+    size: str
+    partner: int | None
+    values: Values  # each that varies is an array, [case, 1, 1]
+
+    def is_met(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool:
+        spacing = Spacing(self.size)
+        known: dict[Expr, Any] = spacing.values_on(trial.cells, trial.piece, trial.nodes.nodes)
+        known[spacing.widest_reach] = known[spacing.reach].max()
+        sizes = {self.size: trial.nodes.nodes}
+        if self.partner is not None:
+            (other,) = SIZES - {self.size}
+            sizes[other] = mesh.axes[self.partner].nodes[:, None]
+        strains = evaluate(self.strain, {**self.values, **sizes}, known)
+        budget.spend(seconds_to_evaluate(self.strain, 5 * np.size(strains)))  # NumPy is slower than the machine
+        return bool(np.all(strains <= 1))
+
+    def hides_nothing(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool:
+        return True
+
+    def better_cut(self, cells: Axis, piece: Piece, budget: Budget) -> int | None:
+        return None

@@ -1,0 +1,123 @@
+"""Finding the Gauss nodes for a run, and the levels above them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ipmfast.discrete.mesh import WORTH_REDUCING, Mesh
+from ipmfast.discrete.reduction.costs import Budget, OverBudget
+from ipmfast.discrete.reduction.demands import error_on
+from ipmfast.discrete.reduction.needs import Survey, strains_of
+from ipmfast.discrete.reduction.search import LONGEST_SEARCH, TOO_ROUGH, Search
+from ipmfast.discrete.terms import SIZES
+from ipmfast.engine.fixed import has_fixed_operator
+from ipmfast.engine.interface import Scenario
+from ipmfast.engine.route import StepRoute
+from ipmfast.engine.trial import FINER, SETTLING, Pilot, pieces_to_interpolate, try_out
+from ipmfast.engine.vouching import VOUCHED
+from ipmfast.engine.workload import Workload
+
+SEARCH_SHARE = 0.5  # of the time that the run would take on its mesh, which the search may take
+SHORTEST_SEARCH = 0.01  # seconds, in which none would end
+LONGEST_TRIAL = 256  # steps
+TRIAL_SECONDS = 0.05  # at most, unless that is too short for the start to be forgotten
+
+REFINEMENTS = [1.5, 2.5]  # of the levels that serve when no shape varies, and only the mean state asks for more
+FURTHER_REFINEMENTS = [4.0, 8.0]
+MOST_ON_A_LEVEL = 8192  # nodes of a further level. The full mesh is always a level if it has no more cells than this
+MOST_CARRIED = 2e7  # cells of all the replicates, up to which a larger mesh is one too
+
+
+class NoNodes(Exception):
+    """The run goes on its full mesh. The message says why."""
+
+
+def route_on_nodes(scenario: Scenario, on_mesh: StepRoute, pilot: Pilot, workload: Workload) -> StepRoute:
+    seconds = SEARCH_SHARE * workload.seconds_on_mesh
+    if seconds < SHORTEST_SEARCH or not scenario.discrete.cells:
+        raise NoNodes("there is nothing to gain from Gauss nodes")
+    _require_known_functions(scenario, on_mesh)
+    try:
+        return _Planner(scenario, on_mesh, pilot, workload, Budget(seconds, LONGEST_SEARCH)).route()
+    except OverBudget:
+        raise NoNodes(TOO_ROUGH) from None
+
+
+def _require_known_functions(scenario: Scenario, route: StepRoute) -> None:
+    unknown = scenario.equations.varying.difference(route.key_names)
+    for term in scenario.equations.terms:
+        for part in term.expr.order:
+            if part.op == "call" and part.names & SIZES and part.names & unknown:
+                raise NoNodes(
+                    f"in {term.transition.label}, a function of size that is computed in Python changes with "
+                    f"{min(part.names & unknown)}"
+                )
+
+
+class _Planner:
+    """What is known before the run decides what the nodes must be. The pilot and a trial only make them suit it."""
+
+    def __init__(
+        self, scenario: Scenario, on_mesh: StepRoute, pilot: Pilot, workload: Workload, budget: Budget
+    ) -> None:
+        self._scenario = scenario
+        self._on_mesh = on_mesh
+        self._pilot = pilot
+        self._workload = workload
+        self._budget = budget
+        self._full = scenario.discrete.mesh
+        self._values = scenario.discrete.values
+        self._strains = strains_of(scenario.equations, self._full)
+        self._unkeyed_strains = [each for each in self._strains if not each.names <= set(on_mesh.key_names)]
+        self._survey = Survey(scenario.equations, self._full)
+        self._search = Search(self._full, self._survey.needs, budget)
+
+    def route(self) -> StepRoute:
+        varying = self._scenario.equations.varying
+        self._survey.add_known(self._values, unknown=varying)
+        for values in self._on_mesh.values_of_keys(self._values):
+            self._survey.add_known(values, unknown=varying.difference(self._on_mesh.key_names))
+        self._survey.add_typical(self._unkeyed_strains, self._values, self._pilot, smoothly=())
+        mesh = self._worthwhile(self._search.settle())
+        if self._workload.steps > 2 * SETTLING and not has_fixed_operator(self._scenario):
+            mesh = self._worthwhile(self._suited_to_a_trial(mesh))
+        return self._with_levels(mesh)
+
+    def _worthwhile(self, mesh: Mesh) -> Mesh:
+        on_nodes = self._workload.seconds_for_a_step(mesh, self._unkeyed_strains)
+        if mesh is self._full or on_nodes > WORTH_REDUCING * self._workload.seconds_for_a_step(self._full):
+            raise NoNodes(TOO_ROUGH)
+        return mesh
+
+    def _suited_to_a_trial(self, mesh: Mesh, has_seen_densities: bool = False) -> Mesh:
+        seconds = self._workload.seconds_for_a_step(mesh.refined(FINER))
+        steps = min(self._workload.steps, LONGEST_TRIAL, max(2 * SETTLING, int(TRIAL_SECONDS / seconds)))
+        self._budget.spend_on_the_mesh(steps * seconds)
+        outlook = try_out(self._scenario, replace(self._on_mesh, pieces=mesh.pieces), self._pilot, steps)
+        if outlook is None:
+            return mesh
+        observed = self._scenario.discrete.observed
+        driven = [strain for strain in self._strains if strain.names & observed]
+        if driven and not has_seen_densities:
+            self._survey.add_typical(driven, self._values, outlook.sample, smoothly=observed)
+            suited = self._worthwhile(self._search.settle())
+            if suited.pieces != mesh.pieces:
+                return self._suited_to_a_trial(suited, has_seen_densities=True)
+        return self._full.reduced(pieces_to_interpolate(mesh, outlook))
+
+    def _with_levels(self, mesh: Mesh) -> StepRoute:
+        route = replace(self._on_mesh, pieces=mesh.pieces, error=error_on(mesh), refinements=REFINEMENTS)
+        if not self._scenario.equations.shaping:
+            return route
+        further = [
+            factor for factor in FURTHER_REFINEMENTS if factor * mesh.size <= min(MOST_ON_A_LEVEL, self._full.size / 4)
+        ]
+        can_be_carried = (
+            self._full.size <= MOST_ON_A_LEVEL or self._full.size * self._workload.replicates <= MOST_CARRIED
+        )
+        return replace(
+            route,
+            error=max(route.error, VOUCHED),
+            refinements=REFINEMENTS + further,
+            ends_on_mesh=can_be_carried and self._workload.fits_on_mesh,
+        )
