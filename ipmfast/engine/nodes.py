@@ -13,7 +13,7 @@ from ipmfast.discrete.terms import SIZES
 from ipmfast.engine.fixed import has_fixed_operator
 from ipmfast.engine.interface import Scenario
 from ipmfast.engine.route import StepRoute
-from ipmfast.engine.trial import FINER, SETTLING, Pilot, pieces_to_interpolate, try_out
+from ipmfast.engine.trial import FINER, SETTLING, Pilot, nodes_to_interpolate, try_out
 from ipmfast.engine.vouching import VOUCHED
 from ipmfast.engine.workload import Workload
 
@@ -103,7 +103,7 @@ class _Planner:
             suited = self._worthwhile(self._search.settle())
             if suited.pieces != mesh.pieces:
                 return self._suited_to_a_trial(suited, has_seen_densities=True)
-        return self._full.reduced(pieces_to_interpolate(mesh, outlook))
+        return nodes_to_interpolate(mesh, outlook)
 
     def _with_levels(self, mesh: Mesh) -> StepRoute:
         route = replace(self._on_mesh, pieces=mesh.pieces, error=error_on(mesh), refinements=REFINEMENTS)

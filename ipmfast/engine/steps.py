@@ -275,9 +275,9 @@ class StepEngine:
         for batch in batches(len(kept), self._full.size):
             yield unscaled(self._counts(kept[batch], rows[batch]) / self._full.weights, kept[batch])
 
-    def counts_on_nodes(self, kept: np.ndarray) -> np.ndarray:
-        """Of kept carries that are on level 0."""
-        return _part(kept, self._layout.now, self._levels.meshes[0])
+    def counts_on(self, target: Mesh, kept: np.ndarray) -> np.ndarray:
+        """On any nodes, of carries that were kept after a later step on level 0."""
+        return self._retake_from(self._levels.meshes[0], kept, target, tested=False).counts
 
     def summed_state(self, carry: np.ndarray, sum_from: int, time: int) -> np.ndarray:
         counts = np.zeros(self._full.size)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.discrete.mesh import Axis, Mesh, Piece, Pieces
+from ipmfast.discrete.mesh import Axis, Mesh, Pieces, padded
 from ipmfast.discrete.reduction.breaks import Sample
 from ipmfast.engine.interface import Scenario
 from ipmfast.engine.route import StepRoute
@@ -22,6 +22,8 @@ from ipmfast.kernels.carry import Chunk
 
 FINER = 2  # times the nodes, on which the trial is run
 SETTLING = 16  # steps at least, after which the start is taken to be forgotten
+POPULATIONS = 24  # that are looked at
+FEW_NODES = 16  # up to which a piece is given one more at a time
 MARGIN = 3  # by which the populations of the trial pass the test that later ones will face
 
 Pilot = Mapping[str, np.ndarray]  # a sample of each forced parameter, row by row
@@ -30,62 +32,54 @@ Pilot = Mapping[str, np.ndarray]  # a sample of each forced parameter, row by ro
 class Outlook(NamedTuple):
     """The later steps of a trial."""
 
-    mesh: Mesh
-    counts: np.ndarray  # [step, node]
-    sample: Sample  # of all that varies
+    engine: StepEngine
+    kept: np.ndarray  # the carries after some of them
+    sample: Sample  # of all that varies, in each
 
 
 def try_out(scenario: Scenario, route: StepRoute, pilot: Pilot, steps: int) -> Outlook | None:
     """None if the trial fails. The run itself will then say why, if it gets that far."""
     mesh = scenario.discrete.mesh.reduced(route.pieces).refined(FINER)
     rows = np.arange(max(SETTLING, steps // 4), steps)
+    keep = rows[:: len(rows) // POPULATIONS + 1].copy()
     forced = np.array([np.resize(pilot[key], steps) for key in scenario.forced]).reshape(-1, 1, steps)
     series = np.empty((len(scenario.series) + 1, 1, steps))
     try:
         engine = StepEngine(scenario, replace(route, pieces=mesh.pieces), tested=False)
-        kept = np.empty((len(rows), 1, engine.kept_size))
-        engine.advance(Chunk(engine.begin()[None], 0, forced, series, NEVER, rows, kept))
+        kept = np.empty((len(keep), 1, engine.kept_size))
+        engine.advance(Chunk(engine.begin()[None], 0, forced, series, NEVER, keep, kept))
     except InputError:
         return None
     sample = dict(zip(scenario.forced, forced[:, 0, rows], strict=True))
     for key in scenario.equations.varying.difference(scenario.forced):
         sample[key] = series[scenario.series.index(key), 0, rows]
-    return Outlook(mesh, engine.counts_on_nodes(kept[:, 0]), sample)
+    return Outlook(engine, kept[:, 0], sample)
 
 
-def pieces_to_interpolate(mesh: Mesh, outlook: Outlook) -> list[Pieces]:
+def nodes_to_interpolate(mesh: Mesh, outlook: Outlook) -> Mesh:
     """The same pieces, with nodes enough for the trial's populations to pass as interpolable."""
+    first = mesh.pieces
+    while True:
+        counts = outlook.engine.counts_on(mesh, outlook.kept)
+        pieces = []
+        for axis, cut, at_first in zip(mesh.axes, mesh.slices, first, strict=True):
+            pieces.append(_with_more_where_rough(axis, counts[:, cut], at_first))
+        if pieces == mesh.pieces:
+            return mesh
+        mesh = mesh.full.reduced(pieces)
+
+
+def _with_more_where_rough(axis: Axis, counts: np.ndarray, at_first: Pieces) -> Pieces:
+    """`counts` has a row for each population."""
+    if not axis.reduction:
+        return axis.pieces
     pieces = []
-    for state, axis in enumerate(mesh.axes):
-        if not axis.reduction:
-            pieces.append(axis.pieces)
-            continue
-        cells = mesh.full.axes[state]
-        finer = outlook.mesh.axes[state]
-        counts = outlook.counts[:, outlook.mesh.slices[state]]
-        shares = counts / (np.abs(counts).sum(axis=1, keepdims=True) + np.finfo(float).tiny)
-        own = []
-        for piece, place in zip(axis.pieces, _places_of(axis.pieces, finer), strict=True):
+    for (piece, place), original in zip(axis.places(), at_first, strict=True):
+        if not piece.is_whole and piece.nodes < FINER * original.nodes:
+            roughness = np.abs(counts[:, place] @ axis.part(place).highest_terms().T).sum(axis=1)
             # Half the tolerance is shared out among the pieces by their numbers, and half evenly.
-            allowed = (np.abs(shares[:, place]).sum(axis=1) + 1 / len(axis.pieces)) / 2 * INTERPOLABLE / MARGIN
-            own.append(_enough_to_interpolate(cells, piece, finer.part(place), shares[:, place], allowed))
-        pieces.append(tuple(own))
-    return pieces
-
-
-def _places_of(pieces: Pieces, finer: Axis) -> list[slice]:
-    """Where each piece lies on a finer axis, which may be the full one."""
-    if finer.reduction:
-        return [place for _, place in finer.places()]
-    return [slice(piece.start, piece.stop) for piece in pieces]
-
-
-def _enough_to_interpolate(cells: Axis, piece: Piece, finer: Axis, counts: np.ndarray, allowed: np.ndarray) -> Piece:
-    while not piece.is_whole and piece.nodes < len(finer):
-        nodes = cells.nodes_of(piece)
-        # The polynomials that give the highest terms, applied to the finer nodes
-        highest = np.array([nodes.densities_at(row * nodes.weights, finer.nodes) for row in nodes.highest_terms()])
-        if (np.abs(counts @ highest.T).sum(axis=1) <= allowed).all():
-            break
-        piece = piece.with_nodes(piece.nodes + (1 if piece.nodes < 24 else 8 - piece.nodes % 8))
-    return piece
+            share = (np.abs(counts[:, place]).sum(axis=1) + np.abs(counts).sum(axis=1) / len(axis.pieces)) / 2
+            if (roughness > share * INTERPOLABLE / MARGIN).any():
+                piece = piece.with_nodes(piece.nodes + 1 if piece.nodes < FEW_NODES else padded(piece.nodes + 1))
+        pieces.append(piece)
+    return tuple(pieces)
