@@ -90,6 +90,31 @@ def test_rates_that_double_at_each_level_take_no_exponential_time():
     assert model.discretize(40).analyze().growth_rate == pytest.approx(1.02026, abs=1e-5)
 
 
+def with_chain(length):
+    rates = {"r0": "x", **{f"r{i + 1}": f"sin(r{i}) + 0.1" for i in range(length)}}
+    return variant("soay", lambda parts: parts["rates"].update(rates, breeding=f"r{length} / 2"))
+
+
+def test_a_long_chain_of_rates_runs():
+    system = with_chain(1000).discretize(40)
+    link = 1.0
+    for _ in range(1000):
+        link = math.sin(link) + 0.1  # it forgets where it began
+    expected = with_rate(f"{link} / 2").discretize(40).simulate(3).total
+    np.testing.assert_allclose(system.simulate(3).total, expected, rtol=1e-12)
+
+
+def test_a_model_that_is_too_large_is_told_which_limit_it_has_passed(monkeypatch):
+    for limit, message in [
+        ("MOST_OPERATIONS", "an expression may have 150"),
+        ("MOST_OPERATIONS_IN_MODEL", "150 different operations"),
+        ("MOST_OPERATIONS_IN_USE", "wherever they are used, a model may have 150"),
+    ]:
+        with monkeypatch.context() as patch, pytest.raises(InputError, match=message):
+            patch.setattr(f"ipmfast.definition.scope.{limit}", 150)
+            with_chain(100)
+
+
 def only_clear_refusals(build):
     try:
         run = build().discretize().simulate(3, seed=1)

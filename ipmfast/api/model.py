@@ -14,7 +14,7 @@ from ipmfast.definition.definition import Definition, State
 from ipmfast.definition.library import find
 from ipmfast.definition.parts import copied
 from ipmfast.errors import InputError, located
-from ipmfast.language.callables import argument_names
+from ipmfast.language.arguments import required_names, with_first_named
 from ipmfast.support.safe_writing import PendingFile, disk_errors
 from ipmfast.support.validation import as_finite, as_path
 
@@ -27,7 +27,8 @@ class Model:
 
     The arguments are the parts of a model file. Wherever a file has an expression, such as
     ``"logistic(a + b * x)"``, a number or a Python function of NumPy arrays will also do. A function's arguments are
-    matched by name to the size ``x``, the next size ``x_next``, parameters, rates and observables.
+    matched by name to the size ``x``, the next size ``x_next``, parameters, rates and observables, even if
+    they have defaults. Its value at each size must not depend on the other sizes in the array.
 
     Parameters
     ----------
@@ -116,6 +117,7 @@ class Model:
             "forcing": forcing,
         }
         self._definition = Definition({key: part for key, part in parts.items() if part is not None})
+        self._definition.scope.warn_of_defaults()
 
     @property
     def name(self) -> str:
@@ -369,8 +371,8 @@ def lure(
         recruitment["forcing"] = forcing
     if isinstance(f, str) and f.partition("(")[0].strip() in laws.ARITIES:
         recruitment["establishment"] = f
-    elif callable(f) and len(argument_names(f) or ()) == 1:
-        recruitment["f"] = lambda y: f(y)  # a lone argument is y, whatever it is called; by position it would be u
+    elif callable(f) and len(required_names(f) or ()) == 1:
+        recruitment["f"] = with_first_named(f, "y")  # whatever it is called; by position it would be u
     else:
         recruitment["f"] = f
     return Model(
@@ -385,7 +387,8 @@ def lure(
 def _checked_arrays(A: ArrayLike, given_vectors: Mapping[str, ArrayLike | None]) -> dict[str, np.ndarray]:
     """The matrix and the vectors of `lure` by name, once their shapes and signs are right."""
     matrix = as_finite("A", A, [2])
-    vectors = {key: as_finite(key, np.ravel(value), [1]) for key, value in given_vectors.items() if value is not None}
+    given = {key: value for key, value in given_vectors.items() if value is not None or key != "d"}
+    vectors = {key: np.ravel(as_finite(key, value)) for key, value in given.items()}
     rows, columns = matrix.shape
     if columns != rows or any(len(vector) != rows for vector in vectors.values()):
         lengths = ", ".join(f"{key} has {len(vector)}" for key, vector in vectors.items())

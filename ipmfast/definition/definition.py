@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -14,6 +14,7 @@ from ipmfast.definition.model_file import to_toml
 from ipmfast.definition.parts import Parts, copied
 from ipmfast.definition.scope import FUNCTIONS, Scope, variable
 from ipmfast.errors import InputError, located, quoted, unknown
+from ipmfast.language.callables import TRIAL_SHARES
 from ipmfast.language.graph import ONE, X_NEXT, ZERO, Expr, name, substitute
 from ipmfast.support.validation import MOST_PARTS, as_count, as_finite, as_option, as_table
 
@@ -49,6 +50,15 @@ class State:
     cells: int  # the model's own mesh, or the number of classes
     domain: tuple[float, float]  # classes count as cells of width 1 around 0, 1, ...
     initial: Expr  # the starting density, as a function of x_next
+
+    def trial_sizes(self, size: str) -> dict[str, np.ndarray]:
+        """Values of x or of x_next at which a Python function may be tried. A single number has none."""
+        if self.kind == "number":
+            return {}
+        if self.kind == "classes":
+            return {size: np.floor(TRIAL_SHARES * self.cells)}
+        lower, upper = self.domain
+        return {size: lower + TRIAL_SHARES * (upper - lower)}
 
 
 @dataclass(frozen=True)
@@ -125,9 +135,11 @@ class Definition:
             self.parameters = _read_parameters(parts)
             observables = as_table("[observables]", parts.get("observables", {}))
             rates = as_table("[rates]", parts.get("rates", {}))
-            self.scope = Scope(self.parameters, observables, rates)
+            states = _read_states(parts["states"])
+            sizes = [state.trial_sizes("x")["x"] for state in states if state.kind != "number"]
+            self.scope = Scope(self.parameters, observables, rates, sizes)
 
-            self.states = self._read_states(parts["states"])
+            self.states = [self._with_initial(state, parts["states"][state.name]) for state in states]
             self._state_indices = {state.name: index for index, state in enumerate(self.states)}
             self.observables = {
                 key: self._read_weights(f'observable "{key}"', entries, feedback=False)
@@ -180,37 +192,23 @@ class Definition:
             raise unknown("state", key, self._state_indices)
         return self._state_indices[key]
 
-    def read_density(self, kind: str, value: object, feedback: bool) -> Expr:
-        """A density over a state of this kind that is written in x, as a function of x_next.
+    def read_start(self, state: State, value: object) -> Expr:
+        """The density that a run is told to start from, as a function of x_next."""
+        earlier_defaults = len(self.scope.defaults)
+        density = self._read_density(state, value, is_start=True)
+        self.scope.warn_of_defaults(earlier_defaults)
+        del self.scope.defaults[earlier_defaults:]  # such a start is no part of the model
+        return density
 
-        `feedback` says whether it may depend on the observables.
-        """
-        density = self.scope.read(value, _size_variables(kind), feedback=feedback)
+    def _read_density(self, state: State, value: object, is_start: bool) -> Expr:
+        """A density over a state that is written in x, as a function of x_next."""
+        sizes = state.trial_sizes("x")
+        density = self.scope.read(value, list(sizes), sizes, is_start=is_start, feedback=not is_start)
         return substitute(density, {"x": X_NEXT})
 
-    def _read_states(self, table: object) -> list[State]:
-        states = as_table("[states]", table)
-        if not states:
-            raise InputError("the model needs at least one state, such as [states.plants].")
-        return [self._read_state(key, entries) for key, entries in states.items()]
-
-    def _read_state(self, key: str, table: object) -> State:
-        with located(f'state "{key}"'):
-            entries = as_table("the state", table, STATE_ENTRIES)
-            kind: StateKind
-            if "domain" in entries:
-                kind = "continuous"
-                domain = _read_domain(entries)
-                cells = as_count("the mesh", entries.get("mesh", DEFAULT_MESH), most=LARGEST_MESH)
-            elif "mesh" in entries:
-                raise InputError('a state with a "mesh" needs a "domain".')
-            else:
-                kind = "classes" if "classes" in entries else "number"
-                cells = as_count("classes", entries.get("classes", 1), most=MOST_CLASSES)
-                domain = (-0.5, cells - 0.5)
-            with located("initial"):
-                initial = self.read_density(kind, entries.get("initial", 0), feedback=False)
-        return State(key, kind, cells, domain, initial)
+    def _with_initial(self, state: State, entries: Parts) -> State:
+        with located(f'state "{state.name}"'), located("initial"):
+            return replace(state, initial=self._read_density(state, entries.get("initial", 0), is_start=True))
 
     def _by_state(self, what: str, table: object) -> dict[int, object]:
         """A table whose keys are the names of states, with their indices as its keys."""
@@ -222,7 +220,8 @@ class Definition:
         weights = {}
         for index, value in self._by_state(what, table).items():
             with located(what):
-                weights[index] = self.scope.read(value, _size_variables(self.states[index].kind), feedback=feedback)
+                sizes = self.states[index].trial_sizes("x")
+                weights[index] = self.scope.read(value, list(sizes), sizes, feedback=feedback)
         return weights
 
     def _read_transitions(self, tables: object) -> list[Transition]:
@@ -241,13 +240,14 @@ class Definition:
             density_key = _density_key(entries, into)
             if eviction != "lost" and into.kind != "continuous":
                 raise InputError(f"{into.name} has no domain, so nothing is evicted from it.")
-            sizes = _size_variables(self.states[source].kind)
+            sizes = self.states[source].trial_sizes("x")
             with located("rate"):
-                rate = self.scope.read(entries.get("rate", 1), sizes)
+                rate = self.scope.read(entries.get("rate", 1), list(sizes), sizes)
             density = ONE
             if density_key is not None:
+                both_sizes = sizes | into.trial_sizes("x_next")
                 with located(density_key):
-                    density = self.scope.read(entries[density_key], (*sizes, "x_next"))
+                    density = self.scope.read(entries[density_key], list(both_sizes), both_sizes)
         label = f"{what} ({kind}, {entries['from']} to {into.name})"
         return Transition(label, kind, source, target, rate, density, eviction, is_distribution=density_key != "kernel")
 
@@ -258,7 +258,7 @@ class Definition:
             state = self.states[target]
             label = f"{kind} into {state.name}"
             with located(label):
-                density = self.read_density(state.kind, value, feedback=True)
+                density = self._read_density(state, value, is_start=False)
             arrival = Transition(
                 label=label,
                 kind=kind,
@@ -312,9 +312,29 @@ class Definition:
         return taken
 
 
-def _size_variables(kind: str) -> tuple[str, ...]:
-    """What a function over a state of this kind may depend on."""
-    return () if kind == "number" else ("x",)
+def _read_states(table: object) -> list[State]:
+    """The states, as yet empty."""
+    states = as_table("[states]", table)
+    if not states:
+        raise InputError("the model needs at least one state, such as [states.plants].")
+    return [_read_state(key, entries) for key, entries in states.items()]
+
+
+def _read_state(key: str, table: object) -> State:
+    with located(f'state "{key}"'):
+        entries = as_table("the state", table, STATE_ENTRIES)
+        kind: StateKind
+        if "domain" in entries:
+            kind = "continuous"
+            domain = _read_domain(entries)
+            cells = as_count("the mesh", entries.get("mesh", DEFAULT_MESH), most=LARGEST_MESH)
+        elif "mesh" in entries:
+            raise InputError('a state with a "mesh" needs a "domain".')
+        else:
+            kind = "classes" if "classes" in entries else "number"
+            cells = as_count("classes", entries.get("classes", 1), most=MOST_CLASSES)
+            domain = (-0.5, cells - 0.5)
+    return State(key, kind, cells, domain, initial=ZERO)
 
 
 def _check_texts(parts: Parts) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ipmfast.definition.parts import Parts
 from ipmfast.errors import InputError, quoted
-from ipmfast.language.callables import label
+from ipmfast.language.arguments import label
 
 FORMAT = 1
 LARGEST_FILE = 100_000_000  # bytes

@@ -6,12 +6,13 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from ipmfast.errors import InputError, located, quoted, unknown
+from ipmfast.errors import InputError, located, quoted, unknown, warn
 from ipmfast.language import distributions
-from ipmfast.language.callables import from_function
+from ipmfast.language.arguments import Default, UserFunction, match
+from ipmfast.language.callables import TrialSizes, from_function
 from ipmfast.language.distributions import FAMILIES, has_distribution
 from ipmfast.language.functions import ARITHMETIC, Values, finish
-from ipmfast.language.graph import X_NEXT, Expr, lift, name, node, rewrite, substitute
+from ipmfast.language.graph import X_NEXT, Expr, lift, name, node, parts, rewrite
 from ipmfast.language.parser import Arities, parse
 from ipmfast.support.validation import as_finite
 
@@ -27,9 +28,10 @@ FUNCTIONS = {
     "highest": (1,),
 }
 
-# With the rates written out, which can make a short file very large
+# Limits on operations. Writing out the rates can make a short file very large.
 MOST_OPERATIONS = 20_000  # in one expression
-MOST_OPERATIONS_IN_MODEL = 500_000
+MOST_OPERATIONS_IN_MODEL = 500_000  # counting once those that are shared
+MOST_OPERATIONS_IN_USE = 5_000_000  # counting them again for each transition, weight or start that uses them
 
 
 def variable(key: str) -> Expr:
@@ -55,9 +57,14 @@ class Scope:
         The parts that a distribution needs above 0, each with the words by which a message calls it.
     has_functions
         Whether anything read so far was a Python function.
+    defaults
+        The defaults of those functions' arguments that the model's names have replaced.
     """
 
-    def __init__(self, parameters: Values, observables: Collection[str], rates: Mapping[str, object]) -> None:
+    def __init__(
+        self, parameters: Values, observables: Collection[str], rates: Mapping[str, object], sizes: Sequence[np.ndarray]
+    ) -> None:
+        """`sizes` has trial sizes from each state in which a rate may be used."""
         _require_distinct(
             {"a parameter": parameters, "an observable": observables, "a rate": rates, "a size": SIZE_NAMES}
         )
@@ -67,11 +74,21 @@ class Scope:
         self.has_functions = False
         self.positive: dict[Expr, str] = {}
         self.rates: dict[str, Expr] = {}
-        self._operation_count = 0
-        self._read_rates(rates)
+        self.defaults: list[Default] = []
+        self._parameters = parameters
+        self._operations: set[Expr] = set()
+        self._operations_in_use = 0
+        self._read_rates(rates, [{"x": each} for each in sizes] or [{}])
 
     def read(
-        self, value: object, variables: Sequence[str], *, feedback: bool = True, functions: Arities = FUNCTIONS
+        self,
+        value: object,
+        variables: Sequence[str],
+        sizes: TrialSizes | None = None,
+        *,
+        is_start: bool = False,
+        feedback: bool = True,
+        functions: Arities = FUNCTIONS,
     ) -> Expr:
         """The graph of a number, an expression or a Python function.
 
@@ -82,12 +99,21 @@ class Scope:
         variables
             What it is a function of: sizes, or others such as y. Those others hide the model's own names, and come out
             as `variable` makes them.
+        sizes
+            Some values of each size among the variables, at which a Python function may be tried.
+        is_start
+            Whether it is wanted only at the mesh's own points.
         feedback
             Whether it may depend on the observables.
         functions
             What it may call.
         """
-        expr = self._write_out(self._parse(value, variables, functions), variables)
+        source = value
+        if callable(value):
+            unusable = () if feedback else self.observables
+            source = self._from_function(value, variables, [sizes or {}], unusable, is_start)
+        expr = self._write_out(self._parse(source, variables, functions), variables)
+        self._count_use(expr)
         for size in SIZE_NAMES:
             if size in expr.names and size not in variables:
                 raise InputError(f"{quoted(value)} uses {size}, which has no meaning here.")
@@ -99,12 +125,30 @@ class Scope:
             raise InputError(f'{quoted(value)} cannot depend on the observable "{min(observed)}".')
         return expr
 
-    def _read_rates(self, rates: Mapping[str, object]) -> None:
+    def warn_of_defaults(self, first: int = 0) -> None:
+        """Warn of each of the `defaults`, from this one on, that the user may have meant to be used."""
+        for default in self.defaults[first:]:
+            is_stand_in = default.value is None or default.name in SIZE_NAMES
+            if not is_stand_in and not self.is_own_value(default):
+                warn(
+                    f'the function {default.function} is given the model\'s "{default.name}", and its own default of '
+                    f"{quoted(default.value)} is not used. If that is meant, remove the default; if not, rename the "
+                    "argument."
+                )
+
+    def is_own_value(self, default: Default) -> bool:
+        """Whether a default is the value of the parameter that replaces it."""
+        if default.name not in self._parameters:
+            return False
+        return np.array_equal(np.asarray(default.value), self._parameters[default.name])
+
+    def _read_rates(self, rates: Mapping[str, object], domains: Sequence[TrialSizes]) -> None:
         """Write out each rate after those that it uses, so that a model may give them in any order."""
         parsed = {}
         for key, value in rates.items():
             with located(f'rate "{key}"'):
-                parsed[key] = self._parse(value, ("x",), FUNCTIONS)
+                source = self._from_function(value, ("x",), domains, [key]) if callable(value) else value
+                parsed[key] = self._parse(source, ("x",), FUNCTIONS)
         rates_used = {key: sorted(expr.names & rates.keys()) for key, expr in parsed.items()}
         try:
             order = list(graphlib.TopologicalSorter(rates_used).static_order())
@@ -115,12 +159,26 @@ class Scope:
             with located(f'rate "{key}"'):
                 self.rates[key] = self._write_out(parsed[key], ())
 
+    def _from_function(
+        self,
+        function: UserFunction,
+        variables: Sequence[str],
+        domains: Sequence[TrialSizes],
+        unusable: Collection[str],
+        is_start: bool = False,
+    ) -> Expr:
+        """An argument with a default keeps it if its name is `unusable`, or is a size that has no meaning here."""
+        other_sizes = set(SIZE_NAMES).difference(variables)
+        matched = match(function, variables, self.shapes, other_sizes.union(unusable))
+        self.has_functions = True
+        self.defaults += matched.defaults
+        parameters = {key: value for key, value in self._parameters.items() if key not in variables}
+        return from_function(matched, parameters, domains, is_start)
+
     def _parse(self, value: object, variables: Sequence[str], functions: Arities) -> Expr:
         """A graph whose names are all known, but in which the rates are still names."""
-        if callable(value):
-            self.has_functions = True
-            lists = [key for key, shape in self.shapes.items() if shape != ()]
-            expr = from_function(value, variables, self.shapes, lists)
+        if isinstance(value, Expr):
+            expr = value
         elif isinstance(value, numbers.Real):
             expr = lift(as_finite("the value", value))
         elif isinstance(value, str):
@@ -140,14 +198,29 @@ class Scope:
         """Put in the rates and the variables, and resolve the functions that only a model has."""
         meanings = {key: self.rates[key] for key in expr.names if key in self.rates}
         meanings |= {key: variable(key) for key in variables if key not in SIZE_NAMES}
-        expr = rewrite(substitute(expr, meanings), self._resolve)
-        self._operation_count += len(expr.order)
-        if len(expr.order) > MOST_OPERATIONS or self._operation_count > MOST_OPERATIONS_IN_MODEL:
-            raise InputError(
-                f"too large: with rates written out, an expression may have {MOST_OPERATIONS:,} operations "
-                f"and a model {MOST_OPERATIONS_IN_MODEL:,}."
-            )
+
+        def write_out(part: Expr) -> Expr:
+            return meanings.get(part.value, part) if part.op == "name" else self._resolve(part)
+
+        expr = rewrite(expr, write_out)
+        self._operations.update(parts(expr, lambda part: part not in self._operations))
+        if len(self._operations) > MOST_OPERATIONS_IN_MODEL:
+            raise InputError(f"too large: a model may have {MOST_OPERATIONS_IN_MODEL:,} different operations.")
         return expr
+
+    def _count_use(self, expr: Expr) -> None:
+        count = len(expr.order)
+        if count > MOST_OPERATIONS:
+            raise InputError(
+                f"too large: with its rates written out this has {count:,} operations, and an expression may have "
+                f"{MOST_OPERATIONS:,}."
+            )
+        self._operations_in_use += count
+        if self._operations_in_use > MOST_OPERATIONS_IN_USE:
+            raise InputError(
+                f"too large: with the rates written out wherever they are used, a model may have "
+                f"{MOST_OPERATIONS_IN_USE:,} operations."
+            )
 
     def _resolve(self, part: Expr) -> Expr:
         if part.op in FAMILIES:

@@ -15,7 +15,7 @@ from ipmfast.definition.definition import Definition
 from ipmfast.errors import InputError, located, quoted, unknown
 from ipmfast.forcing.draws import DRAWS, Stream, Window, stream_key
 from ipmfast.forcing.time_functions import TimeFunction, call_with_times, require_pure
-from ipmfast.language.callables import label
+from ipmfast.language.arguments import label
 from ipmfast.language.functions import ARITHMETIC, Values, evaluate, finish
 from ipmfast.language.graph import Expr
 from ipmfast.language.parser import parse

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ipmfast.errors import InputError
-from ipmfast.language.callables import Vectorised
+from ipmfast.language.vectorised import Vectorised
 
 TRIAL_LENGTHS = (8, 2)  # times in the trial block; a function that indexes a short series may know only a few
 SINGLE_CALLS = 16  # to compare with that block; more than it has times, so that each time is asked for again

@@ -228,8 +228,11 @@ def evaluate(root: Expr, values: Values, known: dict[Expr, Any] | None = None) -
 def evaluate_along(root: Expr, values: Values, variable: str, points: np.ndarray) -> np.ndarray:
     """The values at `points` of a function of one variable, in pieces that stay in the cache."""
     result = np.empty(len(points))
-    for start in range(0, len(points), POINTS_AT_ONCE):
-        piece = slice(start, start + POINTS_AT_ONCE)
+    at_once = POINTS_AT_ONCE
+    if len(points) > at_once and any(getattr(part.value, "takes_all_points", False) for part in root.order):
+        at_once = len(points)  # a start may be written for the whole mesh
+    for start in range(0, len(points), at_once):
+        piece = slice(start, start + at_once)
         result[piece] = evaluate(root, {**values, variable: points[piece]})
     return result
 

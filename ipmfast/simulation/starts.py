@@ -84,7 +84,7 @@ def _state_counts(discrete: Discretisation, index: int, value: object) -> np.nda
 
 def _counts_of_formula(discrete: Discretisation, index: int, formula: object) -> np.ndarray:
     definition = discrete.definition
-    density = definition.read_density(definition.states[index].kind, formula, feedback=False)
+    density = definition.read_start(definition.states[index], formula)
     counts = discrete.counts_of(density, index)
     message = _miscounted(discrete, density, index)
     if message:
