@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
+from ipmfast.analysis.algebra.kernel import as_array
 from ipmfast.analysis.demography.assessment import Assessment
 from ipmfast.analysis.theorems.measures import NO_INFLOW
 from ipmfast.definition.definition import Definition
@@ -103,7 +104,7 @@ def _plot_matrix(assessment: Assessment, ax: Axes | None) -> Axes:
     if len(stages) <= MOST_NAMED_STAGES:
         ax.set_xticks(positions, stages)
         ax.set_yticks(positions, stages)
-    _shade_kernel(ax, positions, assessment.matrices.flows)
+    _shade_kernel(ax, positions, as_array(assessment.matrices.flows))
     return ax
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from contextlib import suppress
 from typing import NamedTuple
@@ -121,7 +122,7 @@ def _local_stability(jacobian_radius: float) -> str:
         return "locally stable"
     if below(1, jacobian_radius):
         return "unstable"
-    return "a tie"
+    return "lost in rounding" if math.isnan(jacobian_radius) else "a tie"
 
 
 def _bound_rows(assessment: Assessment) -> list[_Row]:

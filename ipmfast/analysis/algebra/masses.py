@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipmfast.analysis.algebra.graphs import groups_of
+from ipmfast.analysis.algebra.kernel import Kernel, among, is_signed
 from ipmfast.analysis.algebra.matrices import Matrices
+from ipmfast.analysis.algebra.resolvent import resolvent
 from ipmfast.analysis.algebra.spectra import TIE, below, radius
 from ipmfast.definition.definition import Transition
 from ipmfast.discrete.discretisation import Discretisation
@@ -97,17 +100,22 @@ def immortal_nodes(matrices: Matrices) -> np.ndarray:
     summed = survival.sum(axis=0)
     exact = _exact_survival(matrices, summed)
     immortal = np.zeros(len(summed), dtype=bool)
-    if max(exact.max(), summed.max()) >= 1 - TIE:
-        from scipy.sparse.csgraph import connected_components
+    if max(exact.max(), summed.max()) < 1 - TIE:
+        return immortal
 
-        corrected = survival * np.divide(exact, summed, out=np.ones(len(summed)), where=summed > 0)
-        group_count, groups = connected_components(survival > 0, connection="strong")
-        for group in range(group_count):
-            members = groups == group
-            within = np.ix_(members, members)
-            dies_out = below(radius(corrected[within]), 1) and below(radius(survival[within]), 1)
-            immortal[members] = not dies_out
+    corrected = survival * np.divide(exact, summed, out=np.ones(len(summed)), where=summed > 0)
+    single, larger = groups_of(survival)
+    staying = np.maximum(survival.diagonal(), corrected.diagonal())
+    immortal[single] = staying[single] >= 1 - TIE
+    for nodes in larger:
+        immortal[nodes] = not (_dies_out(among(corrected, nodes)) and _dies_out(among(survival, nodes)))
     return immortal
+
+
+def _dies_out(survival: Kernel) -> bool:
+    if is_signed(survival):
+        return below(radius(survival), 1)
+    return resolvent(survival, 1 - TIE).is_above
 
 
 def _exact_survival(matrices: Matrices, summed: np.ndarray) -> np.ndarray:

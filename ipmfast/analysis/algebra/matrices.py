@@ -1,4 +1,4 @@
-"""A system as dense matrices: on its own mesh if that is small, else on checked Gauss nodes.
+"""A system as matrices: on its own mesh if that is small, else on checked Gauss nodes.
 
 Here the *nodes* are the points on which the matrices are built, and the *full mesh* is the system's own.
 """
@@ -10,6 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ipmfast.analysis.algebra.assembly import Flows, fits, kernel_of, too_large
+from ipmfast.analysis.algebra.kernel import Kernel
+from ipmfast.analysis.algebra.resolvent import Resolvent, resolvent
 from ipmfast.analysis.algebra.spectra import DENSE, radius
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.mesh import Mesh
@@ -19,7 +22,7 @@ from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.errors import InputError, located
 from ipmfast.language.functions import Values
 
-LARGEST = 10_000  # rows of a dense matrix, which then takes 800 MB
+FEW_CELLS = 64  # of a state. Hardly fewer nodes would serve, so they would not repay the search
 # The search for nodes may take about as long as the analysis of the full mesh would.
 LEAST_SEARCH = 0.1  # seconds
 DENSE_SECONDS = 1e-9  # times the cube of the rows
@@ -35,21 +38,18 @@ def low_density(discrete: Discretisation) -> dict[str, float]:
 def nodes_for(discrete: Discretisation, cases: Sequence[Values]) -> Mesh:
     """Nodes that give the results of the full mesh at each of these sets of values."""
     mesh = discrete.mesh
-    if mesh.size > DENSE:
+    if mesh.size > DENSE and max(mesh.counts) > FEW_CELLS:
         with located(discrete.definition.label):
             mesh = nodes_at(discrete.equations(), mesh, cases, LEAST_SEARCH + DENSE_SECONDS * mesh.size**3)
-    if mesh.size > LARGEST:
-        raise discrete.fault(
-            f"the kernel has a kink or is too narrow to reduce, so its analysis is limited to {LARGEST:,} cells; "
-            "use a coarser mesh."
-        )
+    if not all(fits(discrete.equations().flows, mesh, values) for values in cases):
+        raise discrete.fault(too_large(mesh))
     return mesh
 
 
 class Matrices:
     """The parts of x' = Ax + b f(u, c x, d x) + v at one set of values, each built when first needed.
 
-    A is the linear part of a model with a recruitment, and the survival of one without.
+    A is the linear part of a model with a recruitment, and the survival of one without. Each matrix is a `Kernel`.
 
     Attributes
     ----------
@@ -97,23 +97,23 @@ class Matrices:
         """Some of the terms at these values, between any two meshes."""
         return Operator(terms, source, target, self.values, self._may_be_negative)
 
-    def _dense(self, kind: str) -> np.ndarray:
+    def _kernel(self, kind: str) -> Kernel:
         terms = of_kind(self.equations.flows, kind)
         with located(self.discrete.definition.label):
-            return self.operator(terms, self.mesh, self.mesh).dense()
+            return kernel_of(terms, self.mesh, self.values, self._may_be_negative)
 
     @cached_property
-    def survival(self) -> np.ndarray:
+    def survival(self) -> Kernel:
         """P: entry [i, j] is the chance that an individual at node j survives and moves to node i."""
-        return self._dense("survival")
+        return self._kernel("survival")
 
     @cached_property
-    def reproduction(self) -> np.ndarray:
+    def reproduction(self) -> Kernel:
         """The births that are transitions, without those that pass through the recruitment."""
-        return self._dense("reproduction")
+        return self._kernel("reproduction")
 
     @cached_property
-    def flows(self) -> np.ndarray:
+    def flows(self) -> Kernel:
         """All the transitions: the survival and the reproduction."""
         return self.survival + self.reproduction
 
@@ -139,25 +139,21 @@ class Matrices:
 
     def accumulated(self, arrivals: np.ndarray) -> np.ndarray:
         """(I - flows)^-1 arrivals: all who are ever alive, of those who arrive once."""
-        from scipy.linalg import lu_solve
-
-        counts = lu_solve(self._lu_factors, arrivals) if arrivals.any() else arrivals
+        counts = self._resolvent.solve(arrivals) if arrivals.any() else arrivals
         if self._may_be_negative or arrivals.min() < 0:
             return counts
         return np.maximum(counts, 0)  # a negative count can only be rounding
 
     @cached_property
-    def _lu_factors(self) -> tuple[np.ndarray, np.ndarray]:
-        from scipy.linalg import lu_factor
-
-        return lu_factor(np.eye(self.mesh.size) - self.flows)
+    def _resolvent(self) -> Resolvent:
+        return resolvent(self.flows, 1.0)
 
     def stepped(self, counts: np.ndarray) -> np.ndarray:
         """The flows applied to counts on the nodes, landing on the full mesh."""
         full_mesh = self.discrete.mesh
         if self.mesh is full_mesh:
             return self.flows @ counts
-        return self.operator(self.equations.flows, self.mesh, full_mesh).times(counts)
+        return Flows(self.equations.flows, self.mesh, full_mesh, self.values, self._may_be_negative).times(counts)
 
     def weighed(self, weights: np.ndarray, survivors_only: bool = False) -> np.ndarray:
         """For each cell of the full mesh, the weighted sum over the nodes of what it becomes in one step."""
@@ -166,7 +162,7 @@ class Matrices:
             matrix = self.survival if survivors_only else self.flows
             return weights @ matrix
         terms = of_kind(self.equations.flows, "survival") if survivors_only else self.equations.flows
-        return self.operator(terms, full_mesh, self.mesh).weigh(weights)
+        return Flows(terms, full_mesh, self.mesh, self.values, self._may_be_negative).weigh(weights)
 
     def by_state(self, values: np.ndarray, density: bool = False) -> ByState:
         """A copy of values on the full mesh, under the states' names. Counts are made densities if asked."""

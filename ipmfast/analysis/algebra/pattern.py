@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipmfast.analysis.algebra.assembly import fits, kernel_of
+from ipmfast.analysis.algebra.graphs import cycle_of, parents_of, reached
+from ipmfast.analysis.algebra.kernel import Kernel, absolute, plus_outer
 from ipmfast.analysis.algebra.marks import mark_of
 from ipmfast.analysis.algebra.matrices import Matrices
-from ipmfast.analysis.algebra.spectra import reached
 from ipmfast.discrete.discretisation import weight_vector
 from ipmfast.discrete.mesh import Axis, Mesh
-from ipmfast.discrete.operators import Operator, arrival_vector
+from ipmfast.discrete.operators import arrival_vector
 from ipmfast.discrete.rule import Rule
 from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.language.functions import Values, evaluate_along
@@ -62,7 +64,7 @@ class _MarkedModel:
         return all(term.core is ONE for term in self.flows)
 
     def marks_on(self, state: int) -> list[Expr]:
-        """Every mark that can tell one of a state's sizes from another, in a separable model."""
+        """Every mark of one size alone that can tell one of a state's sizes from another."""
         leaving = [term.at_source for term in self.flows if term.transition.source == state]
         terms = [*self.flows, *self.recruits, *self.immigration]
         arriving = [term.at_target for term in terms if term.transition.target == state]
@@ -80,8 +82,8 @@ class _Extent(NamedTuple):
 class Pattern:
     """The pattern of zeros of a model's matrices.
 
-    Cells that behave alike form one class, so a million cells are usually a class or two. Every array holds a
-    boolean for each class, and entry [i, j] of a matrix leads from class j to class i.
+    Cells that behave alike form one class, so a million cells are usually a class or two. Every vector holds a
+    boolean for each class. Each matrix is a `Kernel`, whose entry [i, j] is not 0 if class j leads to class i.
 
     Attributes
     ----------
@@ -106,15 +108,15 @@ class Pattern:
         mesh, self._extents = _classify(matrices, model)
         self.mesh = mesh
 
-        self.survival = Operator(of_kind(model.flows, "survival"), mesh, mesh, values).dense() > 0
-        self.reproduction = Operator(of_kind(model.flows, "reproduction"), mesh, mesh, values).dense() > 0
+        self.survival = _edges(matrices, model, "survival", mesh)
+        self.reproduction = _edges(matrices, model, "reproduction", mesh)
         self.b = arrival_vector(model.recruits, mesh, values) > 0
         self.c = weight_vector(model.offspring, mesh, values) > 0
         self.arrivals = arrival_vector(model.immigration, mesh, values) > 0
         starts = [_is_set(mark, axis, values) for mark, axis in zip(model.start, mesh.axes, strict=True)]
         self.start = np.concatenate(starts)
-        self.births = self.reproduction | np.outer(self.b, self.c)
-        self.edges = self.survival | self.births
+        self.births = plus_outer(self.reproduction, self.b, self.c)
+        self.edges = self.survival + self.births
 
     @cached_property
     def reaches_y(self) -> np.ndarray:
@@ -129,10 +131,11 @@ class Pattern:
         row: np.ndarray = self.c
         earlier_rows: set[bytes] = set()
         while not row.all():
-            if row.tobytes() in earlier_rows:  # the powers have come full circle
+            packed = np.packbits(row).tobytes()
+            if packed in earlier_rows:  # the powers have come full circle
                 return None
-            earlier_rows.add(row.tobytes())
-            row = np.asarray(self.edges[row].any(axis=0))
+            earlier_rows.add(packed)
+            row = parents_of(self.edges, row)
         return len(earlier_rows)
 
     @property
@@ -145,40 +148,29 @@ class Pattern:
         """Condition P3: some power of A + bc is strictly positive."""
         return self.irreducible and self.period == 1
 
-    @property
-    def _first_class(self) -> np.ndarray:
-        return np.arange(len(self.edges)) == 0
-
     @cached_property
     def irreducible(self) -> bool:
         """Whether every class leads to every other."""
-        if not self.edges.any():
+        if not self.edges.any(axis=0).all():
             return False
-        first = self._first_class
+        first = np.arange(len(self.edges)) == 0
         return bool(reached(self.edges, first).all() and reached(self.edges.T, first).all())
 
     @cached_property
     def period(self) -> int:
         """The greatest common divisor of the lengths of an irreducible life cycle's loops."""
-        distance = np.full(len(self.edges), -1)  # in steps from the first class; -1 until it is reached
-        newly_reached = self._first_class
-        while newly_reached.any():
-            distance[newly_reached] = distance.max() + 1
-            newly_reached = self.edges[:, newly_reached].any(axis=1) & (distance < 0)
-        targets, sources = np.nonzero(self.edges)
-        detours = distance[sources] + 1 - distance[targets]
-        return int(np.gcd.reduce(detours))
+        return cycle_of(self.edges).period
 
     @property
     def gain_is_zero(self) -> bool:
         """Whether no recruit ever adds to y."""
-        from_recruits = reached(self.survival | self.reproduction, self.b)
+        from_recruits = reached(self.survival + self.reproduction, self.b)
         return not (from_recruits & self.c).any()
 
     @property
     def barren(self) -> np.ndarray:
         """The classes from which no path leads to a birth."""
-        return ~reached(self.edges.T, self.births.any(axis=0))
+        return ~reached(self.edges.T, np.asarray(self.births.any(axis=0)))
 
     def describe(self, classes: np.ndarray) -> str:
         """Some of the classes in a user's words, such as "seeds, plants at sizes within 0.1 to 2"."""
@@ -204,26 +196,48 @@ class Pattern:
         return f"{text} and others" if len(names) > MOST_STATES_NAMED else text
 
 
+def _edges(matrices: Matrices, model: _MarkedModel, kind: str, mesh: Mesh) -> Kernel:
+    """The flows of one kind between the classes."""
+    terms = of_kind(model.flows, kind)
+    if not fits(terms, mesh, matrices.values):
+        # The far tails of a one-sided band would fill half the matrix, so the band's own entries have to decide.
+        terms = of_kind(matrices.equations.flows, kind)
+    edges = kernel_of(terms, mesh, matrices.values, signed=True)
+    return edges != 0 if isinstance(edges, np.ndarray) else absolute(edges)
+
+
 def _classify(matrices: Matrices, model: _MarkedModel) -> tuple[Mesh, list[_Extent]]:
     """A mesh of one cell for each class, and the extent of each.
 
-    If a mark depends on both sizes at once, cells cannot be grouped, and each of the matrices' nodes is a class.
+    If a mark depends on both sizes at once, only cells that share one of the matrices' nodes can share a class.
     """
     discrete = matrices.discrete
-    separable = model.is_separable
-    mesh = discrete.mesh if separable else matrices.mesh
     axes = []
     extents = []
-    for position, (state, axis) in enumerate(zip(discrete.definition.states, mesh.axes, strict=True)):
-        if separable and state.kind == "continuous":
-            classes = _class_of_each_cell(model.marks_on(position), axis, matrices.values)
+    for position, state in enumerate(discrete.definition.states):
+        cells = discrete.mesh.axes[position]
+        nodes = matrices.mesh.axes[position]
+        if state.kind != "continuous" or (nodes is cells and not model.is_separable):
+            classes = np.arange(len(cells))
         else:
-            classes = np.arange(len(axis))
+            classes = _class_of_each_cell(model.marks_on(position), cells, matrices.values)
+            if not model.is_separable:
+                classes = _split_by_nodes(classes, cells, nodes)
         groups = _cells_of_each_class(classes)
-        first_cells = [cells[0] for cells in groups]
-        axes.append(Axis(axis.nodes[first_cells], np.ones(len(groups))))
-        extents += [_Extent(position, axis.nodes[cells[0]], axis.nodes[cells[-1]]) for cells in groups]
+        middle_cells = [group[len(group) // 2] for group in groups]
+        axes.append(Axis(cells.nodes[middle_cells], np.ones(len(groups))))
+        extents += [_Extent(position, cells.nodes[group[0]], cells.nodes[group[-1]]) for group in groups]
     return Mesh(axes), extents
+
+
+def _split_by_nodes(classes: np.ndarray, cells: Axis, nodes: Axis) -> np.ndarray:
+    """Classes that also end with each piece, where any threshold lies, and halfway from each node to the next."""
+    begins_class = np.diff(classes, prepend=classes[0]) != 0
+    for piece, place in nodes.places():
+        own = nodes.nodes[place]
+        begins_class[piece.start] = True
+        begins_class[np.searchsorted(cells.nodes, (own[:-1] + own[1:]) / 2)] = True
+    return np.cumsum(begins_class) - 1
 
 
 def _is_set(mark: Expr, axis: Axis, values: Values) -> np.ndarray:

@@ -1,113 +1,28 @@
-"""Leading eigenvalues, without the faults of plain iteration on periodic or reducible life cycles."""
+"""Leading eigenvalues of any kernel: periodic or reducible, dense or sparse.
+
+A kernel's eigenvalues are those of its groups of nodes. For each group, `perron_root.py` gives the radius if no entry
+is negative, and `moduli.py` otherwise.
+"""
 
 from __future__ import annotations
 
-from contextlib import suppress
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from ipmfast.analysis.algebra import perron_root
+from ipmfast.analysis.algebra.graphs import Cycle, cycle_of, groups_of
+from ipmfast.analysis.algebra.kernel import Kernel, absolute, among, as_array, is_signed, plus_outer, rescaled
+from ipmfast.analysis.algebra.moduli import QUICK_FOR_LAPACK, balancing_units, largest_modulus
+from ipmfast.analysis.algebra.perron_root import PRECISION, Eigenpair
+from ipmfast.errors import InputError
+
 DENSE = 160  # up to this size, all the eigenvalues are computed
 TIE = 1e-9  # closer than this, relatively, two numbers are not told apart
-
-
-def _leading(values: np.ndarray) -> int:
-    """Of the eigenvalues of largest modulus, the one that is real and positive."""
-    return int(np.argmax(np.abs(values) + values.real))
-
-
-def _thinned(matrix: np.ndarray) -> Any:
-    """As a sparse matrix, if it is one but for the far tails of narrow distributions."""
-    kept = np.abs(matrix) > 1e-60
-    if kept.mean() > 0.3:
-        return matrix
-    from scipy import sparse
-
-    return sparse.csc_array(matrix * kept)
-
-
-def _solve(matrix: Any, shift: float, x: np.ndarray) -> np.ndarray:
-    if isinstance(matrix, np.ndarray):
-        return np.linalg.solve(shift * np.eye(len(x)) - matrix, x)
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    return splu(shift * sparse.eye_array(len(x), format="csc") - matrix, "NATURAL", diag_pivot_thresh=0).solve(x)
-
-
-def perron(matrix: np.ndarray) -> tuple[float, np.ndarray]:
-    """The spectral radius of a non-negative matrix, and its eigenvector with sum 1."""
-    positive = matrix.min() >= 0
-    if positive and len(matrix) > DENSE and (eigenpair := _iterated(matrix)):
-        return eigenpair
-    values, vectors = np.linalg.eig(matrix)
-    best = _leading(values)
-    rate, vector = float(abs(values[best])), np.abs(vectors[:, best]) if positive else vectors[:, best].real
-    # LAPACK is thrown by a long cycle whose entries differ by many orders of magnitude.
-    doubtful = positive and len(matrix) <= DENSE and not np.allclose(matrix @ vector, rate * vector, 1e-9, 1e-300)
-    return (_iterated(matrix) if doubtful else None) or (rate, vector / vector.sum())
-
-
-def _iterated(matrix: np.ndarray) -> tuple[float, np.ndarray] | None:
-    """Plain steps, then inverse iteration (Noda 1971), with bisection while that is far off.
-
-    The largest ratio (Kx)/x bounds the radius from above, and a set of cells that keeps up that ratio by itself
-    bounds it from below. A shift is above the radius exactly if solving with it keeps x positive.
-    """
-    x, lower, trusting = np.full(len(matrix), 1 / len(matrix)), 0.0, True
-    plain, matrix = min(200, len(x) // 2), _thinned(matrix)
-    for step in range(plain + 150):
-        image = matrix @ x
-        mean, seen = image.sum(), x > 1e-200
-        if mean == 0:
-            return 0.0, x
-        ratios = image[seen] / x[seen]
-        upper, lower = ratios.max(), max(lower, ratios.min())
-        settled = upper <= mean * (1 + 1e-12)
-        if settled:
-            leading = np.where(seen & (image >= x * upper * (1 - 1e-12)), x, 0)
-            if lower >= upper * (1 - 2e-11) or (matrix @ leading >= leading * upper * (1 - 2e-12)).all():
-                return float(mean), image / mean
-        if step >= plain:
-            shift = upper * (1 + 1e-14)
-            floor = max(lower, mean if trusting else upper * 1e-12)
-            if step % 2 and (settled or upper > floor * 1.001):
-                shift = np.sqrt(upper * floor) if upper > floor * 1.001 else upper * (1 - 1e-11)
-            try:
-                image = _solve(matrix, shift, x)
-            except (np.linalg.LinAlgError, RuntimeError):
-                return None
-            if shift < upper and not image.min() >= 0:
-                lower = shift
-                continue
-            trusting &= shift > upper or not settled
-        if not np.isfinite(image).all():
-            return None
-        x = np.abs(image) / np.abs(image).sum()
-    return None
-
-
-def moduli(matrix: np.ndarray) -> np.ndarray:
-    """The largest few moduli of the eigenvalues of any matrix, in falling order."""
-    if len(matrix) > 1200:
-        from scipy.sparse.linalg import ArpackError, aslinearoperator, eigs
-
-        operator = aslinearoperator(_thinned(matrix))
-        for power in (1, 48):  # a power pulls apart the crowded eigenvalues of a slow life cycle
-            with suppress(ArpackError):
-                options = {
-                    "v0": np.ones(len(matrix)),
-                    "ncv": 30,
-                    "maxiter": 6,
-                    "tol": 1e-12,
-                    "return_eigenvectors": False,
-                }
-                return np.sort(np.abs(eigs(operator**power, 3, **options)))[::-1] ** (1 / power)
-    return np.sort(np.abs(np.linalg.eigvals(matrix)))[::-1]
-
-
-def radius(matrix: np.ndarray) -> float:
-    return perron(matrix)[0] if matrix.min() >= 0 else float(moduli(matrix)[0])
+# Plain steps that are tried first. They cost about as much as the factors that they may save.
+DENSE_STEPS = 200
+SPARSE_STEPS = 30
 
 
 def below(a: float, b: float) -> bool:
@@ -115,10 +30,140 @@ def below(a: float, b: float) -> bool:
     return bool(a < b and (np.isinf(b) or b - a > TIE * abs(b)))
 
 
-def reached(edges: np.ndarray, sources: Any) -> np.ndarray:
-    """The sources and all that they lead to, where edges[i, j] leads from j to i."""
-    visited, new = sources.copy(), sources
-    while new.any():
-        new = edges[:, new].any(axis=1) & ~visited
-        visited |= new
-    return visited
+def radius(kernel: Kernel) -> float:
+    """The spectral radius."""
+    return Spectrum(kernel).radius
+
+
+def perron(kernel: Kernel) -> Eigenpair:
+    """The spectral radius, and its eigenvector with sum 1."""
+    spectrum = Spectrum(kernel)
+    return Eigenpair(spectrum.radius, spectrum.right)
+
+
+class Group(NamedTuple):
+    """Nodes that all lead to one another, and the spectral radius of the flows among them."""
+
+    nodes: np.ndarray
+    radius: float
+
+
+class Spectrum:
+    """What is known of a kernel's leading eigenvalues. Each part is computed when first needed."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = _dense_if_small(kernel)
+        self._is_signed = is_signed(self.kernel)
+
+    @cached_property
+    def radius(self) -> float:
+        return self._quick_pair.value if self._quick_pair else self.groups[0].radius
+
+    @cached_property
+    def right(self) -> np.ndarray:
+        """The eigenvector of the radius, with sum 1."""
+        return self._quick_pair.vector if self._quick_pair else self._eigenvector(self.kernel)
+
+    @cached_property
+    def left(self) -> np.ndarray:
+        """The same of the transposed kernel."""
+        pair = _quick_pair(self.kernel.T, self._is_signed)
+        return pair.vector if pair else self._eigenvector(self.kernel.T)
+
+    @cached_property
+    def _quick_pair(self) -> Eigenpair | None:
+        return _quick_pair(self.kernel, self._is_signed)
+
+    def _eigenvector(self, kernel: Kernel) -> np.ndarray:
+        if self.radius == 0:  # everyone leaves in time, last of all from the nodes that lead nowhere
+            dead_ends = ~kernel.any(axis=0)
+            vector = dead_ends / dead_ends.sum() if dead_ends.any() else None
+        else:
+            vector = perron_root.eigenvector(kernel, self.radius)
+        if vector is not None:
+            return vector
+        if len(kernel) <= DENSE:
+            return perron_root.by_lapack(as_array(kernel)).vector
+        raise InputError(
+            "the stable distribution spans more orders of magnitude than a computer's numbers do, since individuals "
+            "drift along the whole domain and too few come back; is reproduction missing?"
+        )
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """In falling order of their radii. Of the nodes that are a group by themselves, only the first two."""
+        single, larger = groups_of(self.kernel)
+        staying = np.abs(self.kernel.diagonal()[single])
+        groups = [Group(single[[best]], float(staying[best])) for best in np.argsort(-staying)[:2]]
+        groups += [Group(nodes, self._radius_among(nodes)) for nodes in larger]
+        # A radius that could not be found comes first, since it may be the largest.
+        return sorted(groups, key=lambda group: np.nan_to_num(group.radius, nan=np.inf), reverse=True)
+
+    def _radius_among(self, nodes: np.ndarray) -> float:
+        if len(nodes) == len(self.kernel):
+            kernel = self.kernel
+            pair = self._quick_pair
+        else:
+            kernel = _dense_if_small(among(self.kernel, nodes))
+            pair = _quick_pair(kernel, is_signed(kernel))
+        if pair:
+            return pair.value
+        if not is_signed(kernel):
+            return perron_root.by_bisection(kernel)
+        bound = radius(absolute(kernel))
+        balanced = rescaled(kernel, balancing_units(kernel, bound))
+        return largest_modulus(balanced, bound, cycle_of(absolute(kernel)).period)
+
+    @property
+    def is_repeated(self) -> bool:
+        """Whether separate groups share the radius."""
+        return len(self.groups) > 1 and not below(self.groups[1].radius, self.groups[0].radius)
+
+    @cached_property
+    def cycle(self) -> Cycle:
+        """Of the leading group."""
+        return cycle_of(absolute(among(self.kernel, self.groups[0].nodes)))
+
+    @cached_property
+    def second_modulus(self) -> float:
+        """Of the eigenvalues, with the leading one left out once. NaN if rounding hides it."""
+        if self.radius == 0 or self.cycle.period > 1:
+            return self.radius
+        leading, *others = self.groups
+        of_others = others[0].radius if others else 0.0
+        kernel = among(self.kernel, leading.nodes)
+        return float(np.maximum(of_others, _second_modulus(kernel, leading.radius)))
+
+
+def _dense_if_small(kernel: Kernel) -> Kernel:
+    return as_array(kernel) if len(kernel) <= DENSE else kernel
+
+
+def _quick_pair(kernel: Kernel, signed: bool) -> Eigenpair | None:
+    """The radius and its eigenvector, if they can be had without factors."""
+    if len(kernel) <= DENSE:
+        matrix = as_array(kernel)
+        pair = perron_root.by_lapack(matrix)
+        if signed or perron_root.is_proved(matrix, pair):
+            return pair
+    if signed:
+        return None
+    steps = DENSE_STEPS if isinstance(kernel, np.ndarray) else SPARSE_STEPS
+    return perron_root.by_plain_steps(kernel.__matmul__, len(kernel), min(steps, len(kernel) // 2))
+
+
+def _second_modulus(kernel: Kernel, leading: float) -> float:
+    """Of one group, whose radius is `leading`."""
+    if len(kernel) == 1:
+        return 0.0
+    bound = radius(absolute(kernel)) if is_signed(kernel) else leading
+    balanced = rescaled(kernel, balancing_units(kernel, bound))
+    if len(kernel) <= QUICK_FOR_LAPACK:
+        return float(np.sort(np.abs(np.linalg.eigvals(as_array(balanced))))[-2])
+    right = perron_root.eigenvector(balanced, leading)
+    left = perron_root.eigenvector(balanced.T, leading)
+    if right is None or left is None or not left @ right:
+        return np.nan
+    without_leading = plus_outer(balanced, right, -leading * left / (left @ right))
+    second = largest_modulus(without_leading, bound)
+    return 0.0 if second < 10 * PRECISION * leading else second  # no more than the error of what was taken away

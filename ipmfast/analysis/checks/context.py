@@ -114,7 +114,7 @@ class Context:
         rule = "midpoint" if resolved else "galerkin"
         with suppress(InputError):  # the rates need only be valid on the model's own mesh
             matrices = Matrices.of(Discretisation(self.definition, cells, rule))
-            if np.isfinite(matrices.flows).all():
+            if np.isfinite(matrices.flows.sum(axis=0)).all():
                 return matrices
         return None
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 
+from ipmfast.analysis.algebra.graphs import reached
 from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.analysis.algebra.spectra import reached
 from ipmfast.analysis.checks.context import Context
 from ipmfast.analysis.checks.problem import Problem, note
 from ipmfast.definition.definition import Definition

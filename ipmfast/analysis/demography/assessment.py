@@ -12,6 +12,7 @@ import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
+from ipmfast.analysis.algebra.resolvent import resolvent
 from ipmfast.analysis.demography.life_history import Demography, establishment_at_low_density
 from ipmfast.analysis.theorems.equilibria import Balance, Equilibrium, reciprocal
 from ipmfast.analysis.theorems.finding import Finding
@@ -110,8 +111,8 @@ class Assessment:
         A = self.matrices.flows
         b = self.matrices.b()
         c = self.matrices.weights("y")
-        identity = np.eye(len(A))
-        return np.reshape([c @ np.linalg.solve(point * identity - A, b) for point in s.ravel()], s.shape)
+        values = [c @ resolvent(A, point).solve(b) for point in s.ravel()]
+        return np.reshape(values, s.shape)
 
     def limit(self, u: float) -> Equilibrium:
         """Where the state tends from any start, if the forcing tends to this u and the immigration to 0."""

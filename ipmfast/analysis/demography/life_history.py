@@ -8,16 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipmfast.analysis.algebra.cycles import long_run_sizes
+from ipmfast.analysis.algebra.kernel import Kernel, plus_outer
 from ipmfast.analysis.algebra.matrices import ByState, Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.analysis.algebra.spectra import TIE, moduli, perron
+from ipmfast.analysis.algebra.spectra import Spectrum
 from ipmfast.analysis.demography.lifetimes import Lifetimes
 from ipmfast.analysis.theorems.shapes import shape_of
 from ipmfast.discrete.mesh import Mesh
+from ipmfast.errors import located
 from ipmfast.support.validation import as_count
 
 ZERO_EIGENVALUE = 1e-14  # relative to the leading one; anything smaller is rounding
-NO_OVERLAP = 1e-13  # left and right eigenvectors whose scaled product is smaller have no stage in common
 NEARLY_STATIONARY = 1e-7  # with a growth rate this close to 1, log R0 / log(growth rate) is nearly 0 / 0
 NO_BIRTHS = 1e-12  # for each individual; fewer are rounding
 LARGEST_SURFACE = 20_000  # rows of a sensitivity surface, which then takes 3.2 GB
@@ -30,12 +32,12 @@ def establishment_at_low_density(matrices: Matrices) -> float:
     return shape_of(matrices.discrete, matrices.values).g_zero(matrices.values["u"])
 
 
-def births_of(matrices: Matrices) -> np.ndarray:
+def births_of(matrices: Matrices) -> Kernel:
     """F: the reproduction, and the recruits at low density."""
     if matrices.discrete.definition.recruitment is None:
         return matrices.reproduction
     establishment = establishment_at_low_density(matrices)
-    return matrices.reproduction + establishment * np.outer(matrices.b(), matrices.weights("y"))
+    return plus_outer(matrices.reproduction, matrices.b(), establishment * matrices.weights("y"))
 
 
 class _Generation(NamedTuple):
@@ -82,8 +84,8 @@ class Demography:
         self._pattern = pattern
         self._establishment = establishment_at_low_density(matrices)
         self._births = births_of(matrices)
-        self._kernel = matrices.survival + self._births
-        self.growth_rate, self._stable_on_nodes = perron(self._kernel)
+        self._spectrum = Spectrum(matrices.survival + self._births)
+        self.growth_rate = self._spectrum.radius
 
     def __repr__(self) -> str:
         if not self.irreducible:
@@ -112,18 +114,18 @@ class Demography:
     def damping_ratio(self) -> float:
         """How fast the structure settles: the growth rate over the modulus of the next eigenvalue.
 
-        It is 1 if the structure never settles, and infinite if every other eigenvalue is 0.
+        It is 1 if the structure never settles, and infinite if every other eigenvalue is 0. It is NaN in the rare
+        large model whose next eigenvalue is lost in rounding.
         """
-        largest = moduli(self._kernel)
-        if len(largest) > 1 and largest[1] > ZERO_EIGENVALUE * largest[0]:
-            return float(largest[0] / largest[1])
-        return np.inf
+        second = self._spectrum.second_modulus
+        return np.inf if second <= ZERO_EIGENVALUE * self.growth_rate else self.growth_rate / second
 
     @property
     def stable_distribution(self) -> ByState:
         """The structure that the population tends to, as a density for each state.
 
-        Densities times the widths of the cells sum to 1 over all the states.
+        Densities times the widths of the cells sum to 1 over all the states. In a periodic life cycle, this is
+        the mean over a cycle, with the growth taken out.
         """
         return self._matrices.by_state(self._stable_on_mesh, density=True)
 
@@ -145,19 +147,30 @@ class Demography:
         """The most that any start can grow in one step, relative to the growth rate. Infinite if that rate is 0."""
         if not self.growth_rate:
             return np.inf
-        one_step_growth = self._weighed_by_kernel(np.ones(len(self._kernel)))
+        one_step_growth = self._weighed_by_kernel(np.ones(self._matrices.mesh.size))
         return float(one_step_growth.max() / self.growth_rate)
 
     @property
     def inertia(self) -> tuple[float, float]:
         """The least and greatest long-run size of any start, relative to a start of the stable distribution.
 
+        In a periodic life cycle that size goes up and down for ever, and these are its extremes over the cycle.
+
         Raises
         ------
         InputError
             If there is no single `reproductive_value`.
         """
-        return float(self._value_on_mesh.min()), float(self._value_on_mesh.max())
+        value = self._value_on_mesh
+        if self._is_primitive or self._spectrum.cycle.period == 1:
+            return float(value.min()), float(value.max())
+        sizes = long_run_sizes(self._spectrum)
+        extremes = []
+        for _ in range(self._spectrum.cycle.period):
+            on_mesh = self._weighed_by_kernel(sizes) / self.growth_rate
+            extremes += [on_mesh.min(), on_mesh.max()]
+            sizes = sizes @ self._spectrum.kernel / self.growth_rate
+        return float(min(extremes)), float(max(extremes))
 
     @property
     def net_reproductive_rate(self) -> float:
@@ -191,6 +204,8 @@ class Demography:
     @property
     def life_expectancy_at_birth(self) -> float | None:
         """The mean of `life_expectancy` over the newborns of the stable distribution. None if nobody is born."""
+        if not self._births.any(axis=0).any():
+            return None
         newborns = self._births @ self._stable_on_nodes
         steps_alive = self._lifetimes.steps_alive
         if not newborns.sum() > NO_BIRTHS:  # the stable distribution is all past reproduction
@@ -274,27 +289,34 @@ class Demography:
         float
             The growth rate of `after` less that of `before`.
         """
-        difference = after.survival + births_of(after) - before.survival - births_of(before)
-        return float(self._value_on_nodes @ difference @ self._stable_on_nodes)
+        stable = self._stable_on_nodes
+        in_survival = after.survival @ stable - before.survival @ stable
+        in_births = births_of(after) @ stable - births_of(before) @ stable
+        return float(self._value_on_nodes @ (in_survival + in_births))
+
+    @property
+    def _is_primitive(self) -> bool:
+        """The pattern counts the recruitment as a link, which it is not if nobody establishes at low density."""
+        has_idle_recruitment = self._matrices.discrete.definition.recruitment and not self._establishment
+        return self._pattern.primitive and not has_idle_recruitment
+
+    @property
+    def _stable_on_nodes(self) -> np.ndarray:
+        with located(self._matrices.discrete.definition.label):
+            return self._spectrum.right
 
     @cached_property
     def _value_on_nodes(self) -> np.ndarray:
         """The left eigenvector, scaled so that its product with the right one is 1."""
-        _, left = perron(self._kernel.T)
-        right = self._stable_on_nodes
-        no_overlap = abs(left @ right) <= NO_OVERLAP * left.max() * right.max()
-        grows = self.growth_rate > 0
-        if grows and (self.irreducible or not (no_overlap or self._growth_rate_is_repeated())):
-            return left / (left @ right)
+        if self.growth_rate > 0 and (self._is_primitive or not self._spectrum.is_repeated):
+            with located(self._matrices.discrete.definition.label):
+                left = self._spectrum.left
+            overlap = left @ self._stable_on_nodes
+            if overlap:
+                return left / overlap
         raise self._matrices.discrete.fault(
             "has no single reproductive value: its growth rate is 0, or is shared by separate groups of stages."
         )
-
-    def _growth_rate_is_repeated(self) -> bool:
-        if self.damping_ratio > 1 + TIE:
-            return False
-        equal = np.isclose(np.linalg.eigvals(self._kernel), self.growth_rate, rtol=TIE, atol=0)
-        return bool(equal.sum() > 1)
 
     @cached_property
     def _stable_on_mesh(self) -> np.ndarray:
@@ -337,11 +359,7 @@ class Demography:
         if self._lifetimes.is_unbounded(self._births):
             newborns = self._births @ self._stable_on_nodes
             return _Generation(np.inf, newborns / (newborns.sum() or 1))
-        next_generation = self._lifetimes.total(self._births)
-        has_negative_births = self._births.min() < 0
-        if not has_negative_births:
-            next_generation = np.maximum(next_generation, 0)
-        return _Generation(*perron(next_generation))
+        return _Generation(*self._lifetimes.generation(self._births))
 
 
 def _part_of(mesh: Mesh, kept: np.ndarray) -> Mesh:

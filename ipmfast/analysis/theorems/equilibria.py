@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ipmfast.analysis.algebra.kernel import plus_outer
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.spectra import below, radius
 from ipmfast.analysis.theorems.measures import Measures
@@ -145,7 +146,7 @@ class Balance:
         if not np.isfinite(slopes).all():
             return np.inf
         gradient = np.array(slopes) @ np.array([self._c, self._d])
-        return radius(self.matrices.flows + np.outer(self.matrices.b(), gradient))
+        return radius(plus_outer(self.matrices.flows, self.matrices.b(), gradient))
 
 
 def quantities(matrices: Matrices, jacobian: bool = True) -> dict[str, float]:

@@ -1,0 +1,180 @@
+"""From terms to the matrix of their kernel, in memory that follows the entries that exist."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ipmfast.analysis.algebra.kernel import Kernel, SparseKernel, as_array
+from ipmfast.discrete.bands import NEGLIGIBLE
+from ipmfast.discrete.mesh import Mesh
+from ipmfast.discrete.operators import LARGE_BLOCK, Operator
+from ipmfast.discrete.terms import Term
+from ipmfast.errors import InputError
+from ipmfast.language.functions import Values, evaluate_along
+from ipmfast.language.graph import ONE
+from ipmfast.support.memory import require_memory
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+ALWAYS_DENSE = 400  # nodes up to which an array is quicker than a sparse matrix, whatever it holds
+WELL_FILLED = 0.25  # the share of entries from which that is so on more nodes
+LARGEST_DENSE = 10_000  # rows of an array, which then takes 800 MB
+MOST_ENTRIES = 60_000_000  # of a band. SciPy's sparse LU can count to little more
+WIDEST_BAND = 2000  # entries in the mean row of a band on more than LARGEST_DENSE nodes; a wider one takes hours
+BYTES_PER_ENTRY = 80  # of a band, with the copies and factors that its analysis makes
+
+
+class RankOne(NamedTuple):
+    """A flow that is outer(arrivals, departures), between the cells of two states."""
+
+    rows: slice
+    arrivals: np.ndarray
+    columns: slice
+    departures: np.ndarray
+
+
+class Flows:
+    """Some terms between two meshes. Those of rank one are kept as two vectors, so that they spoil no band."""
+
+    def __init__(self, terms: Sequence[Term], source: Mesh, target: Mesh, values: Values, signed: bool) -> None:
+        self._source = source
+        self._target = target
+        self._values = values
+        self._signed = signed
+        self._rank_ones: list[RankOne] = []
+        self._others: list[Term] = []
+        for term in terms:
+            flow = self._as_rank_one(term)
+            if flow is None:
+                self._others.append(term)
+            elif flow.arrivals.any() and flow.departures.any():
+                self._rank_ones.append(flow)
+
+    def _as_rank_one(self, term: Term) -> RankOne | None:
+        """None also for a term that may not be valid, since an `Operator` can say what is wrong with it."""
+        if term.core is not ONE:
+            return None
+        source = term.transition.source or 0
+        target = term.transition.target
+        sources = self._source.axes[source]
+        targets = self._target.axes[target]
+        departures = evaluate_along(term.at_source * term.scalar, self._values, "x", sources.nodes)
+        arrivals = evaluate_along(term.at_target, self._values, "x_next", targets.nodes) * targets.weights
+        if not (np.isfinite(departures).all() and np.isfinite(arrivals).all()):
+            return None
+        if arrivals.max() <= 0:
+            arrivals = -arrivals
+            departures = -departures
+        if not self._signed and min(arrivals.min(), departures.min()) < 0:
+            return None
+        return RankOne(self._target.slices[target], arrivals, self._source.slices[source], departures)
+
+    def _operator(self) -> Operator:
+        return Operator(self._others, self._source, self._target, self._values, self._signed)
+
+    def times(self, counts: np.ndarray) -> np.ndarray:
+        """The product with a vector."""
+        product = self._operator().times(counts)
+        for flow in self._rank_ones:
+            product[flow.rows] += flow.arrivals * (flow.departures @ counts[flow.columns])
+        return product
+
+    def weigh(self, weights: np.ndarray) -> np.ndarray:
+        """The product with weights on the left."""
+        product = self._operator().weigh(weights)
+        for flow in self._rank_ones:
+            product[flow.columns] += (weights[flow.rows] @ flow.arrivals) * flow.departures
+        return product
+
+    def _blocks(self) -> dict[tuple[int, int], Operator]:
+        """The terms that are not of rank one, by the states that they lead from and to."""
+        by_states: dict[tuple[int, int], list[Term]] = {}
+        for term in self._others:
+            by_states.setdefault((term.transition.source or 0, term.transition.target), []).append(term)
+        sources = self._source.axes
+        targets = self._target.axes
+        return {
+            (source, target): Operator.between(terms, sources[source], targets[target], self._values, self._signed)
+            for (source, target), terms in by_states.items()
+        }
+
+    def band_entries(self) -> int:
+        """At least as many as the band has, found without building it."""
+        return sum(strip.entries for block in self._blocks().values() for strip in block.strips(NEGLIGIBLE))
+
+    def sparse(self) -> SparseKernel:
+        """The matrix, without the entries of its band that are NEGLIGIBLE."""
+        arrivals = _as_rows([(flow.rows, flow.arrivals) for flow in self._rank_ones], self._target.size)
+        departures = _as_rows([(flow.columns, flow.departures) for flow in self._rank_ones], self._source.size)
+        return SparseKernel(self._band(), arrivals.T, departures)
+
+    def _band(self) -> csr_array:
+        from scipy.sparse import csr_array
+
+        entries = [np.zeros(0)]
+        rows = [np.zeros(0, np.int32)]
+        columns = [np.zeros(0, np.int32)]
+        for (source, target), operator in self._blocks().items():
+            block = operator.sparse().tocoo()
+            entries.append(block.data)
+            rows.append(block.row + self._target.slices[target].start)
+            columns.append(block.col + self._source.slices[source].start)
+        places = (np.concatenate(rows), np.concatenate(columns))
+        return csr_array((np.concatenate(entries), places), shape=(self._target.size, self._source.size))
+
+
+def _as_rows(vectors: Sequence[tuple[slice, np.ndarray]], width: int) -> csr_array:
+    """A sparse matrix with one vector in each row, in the columns given beside it."""
+    from scipy.sparse import csr_array
+
+    if not vectors:
+        return csr_array((0, width))
+    entries = np.concatenate([vector for _, vector in vectors])
+    columns = np.concatenate([np.arange(place.start, place.stop, dtype=np.int32) for place, _ in vectors])
+    row_starts = np.cumsum([0, *(len(vector) for _, vector in vectors)], dtype=np.int32)
+    matrix = csr_array((entries, columns, row_starts), shape=(len(vectors), width))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _most_entries(nodes: int) -> int:
+    return min(MOST_ENTRIES, WIDEST_BAND * nodes)
+
+
+def fits(terms: Sequence[Term], mesh: Mesh, values: Values) -> bool:
+    """Whether the matrix of these terms is within the limits of the analysis."""
+    if mesh.size <= LARGEST_DENSE:
+        return True
+    return Flows(terms, mesh, mesh, values, signed=True).band_entries() <= _most_entries(mesh.size)
+
+
+def too_large(mesh: Mesh) -> str:
+    """The message for a matrix that does not fit."""
+    return (
+        f"the kernel has a kink or is too narrow to reduce, so its analysis is limited to {LARGEST_DENSE:,} cells, or "
+        f"to a band of {MOST_ENTRIES:,} entries that is {WIDEST_BAND:,} cells wide at most. On {mesh.size:,} cells it "
+        "passes both limits; use a coarser mesh."
+    )
+
+
+def kernel_of(terms: Sequence[Term], mesh: Mesh, values: Values, signed: bool = False) -> Kernel:
+    """The matrix of some flows. Unless `signed`, a negative entry is refused."""
+    whole = Operator(terms, mesh, mesh, values, signed)
+    if mesh.size <= ALWAYS_DENSE:
+        return whole.dense()
+
+    flows = Flows(terms, mesh, mesh, values, signed)
+    entries = flows.band_entries()
+    well_filled = WELL_FILLED * mesh.size**2
+    if mesh.size > LARGEST_DENSE and entries > _most_entries(mesh.size):
+        raise InputError(too_large(mesh))
+    # The entries of a block below LARGE_BLOCK are all counted, so only building it shows how many there are.
+    if entries > max(well_filled, LARGE_BLOCK) and mesh.size <= LARGEST_DENSE:
+        return whole.dense()
+    require_memory(BYTES_PER_ENTRY * entries, "the analysis of the kernel's band", "use a coarser mesh.")
+    kernel = flows.sparse()
+    return as_array(kernel) if kernel.band.nnz > well_filled else kernel

@@ -1,0 +1,112 @@
+"""Solving with shift x I - K, by LU factors.
+
+Where K has no negative entry, no rows are swapped. Then, with a shift above K's spectral radius, the factors and the
+solves only ever add numbers of one sign, off the diagonal. So even a count of 1e-200 keeps its digits.
+"""
+
+from __future__ import annotations
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+
+from ipmfast.analysis.algebra.kernel import Kernel, SparseKernel, is_signed
+
+SMALL_BLOCK = 32  # rows that are eliminated one by one
+SIGNED_PIVOTS = 0.01  # with negative entries, rows are swapped where a pivot is below this share of its column
+
+
+class DenseResolvent:
+    """(shift I - K)^-1 for an array."""
+
+    def __init__(self, kernel: np.ndarray, shift: complex) -> None:
+        from scipy.linalg import LinAlgWarning, lu_factor
+
+        identity = np.eye(len(kernel))
+        with warnings.catch_warnings(action="ignore", category=LinAlgWarning):  # a pivot of 0 shows in `is_above`
+            self._factors, self._swaps = lu_factor(shift * identity - kernel, overwrite_a=True, check_finite=False)
+        no_swaps = np.arange(len(kernel), dtype=self._swaps.dtype)
+        if (self._swaps != no_swaps).any() and not is_signed(kernel):
+            self._factors = np.asfortranarray(shift * identity - kernel)
+            self._swaps = no_swaps
+            with np.errstate(all="ignore"):
+                _eliminate(self._factors)
+
+    @property
+    def is_above(self) -> bool:
+        """Whether the shift is above the spectral radius of a non-negative K: just then, every pivot is positive."""
+        return bool((self._factors.diagonal() > 0).all())
+
+    def solve(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
+        from scipy.linalg import lu_solve
+
+        return lu_solve((self._factors, self._swaps), vector, trans=int(transposed), check_finite=False)
+
+
+def _eliminate(matrix: np.ndarray) -> None:
+    """Overwrite a matrix with its LU factors, with no rows swapped. LAPACK has no such routine."""
+    from scipy.linalg import get_blas_funcs
+
+    if len(matrix) <= SMALL_BLOCK:
+        for pivot in range(len(matrix) - 1):
+            rest = slice(pivot + 1, None)
+            matrix[rest, pivot] /= matrix[pivot, pivot]
+            matrix[rest, rest] -= np.outer(matrix[rest, pivot], matrix[pivot, rest])
+        return
+    solve_triangular = get_blas_funcs("trsm", [matrix])
+    first = slice(0, len(matrix) // 2)
+    second = slice(len(matrix) // 2, None)
+    corner = matrix[first, first]
+    _eliminate(corner)
+    matrix[first, second] = solve_triangular(1, corner, matrix[first, second], lower=True, diag=True)
+    matrix[second, first] = solve_triangular(1, corner, matrix[second, first], side=1)
+    matrix[second, second] -= matrix[second, first] @ matrix[first, second]
+    _eliminate(matrix[second, second])
+
+
+class SparseResolvent:
+    """(shift I - K)^-1 for a band with pools.
+
+    Each pool is one more unknown, and is eliminated last. What is then left of the pools' rows is the renewal
+    equation, I - departures (shift I - band)^-1 arrivals.
+    """
+
+    def __init__(self, kernel: SparseKernel, shift: complex) -> None:
+        from scipy.sparse import diags_array
+        from scipy.sparse.linalg import splu
+
+        self._order = kernel.order
+        self._size = len(kernel)
+        diagonal = np.where(self._order < len(kernel), shift, 1.0)
+        matrix = diags_array(diagonal, format="csc") - kernel.in_order
+        threshold = SIGNED_PIVOTS if kernel.band.data.min(initial=0) < 0 else 0.0
+        try:
+            self._factors = splu(matrix, "NATURAL", threshold, options={"SymmetricMode": True, "Equil": False})
+        except RuntimeError:  # a pivot is 0
+            self._factors = None
+
+    @cached_property
+    def is_above(self) -> bool:
+        """Whether the shift is above the spectral radius of a non-negative K: just then, every pivot is positive."""
+        if self._factors is None:
+            return False
+        no_swaps = np.array_equal(self._factors.perm_r, self._factors.perm_c)
+        return no_swaps and bool((self._factors.U.diagonal() > 0).all())
+
+    def solve(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if self._factors is None:
+            return np.full(self._size, np.nan)
+        with_pools = np.concatenate([vector, np.zeros(len(self._order) - self._size)])
+        in_order = self._factors.solve(with_pools[self._order], "T" if transposed else "N")
+        solution = np.empty_like(in_order)
+        solution[self._order] = in_order
+        return solution[: self._size]
+
+
+Resolvent = DenseResolvent | SparseResolvent
+
+
+def resolvent(kernel: Kernel, shift: complex) -> Resolvent:
+    """The factors of shift x I - K. A complex vector needs a complex shift."""
+    return DenseResolvent(kernel, shift) if isinstance(kernel, np.ndarray) else SparseResolvent(kernel, shift)
