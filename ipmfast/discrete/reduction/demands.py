@@ -28,10 +28,15 @@ from ipmfast.language.graph import ONE, ZERO, Expr, factors, node, product
 TOLERANCE = 1e-12  # of each sum
 LOOSEST = 1e-11  # where the rounding of the sizes themselves allows no better, as for narrow growth far from 0
 PAIRED = 10  # times the tolerance, by which two functions that each just pass can miss their own sum
-FAR_TAIL = 1e-30  # of a function's whole. Further out in a bell, the rounding of its exponent exceeds the tolerance
+FAR_TAIL = 1e-25  # of a function's largest sum. Further out in a bell, the rounding of its exponent begins to show
+# What arrives in the tail of a distribution is too little to matter to what leaves, and so is spared the narrow probes.
+# It may still be all that some series counts, so its plain sum must be right.
+TAIL = 1e-4
+TAIL_TOLERANCE = 1e-10
 UNDERFLOW = 1e-280
 CANCELLATION = 1e-3  # of the terms of a difference, against which its rounding is within the tolerance
 
+GENTLE_PROBES = 2
 GOLDEN = (math.sqrt(5) - 1) / 2
 REFERENCE_NODES = 264  # of the rule that stands for a long piece's cells, but in the last trial
 OVERLAPPING = 8  # so many neighbouring rows or columns of a resolved kernel overlap
@@ -66,7 +71,7 @@ class Trial:
         self._half = (last - first) / 2
         self.tolerance = tolerance_of(cells, piece)
 
-    def probes_at(self, axis: Axis) -> np.ndarray:
+    def _narrow_probes(self, axis: Axis) -> np.ndarray:
         """[point, probe], with the points' weights. The nodes are even in an angle, and so are the probes."""
         count = self.piece.nodes
         # Two bells of this precision, in the angle, have a product that the nodes just sum to the tolerance.
@@ -81,11 +86,14 @@ class Trial:
 
     @cached_property
     def probes(self) -> tuple[np.ndarray, np.ndarray]:
-        """On the nodes, and on the reference."""
-        return self.probes_at(self.nodes), self.probes_at(self.reference)
+        """On the nodes, and on the reference: the narrow probes, and then the gentle ones."""
+        on_nodes, on_reference = (
+            np.hstack([self._narrow_probes(axis), self.gentle_probes(axis)]) for axis in (self.nodes, self.reference)
+        )
+        return on_nodes, on_reference
 
-    def slopes_at(self, axis: Axis) -> np.ndarray:
-        """Two gentle probes, one rising and one falling, which are cheap enough for a million cells."""
+    def gentle_probes(self, axis: Axis) -> np.ndarray:
+        """GENTLE_PROBES of them, one rising and one falling, which are cheap enough for a million cells."""
         rising = (axis.nodes - self._middle) / self._half
         return np.column_stack([(1 + rising) * axis.weights, (1 - rising) * axis.weights])
 
@@ -153,6 +161,7 @@ class KnownFunction:
         self._slack = _slack(self._own)
         self._calls_python = any(part.op == "call" for part in self._own.order)
         self._largest = 0.0  # of its sums over any piece so far
+        self._looks: dict[Axis | None, np.ndarray] = {}  # by the partner's axis
 
     def _partners(self, sizes: Axis, mesh: Mesh) -> Axis | None:
         """The partner's nodes at which the function may matter, for some of these sizes."""
@@ -188,26 +197,41 @@ class KnownFunction:
     def _note(self, sizes: np.ndarray) -> None:
         self._largest = sizes.max(where=np.isfinite(sizes), initial=max(self._largest, UNDERFLOW))
 
-    def _agree(self, on_nodes: _Sums, exact: _Sums, tolerance: float) -> bool:
+    def _wholes(self, cells: Axis, partners: Axis | None, mesh: Mesh, budget: Budget) -> np.ndarray:
+        """Each partner's sum over the whole axis, from a coarse look. That would miss the narrow bells of many: 0."""
+        axis = None if self.partner is None else mesh.axes[self.partner]
+        if axis is not None and len(axis) >= MANY_PARTNERS and self._largest:
+            return np.zeros((1, 1))
+        if axis not in self._looks:
+            sample = spread(cells, REFERENCE_NODES)
+            self._looks[axis] = self._sums(sample, sample.weights[:, None], partners, budget.spend).sizes
+            self._note(self._looks[axis])
+        return self._looks[axis]
+
+    def _agree(self, on_nodes: _Sums, exact: _Sums, wholes: np.ndarray, tolerance: float) -> bool:
         misses = np.abs(on_nodes.values - exact.values)
         sizes = exact.sizes
         if self.size == "x":
             misses = misses.sum(axis=0)
             sizes = sizes.sum(axis=0)
         self._note(sizes)
-        return bool((misses <= tolerance * (sizes + FAR_TAIL * self._largest) + UNDERFLOW).all())
+        sizes = sizes + FAR_TAIL * self._largest
+        allowed = tolerance * sizes
+        if self.size == "x_next":
+            allowed += tolerance * TAIL * wholes
+            gentle = slice(-GENTLE_PROBES, None)
+            allowed[:, gentle] = np.minimum(allowed[:, gentle], TAIL_TOLERANCE * sizes[:, gentle])
+        return bool((misses <= allowed + UNDERFLOW).all())
 
     def is_met(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool:
         partners = self._partners(trial.reference, mesh)
         if partners is not None and not len(partners):
             return True
-        if not self._largest:  # a first look at the whole axis, in case this piece lies in a far tail
-            sample = spread(trial.cells, REFERENCE_NODES)
-            few = None if partners is None else spread(partners, OVERLAPPING)
-            self._note(self._sums(sample, sample.weights[:, None], few, budget.spend).sizes)
-        on_nodes, on_reference = trial.probes
-        exact = self._sums(trial.reference, on_reference, partners, budget.spend)
-        return self._agree(self._sums(trial.nodes, on_nodes, partners, budget.spend), exact, trial.tolerance)
+        wholes = self._wholes(trial.cells, partners, mesh, budget)
+        probes_on_nodes, probes_on_reference = trial.probes
+        on_nodes = self._sums(trial.nodes, probes_on_nodes, partners, budget.spend)
+        exact = self._sums(trial.reference, probes_on_reference, partners, budget.spend)
+        return self._agree(on_nodes, exact, wholes, trial.tolerance)
 
     def hides_nothing(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool:
         cells = trial.cells.part(slice(trial.piece.start, trial.piece.stop))
@@ -222,11 +246,13 @@ class KnownFunction:
             partners = spread(partners, 2 + len(partners) // OVERLAPPING)
         length = POINTS_AT_ONCE if partners is None else min(POINTS_AT_ONCE, PIECE // len(partners) + 1)
         parts = [
-            self._sums(part, trial.slopes_at(part), partners, budget.spend_on_the_mesh) for part in cells.parts(length)
+            self._sums(part, trial.gentle_probes(part), partners, budget.spend_on_the_mesh)
+            for part in cells.parts(length)
         ]
         exact = _Sums(np.sum([part.values for part in parts], axis=0), np.sum([part.sizes for part in parts], axis=0))
-        on_nodes = self._sums(trial.nodes, trial.slopes_at(trial.nodes), partners, budget.spend)
-        return self._agree(on_nodes, exact, trial.tolerance)
+        on_nodes = self._sums(trial.nodes, trial.gentle_probes(trial.nodes), partners, budget.spend)
+        # The trial has judged the tails more finely. Here it is enough that they hide nothing.
+        return self._agree(on_nodes, exact, np.full((1, 1), self._largest), trial.tolerance)
 
     def better_cut(self, cells: Axis, piece: Piece, budget: Budget) -> int | None:
         """At the first knot or jump of a Python function, whose structure cannot be read."""
