@@ -7,7 +7,7 @@ from dataclasses import replace
 from ipmfast.discrete.mesh import WORTH_REDUCING, Mesh
 from ipmfast.discrete.reduction.costs import Budget, OverBudget
 from ipmfast.discrete.reduction.demands import error_on
-from ipmfast.discrete.reduction.needs import Survey, strains_of
+from ipmfast.discrete.reduction.needs import Survey, operations_that_vary, strains_of
 from ipmfast.discrete.reduction.search import LONGEST_SEARCH, TOO_ROUGH, Search
 from ipmfast.discrete.terms import SIZES
 from ipmfast.engine.fixed import has_fixed_operator
@@ -19,6 +19,7 @@ from ipmfast.engine.workload import Workload
 
 SEARCH_SHARE = 0.5  # of the time that the run would take on its mesh, which the search may take
 SHORTEST_SEARCH = 0.01  # seconds, in which none would end
+SECONDS_PER_OPERATION = 2e-4  # to work out the strain of one that varies
 LONGEST_TRIAL = 256  # steps
 TRIAL_SECONDS = 0.05  # at most, unless that is too short for the start to be forgotten
 
@@ -67,6 +68,7 @@ class _Planner:
         self._budget = budget
         self._full = scenario.discrete.mesh
         self._values = scenario.discrete.values
+        budget.spend(SECONDS_PER_OPERATION * operations_that_vary(scenario.equations, self._full))
         self._strains = strains_of(scenario.equations, self._full)
         self._unkeyed_strains = [each for each in self._strains if not each.names <= set(on_mesh.key_names)]
         self._survey = Survey(scenario.equations, self._full)

@@ -66,11 +66,13 @@ def _route_on_mesh(scenario: Scenario, pilot: Pilot, direct: bool) -> StepRoute:
     in_whole_terms = {
         name for term in equations.flows if term.names & equations.varying <= with_few_values for name in term.names
     }
-    names = sorted(with_few_values & in_whole_terms.union(equations.shaping))
-    if not names:
-        return route
-    keys = np.unique(np.column_stack([pilot[name] for name in names]), axis=0)
-    if len(keys) > MOST_KEYS:
+    # Those that only shape part of a term get no matrix, but as keys they are tried before the run and not during it.
+    for chosen in (in_whole_terms.union(equations.shaping), in_whole_terms):
+        names = sorted(with_few_values & chosen)
+        keys = np.unique(np.column_stack([pilot[name] for name in names]), axis=0) if names else np.zeros((0, 0))
+        if len(keys) <= MOST_KEYS:
+            break
+    else:
         return route
     valid = []
     for key in keys.tolist():

@@ -135,6 +135,11 @@ def _slack(expr: Expr) -> Expr:
     return slack[expr]
 
 
+def _thinned(place: slice, every: int) -> list[int]:
+    """With both ends."""
+    return [*range(place.start, place.stop, every), place.stop - 1]
+
+
 class _Sums(NamedTuple):
     """[function, probe]"""
 
@@ -163,14 +168,16 @@ class KnownFunction:
         self._largest = 0.0  # of its sums over any piece so far
         self._looks: dict[Axis | None, np.ndarray] = {}  # by the partner's axis
 
-    def _partners(self, sizes: Axis, mesh: Mesh) -> Axis | None:
-        """The partner's nodes at which the function may matter, for some of these sizes."""
+    def _partners(self, sizes: Axis, mesh: Mesh, every: int = 1) -> Axis | None:
+        """The partner's nodes at which the function may matter for some of these sizes; some of each piece's."""
         if self.partner is None:
             return None
         axis = mesh.axes[self.partner]
+        if every > 1 and mesh.full.axes[self.partner].spacing:
+            axis = axis.part(np.unique([i for _, place in axis.places() for i in _thinned(place, every)]))
         if self._only_from is not ONE:
             axis = axis.part(evaluate_along(self._only_from, self.values, "x", axis.nodes) != 0)
-        if len(axis) < MANY_PARTNERS:
+        if len(mesh.axes[self.partner]) < MANY_PARTNERS or not len(axis):
             return axis
         own = Groups(sizes, len(sizes))
         groups = (own, Groups(axis, 1)) if self.size == "x" else (Groups(axis, 1), own)
@@ -239,11 +246,9 @@ class KnownFunction:
             return False
         if len(trial.reference) == len(cells):
             return True
-        partners = self._partners(cells, mesh)
-        if partners is not None:
-            if not len(partners):
-                return True
-            partners = spread(partners, 2 + len(partners) // OVERLAPPING)
+        partners = self._partners(cells, mesh, every=OVERLAPPING)
+        if partners is not None and not len(partners):
+            return True
         length = POINTS_AT_ONCE if partners is None else min(POINTS_AT_ONCE, PIECE // len(partners) + 1)
         parts = [
             self._sums(part, trial.gentle_probes(part), partners, budget.spend_on_the_mesh)

@@ -72,6 +72,11 @@ class Strain(NamedTuple):
     names: frozenset[str]  # that vary in the factor whose strain it is
 
 
+def operations_that_vary(equations: Equations, mesh: Mesh) -> int:
+    sides = sides_of(equations, mesh)
+    return sum(len(factor.order) for side in sides for factor in varying_factors(side, equations.varying))
+
+
 def strains_of(equations: Equations, mesh: Mesh) -> list[Strain]:
     """Of all the factors that vary."""
     strains = {}

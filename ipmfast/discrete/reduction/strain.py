@@ -30,6 +30,7 @@ BELL_BULK = 4.0  # standard deviations out to which a bend in the bell's argumen
 BELL_END = 12.0  # past which it is below 1e-31, and need not be resolved
 LEAST_EXPONENT = -70.0  # the same for an exponential
 MOST_POLYNOMIAL = 8  # a whole power up to this has no singularity, and no strain of its own
+SHORTEST_STEP = 1e-7  # of the domain
 TINY = 1e-300  # keeps 0 / 0 out of a strain
 
 SWITCHES = frozenset({"<", "<=", "==", "min", "max", "abs", "floor", "end_cell"})
@@ -136,7 +137,9 @@ class Strains:
         self.size = size
         self.spacing = Spacing(size)
         self._varying = frozenset(varying)
-        self._slope = Derivatives(size, call_step=float(cells.weights.mean()) / 8).of
+        # A Python function is differenced within the domain, but over no less than rounding allows.
+        call_step = max(float(cells.weights.min()) / 8, SHORTEST_STEP * float(cells.weights.sum()))
+        self._slope = Derivatives(size, call_step).of
 
     def of(self, root: Expr) -> list[Expr]:
         """The strain of an expression is the largest of these."""
@@ -224,11 +227,10 @@ class Strains:
             return ZERO
         bend = self._slope(slope)
         steepness = _abs(slope) if bend is ZERO else node("sqrt", slope * slope + _abs(bend) * BELL_BULK)
-        strain = self._times_reach(steepness / BELL_WIDTHS)
-        if not steepness.names >= SIZES:
-            return strain
+        if z.names >= SIZES and not steepness.names >= SIZES:  # to ask where it ends would cost a step far more
+            return self._times_reach(steepness / BELL_WIDTHS)
         nearest = _abs(z) - _abs(slope) * self.spacing.reach * 0.5
-        return node("where", node("<", BELL_END, nearest), 0, strain)
+        return node("where", node("<", BELL_END, nearest), 0, steepness * self.spacing.reach / BELL_WIDTHS)
 
     def _of_exponential(self, u: Expr) -> Expr:
         """A bend in the exponent makes a bell. So does a slope, at the end of a piece, where the nodes crowd."""
@@ -241,7 +243,7 @@ class Strains:
         if bend is not ZERO:
             squared = squared + _abs(bend) * reach * reach
         strain = node("sqrt", squared) / BELL_WIDTHS
-        if not slope.names >= SIZES:
+        if bend is ZERO and not slope.names >= SIZES:
             return strain
         highest = u + _abs(slope) * reach * 0.5
         return node("where", node("<", highest, LEAST_EXPONENT), 0, strain)
