@@ -11,7 +11,7 @@ import numpy as np
 from ipmfast.analysis.algebra.matrices import Matrices, nodes_for
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.life_history import Demography
-from ipmfast.analysis.demography.smoothness import moving_jumps, switches
+from ipmfast.analysis.demography.smoothness import may_jump_in, moving_jumps, switches
 from ipmfast.analysis.theorems.equilibria import quantities
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.errors import InputError
@@ -21,6 +21,8 @@ RELATIVE_STEP = 1e-5  # near the cube root of the rounding error, where a centra
 STEP_FROM_ZERO = 1e-7  # for a parameter of 0, which has no scale
 NEAR_ZERO = 1e-3  # a parameter this small may hide a sharp term from the check of the nodes
 REVEALING_STEP = 1e-4  # the nodes are checked again with such a parameter raised by this much
+SAME_SLOPE = 0.1  # relative, over a step and over twice that step; across a jump, one is half the other
+LEAST_CHANGE = 1e-9  # in a result over one step, relatively; a smaller one may be rounding
 COLUMN_WIDTH = 27
 
 _RESULTS_OF_EQUILIBRIUM = ("stability_radius", "y", "z", "total")
@@ -32,7 +34,8 @@ class Sensitivities:
 
     The results are those that the model has of "stability_radius", the equilibrium's "y", "z" and "total", and
     "growth_rate". Each entry of a list is a parameter of its own, such as "survival[0]". A parameter that only picks
-    a case, such as a year type, is left out. One that moves a jump, such as a size at maturity, has NaN.
+    a case, such as a year type, is left out. One that moves a jump, such as a size at maturity, has NaN;
+    so has one that is itself at a jump, such as a clutch of 3 in floor(clutch).
 
     Attributes
     ----------
@@ -83,6 +86,10 @@ class _Number(NamedTuple):
     value: float
     unit: np.ndarray  # of the parameter's shape: 1 in this number's place, and 0 elsewhere
 
+    @property
+    def step(self) -> float:
+        return RELATIVE_STEP * abs(self.value) or STEP_FROM_ZERO
+
 
 def sensitivities(matrices: Matrices, pattern: Pattern, demography: Demography | None) -> Sensitivities:
     """By central differences on the same nodes, good to about 1e-8."""
@@ -98,12 +105,14 @@ def sensitivities(matrices: Matrices, pattern: Pattern, demography: Demography |
 
     results = _Results(matrices, demography)
     without_derivative = unserved | moving_jumps(matrices)
+    doubtful = may_jump_in(matrices) - without_derivative
     sensitivity: dict[str, dict[str, float]] = {result: {} for result in results.values}
     elasticity: dict[str, dict[str, float]] = {result: {} for result in results.values}
     for number in _numbers(matrices):
         slopes = results.slopes(number)
+        is_at_jump = number.parameter in doubtful and results.is_at_jump(number, slopes)
         for result, value in results.values.items():
-            slope = np.nan if number.parameter in without_derivative else slopes[result]
+            slope = np.nan if is_at_jump or number.parameter in without_derivative else slopes[result]
             sensitivity[result][number.label] = slope
             elasticity[result][number.label] = slope * number.value / value if value else 0.0
     return Sensitivities(sensitivity, elasticity)
@@ -124,10 +133,19 @@ class _Results:
         if demography:
             self.values["growth_rate"] = demography.growth_rate
 
-    def slopes(self, number: _Number) -> dict[str, float]:
+    def is_at_jump(self, number: _Number, slopes: dict[str, float]) -> bool:
+        """Whether the slopes depend on the step that they were taken over."""
+        wider = self.slopes(number, steps=2)
+        for result, value in self.values.items():
+            difference = abs(wider[result] - slopes[result])
+            if difference > SAME_SLOPE * abs(slopes[result]) and difference * number.step > LEAST_CHANGE * abs(value):
+                return True
+        return False
+
+    def slopes(self, number: _Number, steps: int = 1) -> dict[str, float]:
         """The derivative of each result in one number: central, or one-sided where the model ends at its value."""
         here = self._matrices
-        step = RELATIVE_STEP * abs(number.value) or STEP_FROM_ZERO
+        step = steps * number.step
         value = here.values[number.parameter]
         above = here.changed({number.parameter: value + step * number.unit})
         below = here.changed({number.parameter: value - step * number.unit})

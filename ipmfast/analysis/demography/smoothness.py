@@ -8,19 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
+from ipmfast.analysis.demography.hidden_jumps import movers_of_jumps
 from ipmfast.discrete.mesh import spread
+from ipmfast.discrete.reduction.breaks import live_parts
 from ipmfast.discrete.terms import SIZES
+from ipmfast.errors import InputError
+from ipmfast.language.derivatives import STEPWISE
 from ipmfast.language.functions import Values, evaluate, evaluate_along
 from ipmfast.language.graph import Expr
 
-# A jump is sought among this many sizes, and measured at this many sizes a step later.
-SOURCE_SAMPLES = 2000
-TARGET_SAMPLES = 50
+MANY_SIZES = 2000  # among which a jump is sought, and at which it is measured a step later
+FEW_SIZES = 50  # whose largest value a step later gives the scale of a function
 BISECTIONS = 60  # more than a float has bits, so the two sides of a threshold end up adjacent
 NO_JUMP = 1e-9  # relative to the function's largest value; a smaller difference across a threshold is rounding
 
 _THRESHOLDS = ("<", "<=", "floor")
-_DISTRIBUTION_FUNCTIONS = ("pnorm", "gammainc", "betainc", "stdtr")  # a test of one only picks the better formula
 
 
 class _Function(NamedTuple):
@@ -44,16 +46,24 @@ def switches(matrices: Matrices) -> set[str]:
     return {name for selector in selectors if selector.names.isdisjoint(SIZES) for name in selector.names}
 
 
+def may_jump_in(matrices: Matrices) -> set[str]:
+    """The parameters in which the model may have a jump at any value, as floor(clutch) has at each whole number."""
+    parts = {part for root in matrices.discrete.roots for part in root.order}
+    return {name for part in parts if part.op == "call" or part.op in STEPWISE for name in part.names}
+
+
 def moving_jumps(matrices: Matrices) -> set[str]:
     """The parameters that move a jump in a rate. A small change of one moves no cell across it, so says nothing."""
+    over_mesh = list(_taken_over_mesh(matrices))
     moving: set[str] = set()
-    for function in _functions_of_size(matrices):
-        for part in function.expr.order:
-            if not _is_threshold_of_size(part):
-                continue
+    for function in [*_functions_of_size(matrices), *over_mesh]:
+        for part in _thresholds_of_size(function.expr):
             new_names = part.names - SIZES - moving
             if new_names and _jumps_at(part, function, matrices):
                 moving |= part.names
+    as_written = [_Function(limit.expr, limit.source, limit.target or 0) for limit in matrices.discrete.limits]
+    for function in dict.fromkeys(_python_calls([*as_written, *over_mesh])):
+        moving |= _movers_in_python(function, matrices)
     return moving
 
 
@@ -65,10 +75,51 @@ def _functions_of_size(matrices: Matrices) -> Iterator[_Function]:
             yield _Function(weight, state, state)
 
 
-def _is_threshold_of_size(part: Expr) -> bool:
-    if part.op not in _THRESHOLDS or part.names.isdisjoint(SIZES):
-        return False
-    return not any(inner.op in _DISTRIBUTION_FUNCTIONS for inner in part.order)
+def _taken_over_mesh(matrices: Matrices) -> Iterator[_Function]:
+    """The functions inside integral() and highest(), which the equations hold only as numbers."""
+    definition = matrices.discrete.definition
+    waiting = [(each.source, expr) for each in definition.transitions for expr in (each.rate, each.density)]
+    all_weights = list(definition.observables.values())
+    if definition.recruitment:
+        all_weights += [definition.recruitment.offspring, definition.recruitment.competition]
+    waiting += [entry for weights in all_weights for entry in weights.items()]
+    while waiting:
+        state, expr = waiting.pop()
+        for part in expr.order:
+            if part.op == "over_mesh" and state is not None:
+                _, inner = part.value
+                waiting.append((state, inner))
+                yield _Function(matrices.discrete.rule.pointwise(inner, state), state, state)
+
+
+def _thresholds_of_size(root: Expr) -> list[Expr]:
+    """Without the tests that only choose between two formulas for the same thing."""
+    live = dict.fromkeys(part for size in sorted(SIZES) for part in live_parts(root, size))
+    return [part for part in live if part.op in _THRESHOLDS]
+
+
+def _python_calls(functions: list[_Function]) -> Iterator[_Function]:
+    for function in functions:
+        for part in function.expr.order:
+            if part.op == "call" and not part.names.isdisjoint(SIZES):
+                yield function._replace(expr=part)
+
+
+def _movers_in_python(function: _Function, matrices: Matrices) -> set[str]:
+    definition = matrices.discrete.definition
+    parameters = function.expr.names.intersection(definition.parameters)
+    if not parameters:
+        return set()
+    states = {"x": function.source or 0, "x_next": function.target}
+    nodes = {size: matrices.discrete.mesh.axes[state].nodes for size, state in states.items()}
+    moving: set[str] = set()
+    for size in function.expr.names & SIZES:
+        try:
+            moving |= movers_of_jumps(function.expr, size, nodes, matrices.values, parameters)
+        except InputError:  # it fails between the mesh's points, as a function of classes has every right to
+            if definition.states[states[size]].kind == "continuous":
+                moving |= parameters
+    return moving
 
 
 def _jumps_at(threshold: Expr, function: _Function, matrices: Matrices) -> bool:
@@ -76,15 +127,20 @@ def _jumps_at(threshold: Expr, function: _Function, matrices: Matrices) -> bool:
     if threshold.names & SIZES != {"x"} or function.source is None:
         return True  # only a threshold in x alone is examined
     axes = matrices.discrete.mesh.axes
-    sizes = spread(axes[function.source], SOURCE_SAMPLES).nodes
-    next_sizes = spread(axes[function.target], TARGET_SAMPLES).nodes[:, None]
+    source = axes[function.source]
+    sizes = spread(source, MANY_SIZES).nodes
+    if matrices.discrete.definition.states[function.source].kind == "continuous":
+        sizes = np.linspace(sizes[0], sizes[-1], MANY_SIZES)  # a slot may lie between a coarse mesh's points
+    next_sizes = spread(axes[function.target], MANY_SIZES).nodes[:, None]  # all that narrow growth may reach
     just_below, just_above = _sides_of(threshold, sizes, matrices.values)
+    if not len(just_below):
+        return False
 
     def value_at(x: np.ndarray) -> np.ndarray:
         return evaluate(function.expr, {**matrices.values, "x": x, "x_next": next_sizes})
 
     jumps = np.abs(value_at(just_below) - value_at(just_above))
-    scale = np.abs(value_at(sizes)).max()
+    scale = np.abs(value_at(spread(source, FEW_SIZES).nodes)).max()
     return not (jumps <= NO_JUMP * scale).all()
 
 
