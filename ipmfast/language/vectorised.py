@@ -41,6 +41,8 @@ class Vectorised:
             arg if position in self._list_positions else _flattened(arg, shape) for position, arg in enumerate(args)
         ]
         count = math.prod(shape)
+        if count == 0:
+            return np.zeros(shape)
         try:
             result = self._values(flat_args, count)
         except InputError:

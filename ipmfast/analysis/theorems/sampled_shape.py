@@ -9,6 +9,7 @@ import numpy as np
 
 from ipmfast.analysis.theorems.condition import Condition
 from ipmfast.analysis.theorems.measures import Measures, Numbers, Range
+from ipmfast.analysis.theorems.rounding import Rounding
 from ipmfast.analysis.theorems.samples import HUGE, SAMPLES, TINY, U_SAMPLES, greatest_over_grid, z_samples
 from ipmfast.definition.laws import Y, Z
 from ipmfast.discrete.discretisation import Discretisation
@@ -24,6 +25,7 @@ LARGE_Y = 1e15
 
 LEVELLED = 1e-3  # g has reached a limit if its logarithm changes by less than this from y^0.8 to y
 NEGLIGIBLE_G = 1e-15  # a smaller g at HUGE counts as 0
+VANISHED_G = 1e-50  # no rounding of a g that levels off leaves so little at HUGE
 NEGLIGIBLE_F = 1e-6  # a smaller f next to y = 0 counts as 0
 BLOW_UP = 1e3  # an f that grows by this factor from y = 1e-50 down to TINY counts as unbounded
 
@@ -33,7 +35,10 @@ NEAR_ZERO = 1e-6  # and below this share of y*, f is compared with p y instead
 SECTOR_MARGIN = 1e-8  # the inequality is strict, and must hold by more than rounding
 
 ROUNDING = 1e-12  # a relative difference in f that is smaller than this has no trustworthy sign
+NOISE_IN_SLOPE = 200  # times that in f: for a difference of two slopes, each over 6% of y
 RELATIVE_STEP = 1e-5  # of a central difference: about the cube root of the precision, where its error is least
+SLOPE_ACCURACY = 1e-7  # for which that step is lengthened where f is noisy,
+LONGEST_STEP = 5e-3  # as far as this
 STEP_AT_ZERO = 1e-9  # where a relative step would be 0
 
 MOST_ROOTS = 20  # bounds the work on an f that keeps oscillating
@@ -79,6 +84,7 @@ class Shape:
         self.u = u
         self.competes = competes and Z.value in self.recruitment.f.names
         self._formula = rewrite(self.recruitment.f, _without_cancellation)
+        self._roundings: dict[tuple[float, float], Rounding] = {}
 
     @property
     def nominal_u(self) -> float:
@@ -94,9 +100,34 @@ class Shape:
         return np.unique([*np.linspace(*self.u, U_SAMPLES), self.nominal_u]).tolist()
 
     def f(self, y: Numbers, z: Numbers = 0.0, u: Numbers | None = None) -> np.ndarray:
-        """The recruits, at the nominal u unless one is given. The arguments broadcast, even those that f ignores."""
+        """The recruits, at the nominal u unless one is given. The arguments broadcast, even those that f ignores.
+
+        Where the formula has lost its digits, f is continued from where it has not.
+        """
         if u is None:
             u = self.nominal_u
+        if self.exact:
+            return self._as_written(y, z, u)
+        rounding = self._rounding(self.nominal_u)
+        factor: Numbers = 1.0
+        for end, further_in in ((rounding.low, np.maximum), (rounding.high, np.minimum)):
+            if end and not np.isnan(end.limit):
+                sound_y = np.where(y == 0, 0.0, further_in(y, end.y))
+                with np.errstate(all="ignore"):
+                    factor = factor * np.where(y == 0, 1.0, (y / sound_y) ** (1 + end.power))
+                y = sound_y
+        with np.errstate(all="ignore"):
+            return self._as_written(y, z, u) * factor
+
+    def _rounding(self, u: float, z: float = 0.0) -> Rounding:
+        if (u, z) not in self._roundings:
+            rounding = Rounding(lambda y: self._as_written(y, z, u))
+            if any(part.op == "floor" and Y.value in part.names for part in self._formula.order):
+                rounding.low = None  # its steps are meant
+            self._roundings[u, z] = rounding
+        return self._roundings[u, z]
+
+    def _as_written(self, y: Numbers, z: Numbers, u: Numbers) -> np.ndarray:
         recruits = evaluate(self._formula, {**self.values, Y.value: y, Z.value: z, "u": u})
         return recruits + np.zeros(np.broadcast_shapes(np.shape(y), np.shape(z), np.shape(u)))
 
@@ -114,18 +145,35 @@ class Shape:
         return []
 
     def g_zero(self, u: float) -> float:
-        """The limit of g as y tends to 0."""
-        return self._limit_of_g(u, far=TINY, near=SMALL_Y)
+        """The limit of g as y tends to 0. Raises InputError if it cannot be found."""
+        return self._g_zero_among(u, z=0.0)
+
+    def _g_zero_among(self, u: float, z: float) -> float:
+        end = self._rounding(u, z).low
+        if end is None:
+            return self._limit_of_g(u, z, far=TINY, near=SMALL_Y)
+        if np.isnan(end.limit):
+            raise self.discrete.fault(
+                "the share of offspring that become recruits at low density, g at 0, cannot be found: f loses its "
+                "digits near y = 0 before f/y settles. Write it without a difference of nearly equal numbers, as "
+                "with expm1 and log1p; or if it rises in steps on purpose, with floor."
+            )
+        return end.limit
 
     def g_infinity(self, u: float) -> float:
-        """The limit of g as y grows without bound."""
-        return self._limit_of_g(u, far=HUGE, near=LARGE_Y)
+        """The limit of g as y grows without bound; NaN if it cannot be found."""
+        end = self._rounding(u).high
+        if end is None:
+            return self._limit_of_g(u, 0.0, far=HUGE, near=LARGE_Y)
+        if np.isnan(end.limit) and 0 < self._as_written(HUGE, 0.0, u) / HUGE < VANISHED_G:
+            return 0.0  # f keeps wavering, but within bounds
+        return end.limit
 
-    def _limit_of_g(self, u: float, far: float, near: float) -> float:
-        """Judged from the trend of g on the way to y = `far`. `near` serves where the formula breaks down there."""
+    def _limit_of_g(self, u: float, z: float, far: float, near: float) -> float:
+        """Judged from the trend of g on the way to y = `far`. `near` serves where the formula fails there."""
         for y in (far, near):
             points = np.array([y**0.8, y])
-            on_the_way, at_the_end = self.f(points, 0.0, u) / points
+            on_the_way, at_the_end = self._as_written(points, z, u) / points
             if 0 < at_the_end < np.inf:
                 if abs(np.log(at_the_end / on_the_way)) < LEVELLED:
                     return float(at_the_end)
@@ -141,7 +189,7 @@ class Shape:
         (last_f,) = self.envelope(np.array([HUGE]), ANY_Z).high
         last_g = float(last_f / HUGE)
         limits = [self.g_infinity(u) for u in self.u_samples()]
-        return max(*limits, last_g if last_g > NEGLIGIBLE_G else 0.0)
+        return float(np.max([*limits, last_g if last_g > NEGLIGIBLE_G else 0.0]))
 
     def g_range(self) -> Range:
         """The infimum and supremum of g over all y, z and u."""
@@ -151,6 +199,8 @@ class Shape:
         limits = []
         for u in self.u_samples():
             limits += [self.g_zero(u), self.g_infinity(u)]
+        if np.isnan(limits).any():
+            return min(least_sampled, 0.0), np.inf
         return min(least_sampled, *limits), max(greatest_sampled, *limits)
 
     def vanishes_at_zero(self) -> bool:
@@ -187,29 +237,43 @@ class Shape:
 
     def is_concave(self) -> bool:
         """Eager's (A5): f = y g(y + z), with g falling to 0 and f rising and concave in y."""
-        if self.recruitment.establishment is None or self.g_infinity(self.nominal_u) > 0:
+        if self.recruitment.establishment is None or not self.g_infinity(self.nominal_u) <= 0:
             return False
         y = np.logspace(-4, 10, 561)
         z = np.concatenate([[0.0], np.logspace(-3, 9, 13)])
         f = self.f(y, z[:, None])  # a row for each z, starting with z = 0
         slopes = np.diff(f) / np.diff(y)
-        noise = ROUNDING * f[:, 1:] / y[1:]
+        measured = NOISE_IN_SLOPE * self._rounding(self.nominal_u).noise_at(y[1:])
+        noise = np.maximum(ROUNDING, measured) * f[:, 1:] / y[1:]
         g_falls = (np.diff(f[0] / y) <= noise[0]).all()
         f_rises = (slopes >= -noise).all()
         f_bends_down = (np.diff(slopes) <= noise[:, 1:]).all()
         return bool(g_falls and f_rises and f_bends_down)
 
     def slopes(self, y: float, z: float) -> Slopes:
-        """At the nominal u, by central differences; by forward ones where y or z is 0."""
-        dy = RELATIVE_STEP * y or STEP_AT_ZERO
-        low_y = max(y - dy, 0)
-        by_y = (self.f(y + dy, z) - self.f(low_y, z)) / (y + dy - low_y)
+        """At the nominal u, by central differences; by a forward one where z is 0."""
+        if y == 0:
+            return self._slopes_without_offspring(z)
+        noise = self._rounding(self.nominal_u).noise_at(y)
+        step = float(np.clip(noise / SLOPE_ACCURACY, RELATIVE_STEP, LONGEST_STEP))
+        high_y = y + step * y
+        low_y = y - step * y
+        by_y = (self.f(high_y, z) - self.f(low_y, z)) / (high_y - low_y)
 
         scale_of_z = abs(z) if z else y
-        dz = RELATIVE_STEP * scale_of_z or STEP_AT_ZERO
+        dz = step * scale_of_z
         low_z = z - dz if z else 0
         by_z = (self.f(y, z + dz) - self.f(y, low_z)) / (z + dz - low_z)
         return Slopes(float(by_y), float(by_z))
+
+    def _slopes_without_offspring(self, z: float) -> Slopes:
+        """By forward differences, unless g has a finite limit: that is then the slope in y."""
+        at_zero = self.f(0.0, z)
+        by_y = self._g_zero_among(self.nominal_u, z) if at_zero == 0 else np.inf
+        if by_y == np.inf:
+            by_y = float(self.f(STEP_AT_ZERO, z) - at_zero) / STEP_AT_ZERO
+        dz = RELATIVE_STEP * abs(z) or STEP_AT_ZERO
+        return Slopes(by_y, float(self.f(0.0, z + dz) - at_zero) / dz)
 
     def steady_recruits(self, gains: Measures, immigrants: Measures) -> list[float]:
         """Each positive number of recruits F that renews itself, in rising order.
@@ -237,17 +301,30 @@ class Shape:
 
 
 def _without_cancellation(part: Expr) -> Expr:
-    """1 - exp(a) and log(1 + a) lose all their digits for small a, which is where g at 0 is found."""
+    """1 - exp(a), 1 - b^a and log(1 + a) lose all their digits for small a, which is where g at 0 is found."""
     if part.op == "-":
         left, right = part.args
-        if left is ONE and right.op == "exp":
-            return -node("expm1", *right.args)
-        if right is ONE and left.op == "exp":
-            return node("expm1", *left.args)
-    if part.op == "log" and part.args[0].op == "+":
-        left, right = part.args[0].args
-        if left is ONE:
-            return node("log1p", right)
-        if right is ONE:
-            return node("log1p", left)
+        if left is ONE and right.op in ("exp", "**"):
+            return -_less_one(right)
+        if right is ONE and left.op in ("exp", "**"):
+            return _less_one(left)
+    if part.op == "log":
+        return _logarithm(*part.args)
     return part
+
+
+def _less_one(power: Expr) -> Expr:
+    if power.op == "exp":
+        return node("expm1", *power.args)
+    base, exponent = power.args
+    return node("where", node("<", 0, base), node("expm1", exponent * _logarithm(base)), power - ONE)
+
+
+def _logarithm(argument: Expr) -> Expr:
+    if argument.op in ("+", "-"):
+        left, right = argument.args
+        if left is ONE:
+            return node("log1p", right if argument.op == "+" else -right)
+        if right is ONE and argument.op == "+":
+            return node("log1p", left)
+    return node("log", argument)
