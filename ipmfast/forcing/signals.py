@@ -79,6 +79,9 @@ class Forcing:
 
     A signal may use t, the model's parameters and other signals. One that is no parameter only serves others.
 
+    Resampled series of one length take the same rows, like the columns of a table, and those of different lengths are
+    independent. With `resample_together`, as in runs that were begun in file format 1, they all follow one draw.
+
     Attributes
     ----------
     names
@@ -92,7 +95,12 @@ class Forcing:
     """
 
     def __init__(
-        self, definition: Definition, sources: Mapping[str, Signal], seed: int | str, short_series: str
+        self,
+        definition: Definition,
+        sources: Mapping[str, Signal],
+        seed: int | str,
+        short_series: str,
+        resample_together: bool = False,
     ) -> None:
         self.definition = definition
         self.sources = sources
@@ -100,6 +108,7 @@ class Forcing:
         self.short_series = short_series
         self.names = tuple(sorted(name for name in sources if name in definition.parameters))
         self.series = {name: source for name, source in sources.items() if isinstance(source, np.ndarray)}
+        self.resample_together = resample_together or len({len(series) for series in self.series.values()}) < 2
 
         self._expressions = _parse_expressions(definition, sources)
         uses = {name: self._signals_used_by(name) for name in sorted(sources)}
@@ -120,7 +129,7 @@ class Forcing:
                     require_pure(source)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Forcing, (self.definition, self.sources, self.seed, self.short_series)
+        return Forcing, (self.definition, self.sources, self.seed, self.short_series, self.resample_together)
 
     def _signals_used_by(self, name: str) -> list[str]:
         """A signal's own name does not count: there it stands for the parameter's value in the model."""
@@ -133,6 +142,13 @@ class Forcing:
         """Whether the values depend on the seed."""
         resamples = bool(self.series) and self.short_series == "resample"
         return self.memory_size > 0 or resamples
+
+    @property
+    def follows_time(self) -> bool:
+        """Whether any signal goes by the time itself, and so may be shared among replicates."""
+        in_order = bool(self.series) and self.short_series != "resample"
+        uses_t = any("t" in expr.names for expr in self._expressions.values())
+        return in_order or uses_t or any(callable(source) for source in self.sources.values())
 
     @property
     def has_columns(self) -> bool:
@@ -194,8 +210,9 @@ class Forcing:
 
     def _rows_of_series(self, length: int, window: Window) -> np.ndarray:
         """Which row of a series each time takes."""
-        if self.short_series == "resample":  # one stream for all, so that columns of one table keep their rows
-            stream = Stream(stream_key(self.seed, "resampled rows"), window, np.zeros(0))
+        if self.short_series == "resample":
+            table = "resampled rows" if self.resample_together else f"resampled rows of {length}"
+            stream = Stream(stream_key(self.seed, table), window, np.zeros(0))
             return stream.uniform(0, length).astype(np.intp).clip(max=length - 1)
         times = np.arange(window.time, window.time + window.rows)[None]
         if self.short_series == "cycle":
@@ -209,7 +226,7 @@ class Forcing:
 
     def pilot(self, steps: int, rows: int = 2048) -> dict[str, np.ndarray]:
         """Typical finite values, from a seed of their own, so that the route does not depend on the run's."""
-        reseeded = Forcing(self.definition, self.sources, "pilot", self.short_series)
+        reseeded = Forcing(self.definition, self.sources, "pilot", self.short_series, self.resample_together)
         try:
             sample = reseeded.sample(Window(0, rows))
         except InputError:  # the signal may be undefined past the end of the run

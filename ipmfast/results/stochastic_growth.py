@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipmfast.errors import InputError
+from ipmfast.storage.evidence import Distinct, distinct_replicates, forcing_kind, shared_error
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.statistics import ENOUGH_REPLICATES
 
-_STRETCHES = 32  # into which each replicate is cut, where they are too few to give the error by their spread
+_STRETCHES = 32  # into which each replicate is cut, where their own spread cannot give the error
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class StochasticGrowth:
         The mean of log(total(t + 1) / total(t)). It is a logarithm, so the population grows where it is above 0. If a
         replicate has died out altogether, it is minus infinity.
     standard_error : float
-        Of that mean, allowing for autocorrelation.
+        Of that mean, allowing for autocorrelation, and for replicates that share a series or a trend.
 
     Examples
     --------
@@ -53,12 +54,26 @@ def estimate_growth(reader: RunReader) -> StochasticGrowth:
         return StochasticGrowth(-np.inf, 0.0)
     gains = np.diff(log_totals, axis=0)  # [stretch, replicate]
     lengths = np.diff(reader.source.read("time", rows))[:, None]
-    steps = lengths.sum() * reader.settings.replicates
-    rate = gains.sum() / steps
-    variance_per_step = np.nan
-    if gains.size > 1:
-        variance_per_step = np.sum((gains - rate * lengths) ** 2 / lengths) / (gains.size - 1)
-    return StochasticGrowth(float(rate), float(np.sqrt(variance_per_step / steps)))
+    rate = gains.sum() / (lengths.sum() * reader.settings.replicates)
+    kind = forcing_kind(reader.attributes)
+    distinct = distinct_replicates(gains, kind)
+    gains = gains[:, distinct.replicates]
+    shared = shared_error(gains / lengths, distinct, kind)
+    error = np.maximum(_error_if_independent(gains, lengths, distinct), shared)
+    return StochasticGrowth(float(rate), float(error))
+
+
+def _error_if_independent(gains: np.ndarray, lengths: np.ndarray, distinct: Distinct) -> float:
+    """From gains[stretch, distinct replicate]: by the replicates' spread, or by that of the stretches within few."""
+    steps = lengths.sum()
+    if len(distinct.replicates) >= ENOUGH_REPLICATES:
+        gains = gains.sum(axis=0, keepdims=True)
+        lengths = lengths.sum(axis=0, keepdims=True)
+    if gains.size == 1:
+        return np.nan
+    rate = gains.sum() / (steps * len(distinct.replicates))
+    variance_per_step = np.sum((gains - rate * lengths) ** 2 / lengths) / (gains.size - 1)
+    return float(np.sqrt(variance_per_step / (steps * distinct.effective_count)))
 
 
 def _ends_of_stretches(reader: RunReader) -> np.ndarray:
@@ -68,5 +83,4 @@ def _ends_of_stretches(reader: RunReader) -> np.ndarray:
     last = reader.valid_length("time") - 1
     if last <= first:
         raise InputError("the run has fewer than two recorded times after its burn-in.")
-    stretches = 1 if settings.replicates >= ENOUGH_REPLICATES else _STRETCHES
-    return np.unique(np.linspace(first, last, stretches + 1).round().astype(int))
+    return np.unique(np.linspace(first, last, _STRETCHES + 1).round().astype(int))

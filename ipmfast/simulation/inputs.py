@@ -6,8 +6,10 @@ again, and they are held against a *fingerprint* of their values.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +27,7 @@ from ipmfast.storage.settings import Settings
 from ipmfast.storage.sources import Source
 
 START = "inputs/start"
+RESAMPLE_TOGETHER = "resample_together"  # an attribute; format 1 lacks it, and always did
 _FINGERPRINT = "inputs/fingerprint"
 _SERIES_PREFIX = "inputs/forcing_"
 
@@ -46,20 +49,33 @@ class PassedAgain:
     forcing: Mapping[str, object]
 
 
+class _Sample(NamedTuple):
+    """A part of the fingerprint. Its values broadcast to the grid on which they were taken."""
+
+    values: np.ndarray
+    grid: tuple[int, ...] = ()
+
+    def forms(self) -> list[np.ndarray]:
+        """As it may be stored: a function that was called whole, and not traced, had a value for each point."""
+        shapes = itertools.product(*((1, length) for length in self.grid))
+        return [np.ravel(self.values * np.ones(shape)) for shape in shapes]
+
+
 def inputs_of(job: Job) -> dict[str, np.ndarray]:
     """The datasets of the group `inputs`."""
+    samples = _fingerprint(job.discrete, job.forcing, job.settings.steps)
     inputs = {
         START: job.scenario.start,
-        _FINGERPRINT: _fingerprint(job.discrete, job.forcing, job.settings.steps),
+        _FINGERPRINT: np.concatenate([np.ravel(sample.values) for sample in samples]),
     }
     for name, series in job.forcing.series.items():
         inputs[_SERIES_PREFIX + name] = series
     return inputs
 
 
-def _fingerprint(discrete: Discretisation, forcing: Forcing, steps: int) -> np.ndarray:
+def _fingerprint(discrete: Discretisation, forcing: Forcing, steps: int) -> list[_Sample]:
     """Some values of each Python function, by which the same model can be recognised."""
-    samples = [np.zeros(1)]
+    samples = [_Sample(np.zeros(1))]
     if discrete.definition.has_functions:
         nudged = dict(discrete.values)
         for name in nudged.keys() & discrete.observed.union(forcing.names):
@@ -69,34 +85,65 @@ def _fingerprint(discrete: Discretisation, forcing: Forcing, steps: int) -> np.n
     if any(callable(signal) for signal in forcing.sources.values()):
         for time in (0, steps // 2, max(0, steps - _TIMES_SAMPLED)):
             window = Window(time, min(_TIMES_SAMPLED, steps - time))
-            samples.extend(forcing.sample(window).values())
-    return np.concatenate(samples)
+            samples.extend(_Sample(values) for values in forcing.sample(window).values())
+    return samples
 
 
-def _sample_model(discrete: Discretisation, values: Mapping[str, float | np.ndarray]) -> Iterator[np.ndarray]:
+def _sample_model(discrete: Discretisation, values: Mapping[str, float | np.ndarray]) -> Iterator[_Sample]:
     """Each expression that has limits over some sizes, and the recruitment over some densities."""
     axes = discrete.mesh.axes
     for limit in discrete.limits:
         x = spread(axes[limit.source or 0], _SIZES_SAMPLED).nodes
         x_next = spread(axes[limit.target or 0], _SIZES_SAMPLED).nodes
-        yield np.ravel(evaluate(limit.expr, {**values, "x": x[:, None], "x_next": x_next}))
+        yield _Sample(evaluate(limit.expr, {**values, "x": x[:, None], "x_next": x_next}), (len(x), len(x_next)))
     recruitment = discrete.definition.recruitment
     if recruitment:
         densities = {Y.value: _DENSITIES_SAMPLED[:, None], Z.value: _DENSITIES_SAMPLED}
-        yield np.ravel(evaluate(recruitment.f, {**values, **densities}))
+        yield _Sample(evaluate(recruitment.f, {**values, **densities}), (len(_DENSITIES_SAMPLED),) * 2)
 
 
 def same_model_and_forcing(source: Source, settings: Settings, passed: PassedAgain) -> tuple[Discretisation, Forcing]:
     """Those of the run in a file. Whatever is passed again must agree with it."""
     discrete = Discretisation(_same_model(source, passed.model), settings.mesh, settings.rule)
     signals = _same_signals(source, settings, passed.forcing)
-    forcing = Forcing(discrete.definition, signals, settings.seed, settings.short_series)
-    stored = source.read(_FINGERPRINT)
-    present = _fingerprint(discrete, forcing, settings.steps)
-    same_shape = stored.shape == present.shape
-    if not (same_shape and np.allclose(stored, present, rtol=_FINGERPRINT_TOLERANCE, atol=0, equal_nan=True)):
-        raise InputError("the Python functions given do not return what those of the run did.")
+    together = bool(source.attributes.get(RESAMPLE_TOGETHER, True))
+    forcing = Forcing(discrete.definition, signals, settings.seed, settings.short_series, together)
+    if source.attributes["format_version"] == 1:
+        _require_same_defaults(discrete.definition, forcing)
+    if not _is_made_of(source.read(_FINGERPRINT), _fingerprint(discrete, forcing, settings.steps)):
+        message = "the Python functions given do not return what those of the run did."
+        if source.attributes["format_version"] == 1:
+            version = source.attributes["ipmfast_version"]
+            message += (
+                f" If they are the same, one may give a single number for many sizes, which ipmfast {version} used "
+                "for them all; then start the run again."
+            )
+        raise InputError(message)
     return discrete, forcing
+
+
+def _is_made_of(stored: np.ndarray, samples: list[_Sample]) -> bool:
+    """Whether a stored fingerprint is these samples end to end, each in one of its forms."""
+
+    def is_at(start: int, form: np.ndarray) -> bool:
+        part = stored[start : start + len(form)]
+        return len(part) == len(form) and np.allclose(part, form, rtol=_FINGERPRINT_TOLERANCE, atol=0, equal_nan=True)
+
+    ends = {0}
+    for sample in samples:
+        ends = {start + len(form) for form in sample.forms() for start in ends if is_at(start, form)}
+    return len(stored) in ends
+
+
+def _require_same_defaults(definition: Definition, forcing: Forcing) -> None:
+    """In a run of format 1, an argument with a default always kept it."""
+    for default in definition.scope.defaults:
+        if default.name in forcing.names or not definition.scope.is_own_value(default):
+            raise InputError(
+                f'when the run was begun, the function {default.function} kept its default for "{default.name}", and '
+                f'it would now be given the model\'s "{default.name}". Rename the argument to go on as before, or '
+                "start the run again."
+            )
 
 
 def _same_model(source: Source, model: Definition | None) -> Definition:

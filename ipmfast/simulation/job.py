@@ -8,7 +8,7 @@ from ipmfast.engine.interface import Engine, Scenario
 from ipmfast.engine.plan import build
 from ipmfast.engine.route import Route
 from ipmfast.forcing.signals import Forcing
-from ipmfast.storage import checkpoint
+from ipmfast.storage import checkpoint, evidence
 from ipmfast.storage.checkpoint import RunState
 from ipmfast.storage.settings import Settings
 from ipmfast.support.memory import require_memory
@@ -42,6 +42,13 @@ class Job:
     @cached_property
     def engine(self) -> Engine:
         return build(self.scenario, self.route)
+
+    @property
+    def forcing_kind(self) -> str:
+        """What the replicates may have in common, for the standard errors."""
+        if not self.forcing.is_random:
+            return evidence.GIVEN
+        return evidence.MIXED if self.forcing.follows_time else evidence.RANDOM
 
     @property
     def has_functions(self) -> bool:

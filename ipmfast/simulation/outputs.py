@@ -8,10 +8,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from ipmfast import __version__
-from ipmfast.simulation.inputs import inputs_of
+from ipmfast.simulation.inputs import RESAMPLE_TOGETHER, inputs_of
 from ipmfast.simulation.job import Job
 from ipmfast.simulation.recorder import Recorder
-from ipmfast.storage import checkpoint, statistics
+from ipmfast.storage import checkpoint, evidence, statistics
 from ipmfast.storage.layout import FORMAT_VERSION, INTEGER, SERIES_DIMENSIONS, Layout
 from ipmfast.storage.store import RECORD_LESS, FileStore, MemoryStore
 from ipmfast.support.safe_writing import PendingFile
@@ -48,6 +48,8 @@ def _attributes_of(job: Job) -> dict[str, object]:
         "model_name": definition.name.replace("\0", " "),  # HDF5 cannot hold that character in a text
         "model": definition.text,
         **job.settings.to_attributes(),
+        RESAMPLE_TOGETHER: int(job.forcing.resample_together),
+        evidence.ATTRIBUTE: job.forcing_kind,
         "route": job.route.name,
         "route_error": job.route.error,
         "route_details": job.route.to_json(),

@@ -67,7 +67,8 @@ class Recorder:
         if count < 1:
             return
         self._store.write("summary/count", 0, 0)  # until the rest is whole
-        for name, values in summary_datasets(tallies, count, self._job.series, self._settings.thresholds).items():
+        kind = self._job.forcing_kind
+        for name, values in summary_datasets(tallies, count, self._job.series, self._settings.thresholds, kind).items():
             self._store.write(f"summary/{name}", 0, values)
         mean_density = self._summed_density(time, carries, tallies) / (count * self._settings.replicates)
         self._write_densities(mean_density[None], 0, prefix="summary/mean_")

@@ -22,10 +22,10 @@ from ipmfast.kernels.tally_format import (
     named_sums,
 )
 from ipmfast.storage.checkpoint import Tallies
+from ipmfast.storage.evidence import ENOUGH_BATCHES, distinct_replicates, shared_error
 from ipmfast.storage.layout import INTEGER, Layout
 
 ENOUGH_REPLICATES = 8  # for a standard error to come from their spread alone
-_ENOUGH_BATCHES = 4  # for it to come from the spread of batches
 
 
 class _Bins(NamedTuple):
@@ -72,15 +72,14 @@ def add_to_layout(layout: Layout, series: Sequence[str], thresholds: int) -> Non
 
 
 def summary_datasets(
-    tallies: Tallies, count: int, series: Sequence[str], thresholds: Sequence[float]
+    tallies: Tallies, count: int, series: Sequence[str], thresholds: Sequence[float], forcing_kind: str
 ) -> dict[str, np.ndarray]:
     """By their names within the group `summary`, from tallies of `count` steps."""
     sums = named_sums(tallies.sums)
-    all_the_same = (tallies.sums == tallies.sums[:1]).all()
-    distinct = slice(1) if all_the_same else slice(None)  # copies of a replicate are no further evidence
     with np.errstate(all="ignore"):
         mean, variance = _mean_and_variance(sums, count)
-        error = _standard_error(sums.batch_sums[:, distinct], mean[:, distinct], count)
+        outcomes = np.vstack([mean, variance, sums.lowest, sums.highest])
+        error = _standard_error(sums.batch_sums, mean, outcomes, count, forcing_kind)
     bins = _rising_bins()
     datasets = {
         "mean": mean,
@@ -120,12 +119,27 @@ def _overflow_as_infinity(moment: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(moment), np.inf, moment)
 
 
-def _standard_error(batch_sums: np.ndarray, means: np.ndarray, count: int) -> np.ndarray:
-    """Of the mean over steps and replicates: from the replicates' spread, or from long batches within few."""
+def _standard_error(
+    batch_sums: np.ndarray, means: np.ndarray, outcomes: np.ndarray, count: int, kind: str
+) -> np.ndarray:
+    """Of each series' mean over steps and replicates. Copies are told by their outcomes[any, replicate]."""
+    distinct = distinct_replicates(outcomes, kind)
+    if len(distinct.replicates) < means.shape[1]:
+        batch_sums = batch_sums[:, distinct.replicates]
+        means = means[:, distinct.replicates]
+    error = _error_if_independent(batch_sums, means, count)
+    error *= np.sqrt(len(distinct.replicates) / distinct.effective_count)
+    length = batch_length(count)
+    shared = [shared_error(sums[:, : count // length].T, distinct, kind) / length for sums in batch_sums]
+    return np.maximum(error, shared)
+
+
+def _error_if_independent(batch_sums: np.ndarray, means: np.ndarray, count: int) -> np.ndarray:
+    """From the replicates' spread, or from long batches within few."""
     series, replicates = means.shape
     length = batch_length(count)
     batches = count // length
-    if replicates < ENOUGH_REPLICATES and batches >= _ENOUGH_BATCHES:
+    if replicates < ENOUGH_REPLICATES and batches >= ENOUGH_BATCHES:
         batch_means = batch_sums[..., :batches].reshape(series, -1) / length
         return batch_means.std(axis=1, ddof=1) * np.sqrt(length / (count * replicates))
     if replicates > 1:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ipmfast.errors import InputError, unknown
 from ipmfast.storage import checkpoint
+from ipmfast.storage.evidence import distinct_replicates, forcing_kind
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.sources import Index
 from ipmfast.storage.statistics import summary_datasets
@@ -30,8 +31,8 @@ class Statistics:
     mean, variance, minimum, maximum : numpy.ndarray
         Over time, with one value for each replicate.
     standard_error : float
-        Of ``mean.mean()``, the mean over all steps and replicates. It allows for autocorrelation, and is NaN for a
-        single replicate of too few steps.
+        Of ``mean.mean()``, the mean over all steps and replicates. It allows for autocorrelation, and for replicates
+        that share a series or a trend. It is NaN for a single replicate of too few steps.
 
     Examples
     --------
@@ -136,7 +137,7 @@ class ExtinctionCurve:
     probability : numpy.ndarray
         The share of replicates whose total has been below the threshold by that time.
     standard_error : numpy.ndarray
-        The binomial standard error of that share.
+        The binomial standard error of that share, with any series as given. Copies of a replicate count once.
 
     Examples
     --------
@@ -203,7 +204,8 @@ class Summary:
             return
         self.count = latest.time - settings.burn_in
         tallies = latest.tallies(settings.replicates, len(self.names), len(settings.thresholds))
-        self._from_checkpoint = summary_datasets(tallies, self.count, self.names, settings.thresholds)
+        kind = forcing_kind(self._reader.attributes)
+        self._from_checkpoint = summary_datasets(tallies, self.count, self.names, settings.thresholds, kind)
 
     def _read(self, name: str, index: Index = ()) -> np.ndarray:
         if self._from_checkpoint:
@@ -299,7 +301,9 @@ class Summary:
         ends = [self._settings.burn_in, self._last_time]
         times = np.union1d(ends, falls[np.isfinite(falls)]).astype(np.int64)
         share = np.searchsorted(falls, times, side="right") / len(falls)
-        return ExtinctionCurve(times, share, np.sqrt(share * (1 - share) / len(falls)))
+        outcomes = np.vstack([self._read(name) for name in ("mean", "variance", "minimum", "maximum")])
+        distinct = distinct_replicates(outcomes, forcing_kind(self._reader.attributes))
+        return ExtinctionCurve(times, share, np.sqrt(share * (1 - share) / distinct.effective_count))
 
     @property
     def _last_time(self) -> int:
