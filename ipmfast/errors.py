@@ -80,6 +80,15 @@ def warn(message: str) -> None:
     warnings.warn(message, ModelWarning, stacklevel=level)
 
 
+def and_others(count: int, noun: str) -> str:
+    """What to add to a warning that stands for so many others of its kind, in parts of a model called `noun`."""
+    if count == 0:
+        return ""
+    if count == 1:
+        return f" The same goes for 1 other {noun}."
+    return f" The same goes for {count:,} other {noun}s."
+
+
 @contextmanager
 def located(where: str) -> Iterator[None]:
     """Put a place in front of the message of any InputError, unless the message starts with it already."""

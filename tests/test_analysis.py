@@ -181,6 +181,7 @@ def test_sensitivities():
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*sigma = 1,.*lasts for ever:ipmfast.ModelWarning")
 def test_the_compiled_sweep_equals_one_analysis_at_a_time(model, ranges):
     random, system = np.random.default_rng(1), model.discretize()
     drawn = {key: random.uniform(*ends, 75) for key, ends in ranges.items()}

@@ -15,12 +15,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ipmfast.analysis.algebra.matrices import Matrices
-from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.analysis.checks import run_checks
-from ipmfast.analysis.checks.convergence import Check, study
+from ipmfast.analysis.checks.convergence import Check, report
+from ipmfast.analysis.checks.flaws import Flaw, merged, of_other_kinds
 from ipmfast.analysis.checks.inspection import Inspection
-from ipmfast.analysis.demography.sweep import threshold
+from ipmfast.analysis.checks.problem import Problem
+from ipmfast.analysis.checks.rows import checking_rows
+from ipmfast.analysis.checks.run_checks import RunChecks, before_a_run
+from ipmfast.analysis.demography.sweep import SweptModels, threshold
 from ipmfast.analysis.theorems.equilibria import Balance
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.operators import Operator, arrival_vector
@@ -33,7 +34,7 @@ from ipmfast.results.run import Run
 from ipmfast.results.stochastic_growth import StochasticGrowth
 from ipmfast.results.sweep import Sweep, sweep
 from ipmfast.simulation import launch
-from ipmfast.simulation.starts import start_counts
+from ipmfast.simulation.starts import miscounted_initials, start_counts
 from ipmfast.simulation.workers import Execution
 from ipmfast.storage.settings import Settings
 from ipmfast.support.validation import as_count, as_finite, as_option, as_path, as_table
@@ -70,7 +71,8 @@ class System:
 
     def __init__(self, discrete: Discretisation) -> None:
         self._discrete = discrete
-        self._warned = False
+        self._warned: set[str] = set()  # the warnings that have been given
+        self._checks_runs = True
 
     @property
     def sizes(self) -> np.ndarray:
@@ -215,14 +217,18 @@ class System:
         path = None if output is None else _as_run_path(output)
         counts = self._start_counts(start)
 
-        self._warn_once()
+        label = discrete.definition.label
+        checks = RunChecks.of(self._inspection, signals, settings.steps)
+        with located(label):
+            flaws = checks.under_the_forcing() if self._checks_runs else []
+        self._warn_once(flaws)
         own_start_is_empty = start is None and not counts.any()
-        for message in run_checks.before_a_run(self._inspection, signals, settings, own_start_is_empty):
+        for message in before_a_run(discrete, signals, settings, own_start_is_empty):
             warn(message)
         scenario = Scenario(discrete, counts, signals.names)
         run = Run(launch.simulate(scenario, signals, settings, execution, path, overwrite))
-        for problem in run_checks.at_the_densities_of(self._inspection, lambda: run.summary):
-            warn(f"{discrete.definition.label}: {problem.message}")
+        if self._checks_runs:
+            self._warn_once(of_other_kinds(checks.at_the_densities_of(lambda: run.summary), flaws))
         return run
 
     def analyze(self, **forcing: ArrayLike) -> Analysis:
@@ -232,7 +238,7 @@ class System:
         ----------
         **forcing : float or (float, float)
             Ranges for the environment ``u`` and the immigration ``v``. With ``u=(0.5, 2)``, the results hold for every
-            sequence of u between 0.5 and 2.
+            sequence of u between 0.5 and 2. A range takes the place of that signal in the model's own [forcing].
 
         Returns
         -------
@@ -245,8 +251,11 @@ class System:
         >>> ipmfast.thistle().discretize().analyze().verdict
         'equilibrium'
         """
-        self._warn_once()
-        return Analysis(self._matrices, Pattern(self._matrices), forcing)
+        inspection = self._inspection
+        with located(self._discrete.definition.label):
+            flaws = inspection.at_fixed_values
+        self._warn_once(flaws)
+        return Analysis(inspection.matrices, inspection.pattern, forcing)
 
     def check(self, tolerance: float = 1e-4) -> Check:
         """Look for the classic mistakes, and find how fine the mesh needs to be.
@@ -275,21 +284,24 @@ class System:
         inspection = self._inspection
         sources, _ = read_sources(definition.forcing)
         signals = Forcing(definition, sources, 0, "cycle")
-        problems = inspection.problems(notes=True)
-        problems = problems + run_checks.under_forcing(inspection, signals, CHECKED_FORCING_STEPS)
-        if run_checks.shaping(inspection, self._discrete.observed):
+        flaws = inspection.flaws(inspection.fixed, notes=True)
+        checks = RunChecks(inspection, signals, CHECKED_FORCING_STEPS)
+        if definition.forcing:
+            flaws += checks.under_the_forcing()
+        if checks.depends_on_density:
             with warnings.catch_warnings(), suppress(InputError):
                 warnings.simplefilter("ignore", ModelWarning)
-                # A new system, so that this one still gives its warnings when the user runs it
-                run = System(self._discrete).simulate(
+                run = self._unchecked().simulate(
                     DENSITY_RUN_STEPS,
                     every=DENSITY_RUN_STEPS,
                     burn_in=DENSITY_RUN_BURN_IN,
                     short_series="cycle",
                     seed=0,
                 )
-                problems += run_checks.at_the_densities_of(inspection, lambda: run.summary)
-        return Check(problems, study(self._discrete, tolerance))
+                flaws += checks.at_the_densities_of(lambda: run.summary)
+        # Only here is the model's own start checked, since a run may have another.
+        starts = [Problem(True, "mesh", message) for message in miscounted_initials(self._discrete)]
+        return report(self._discrete, merged(flaws) + starts, tolerance)
 
     def sweep(self, /, **parameters: ArrayLike) -> Sweep:
         """Analyse the model for many values of its parameters.
@@ -309,6 +321,11 @@ class System:
         InputError
             If the model has no such parameter, or is not valid at one of the values.
 
+        Warns
+        -----
+        ModelWarning
+            Once, if `analyze` would warn at any of the values. It counts those, and shows the first.
+
         Examples
         --------
         >>> import ipmfast
@@ -316,8 +333,7 @@ class System:
         >>> (sheep.sweep(survival_intercept=[-10.65, -9.65]).growth_rate > 1).tolist()
         [False, True]
         """
-        self._warn_once()
-        return sweep(self._discrete, parameters)
+        return sweep(self._inspection, parameters)
 
     def threshold(self, parameter: str, between: Sequence[float], quantity: str, equals: str | float) -> float:
         """Find the value of a parameter at which a quantity reaches a given level.
@@ -342,6 +358,11 @@ class System:
         InputError
             If the quantity is on the same side of the level at both ends, or does not exist somewhere in the search.
 
+        Warns
+        -----
+        ModelWarning
+            Once, if `analyze` would warn at the answer or at an end of the range. It counts those, and shows the first.
+
         Examples
         --------
         The survival intercept at which the sheep just replace themselves:
@@ -351,8 +372,9 @@ class System:
         >>> round(sheep.threshold("survival_intercept", (-11, -9), "growth_rate", 1), 1)
         -9.8
         """
-        self._warn_once()
-        return threshold(self._discrete, parameter, between, quantity, equals)
+        self._discrete.definition.require_parameters([parameter])
+        with checking_rows(self._inspection, [parameter], "values checked (the answer and the ends)") as check:
+            return threshold(self._discrete, parameter, between, quantity, equals, check)
 
     def bifurcation(
         self, parameter: str, values: ArrayLike, *, burn_in: float = 500, keep: float = 100, start: object = None
@@ -377,6 +399,11 @@ class System:
         Bifurcation
             The totals, by kept step and value. Its ``plot()`` draws the diagram.
 
+        Warns
+        -----
+        ModelWarning
+            Once, if `analyze` would warn at any of the values. It counts those, and shows the first.
+
         Examples
         --------
         >>> import ipmfast
@@ -388,7 +415,7 @@ class System:
         discarded = as_count("the burn-in", burn_in, least=0)
         kept = as_count("keep", keep)
         # Each value is a replicate, forced by a series of one row that repeats.
-        run = self.simulate(
+        run = self._unchecked().simulate(
             discarded + kept,
             {parameter: checked_values[np.newaxis]},
             replicates=len(checked_values),
@@ -396,6 +423,10 @@ class System:
             short_series="cycle",
             seed=0,
         )
+        # A value is checked at the mean densities of its own replicate, where the rates depend on those.
+        densities = {name: run.summary[name].mean for name in self._discrete.feedback([parameter])}
+        with checking_rows(self._inspection, [parameter], "values") as check:
+            SweptModels(self._discrete, {parameter: checked_values}).show_to(check, densities)
         return Bifurcation(parameter, checked_values, run.read("total", slice(discarded + 1, None)))
 
     def stochastic_growth(
@@ -440,7 +471,6 @@ class System:
         discarded = as_count("the burn-in", burn_in, least=0)
         counted = as_count("steps", steps)
         options.setdefault("every", _recording_interval(discarded, counted))
-        self._warn_once()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the total passed")  # only its logarithm is used, and that stays exact
             run = self.simulate(discarded + counted, forcing, burn_in=discarded, **options)
@@ -451,10 +481,6 @@ class System:
         states_and_counts = zip(discrete.definition.states, discrete.mesh.counts, strict=True)
         cells = ", ".join(f"{state.name} {count:,}" for state, count in states_and_counts)
         return f"<System {discrete.definition.name!r}: {discrete.rule.kind}; cells: {cells}>"
-
-    @cached_property
-    def _matrices(self) -> Matrices:
-        return Matrices.of(self._discrete)
 
     @cached_property
     def _inspection(self) -> Inspection:
@@ -477,23 +503,25 @@ class System:
         at_equilibrium = isinstance(start, str) and start == "equilibrium"
         if not at_equilibrium:
             return start_counts(self._discrete, start)
-        balance = Balance.of(self._matrices)
+        balance = Balance.of(self._inspection.matrices)
         if not (balance and balance.equilibria):
             raise self._discrete.fault(
                 "has no positive equilibrium that can be computed, to start from; see its analysis."
             )
         return balance.equilibria[-1].counts
 
-    def _warn_once(self) -> None:
-        """Warn of the model's serious problems, the first time that it is run or analysed."""
-        if self._warned:
-            return
-        self._warned = True
-        label = self._discrete.definition.label
-        with located(label):
-            problems = self._inspection.problems(notes=False)
-        for problem in problems:
-            warn(f"{label}: {problem.message}")
+    def _unchecked(self) -> System:
+        """The same system, for a run whose rates are checked in another way."""
+        system = System(self._discrete)
+        system._checks_runs = False
+        return system
+
+    def _warn_once(self, flaws: Sequence[Flaw]) -> None:
+        """One warning for each kind of flaw, unless this system has given that very warning before."""
+        for problem in merged(flaws):
+            if problem.message not in self._warned:
+                self._warned.add(problem.message)
+                warn(f"{self._discrete.definition.label}: {problem.message}")
 
 
 def _as_seed(seed: int | None) -> int:

@@ -137,6 +137,10 @@ class Forcing:
             return []
         return sorted(used for used in self._expressions[name].names if used in self.sources and used != name)
 
+    def in_order(self) -> list[tuple[str, Signal | Expr]]:
+        """Each signal by name, after those that it uses. An expression is given as its graph."""
+        return [(name, self._expressions.get(name, self.sources[name])) for name in self._order]
+
     @property
     def is_random(self) -> bool:
         """Whether the values depend on the seed."""

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.analysis.demography.assessment import Assessment
+from ipmfast.analysis.demography.forced_verdict import ForcedAssessment
 from ipmfast.analysis.demography.life_history import Demography
 from ipmfast.analysis.demography.sensitivity import Sensitivities, sensitivities
 from ipmfast.analysis.theorems.equilibria import Equilibrium
@@ -37,6 +37,9 @@ class Analysis:
     number f establish, with the sizes b; so g = f/y is the probability of establishing. The environment acts through u,
     and v is the immigration. A linear model is judged by its growth rate instead.
 
+    If the model has a [forcing] of its own, the verdict, its conditions and the bounds hold under that forcing. The
+    growth rate, the equilibrium and every other number are those of the parameters' fixed values.
+
     Attributes
     ----------
     verdict : str
@@ -52,7 +55,7 @@ class Analysis:
         Whether the conditions on f were tested at sample points and not proved. They are proved for the named laws
         of establishment, unless u varies within their arguments.
     ranges : dict of str to (float, float)
-        The least and greatest value of each forced parameter that the analysis covers.
+        The least and greatest value of each parameter for which the analysis was asked to cover a range.
     bounds : Bounds or None
         A floor and a ceiling on the population in the long run, for every sequence of forcing within the ranges.
     equilibrium : Equilibrium or None
@@ -104,7 +107,7 @@ class Analysis:
     """
 
     def __init__(self, matrices: Matrices, pattern: Pattern, ranges: Mapping[str, object]) -> None:
-        assessment = Assessment(matrices, pattern, ranges)
+        assessment = ForcedAssessment(matrices, pattern, ranges)
         self._assessment = assessment
         self.verdict = assessment.finding.verdict
         self.reason = assessment.finding.reason
@@ -136,7 +139,7 @@ class Analysis:
     def growth_rate(self) -> float | None:
         """Lambda: the factor by which the population grows in a step, in the long run, while its density is low.
 
-        It is None if `demography` is.
+        It is that of the fixed values, without the model's own [forcing]. It is None if `demography` is.
 
         Examples
         --------
@@ -203,7 +206,8 @@ class Analysis:
         Raises
         ------
         InputError
-            If no theorem gives the limit. The message names the assumptions that fail.
+            If no theorem gives the limit. The message names the assumptions that fail. Also if the model's own
+            [forcing] changes more than u and the immigration.
 
         Examples
         --------
@@ -317,7 +321,8 @@ class Analysis:
         -------
         dict
             The numbers, the verdict, the conditions, the equilibrium and the bounds, under the names of their
-            attributes. What is None or NaN is left out, and infinity is the text "inf".
+            attributes. What is None or NaN is left out, and infinity is the text "inf". If the model's own [forcing]
+            changes some parameters, "at_fixed_values" gives the values of those to which the numbers belong.
 
         Examples
         --------
@@ -343,6 +348,7 @@ class Analysis:
             "theorem": self.theorem,
             "sampled": self.sampled,
         }
+        report["at_fixed_values"] = self._assessment.fixed_values or None
         equilibrium = self.equilibrium
         if equilibrium and self._assessment.is_lure:
             report["equilibrium"] = {"y": equilibrium.y, "z": equilibrium.z, "total": equilibrium.total}

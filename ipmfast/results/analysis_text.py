@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.spectra import below
-from ipmfast.analysis.demography.assessment import Assessment
-from ipmfast.analysis.demography.life_history import Demography
+from ipmfast.analysis.demography.forced import names_in_flows, shown_values
+from ipmfast.analysis.demography.forced_verdict import ForcedAssessment
 from ipmfast.errors import InputError, quoted
 
 LINE_WIDTH = 100
@@ -22,7 +22,7 @@ class _Row(NamedTuple):
     text: str
 
 
-def describe(assessment: Assessment) -> str:
+def describe(assessment: ForcedAssessment) -> str:
     """The report that printing an analysis gives."""
     sections = [_title(assessment), _verdict(assessment)]
     if assessment.finding.conditions:
@@ -31,7 +31,7 @@ def describe(assessment: Assessment) -> str:
     return "\n\n".join(sections)
 
 
-def _title(assessment: Assessment) -> str:
+def _title(assessment: ForcedAssessment) -> str:
     """The model's name, with its mesh and forcing."""
     discrete = assessment.discrete
     settings = []
@@ -45,7 +45,7 @@ def _title(assessment: Assessment) -> str:
     return f"{name} ({'; '.join(settings)})" if settings else name
 
 
-def _setting(assessment: Assessment, name: str) -> str:
+def _setting(assessment: ForcedAssessment, name: str) -> str:
     value = assessment.matrices.values[name]
     low, high = assessment.ranges.get(name, (value, value))
     text = f"{name} = {value:g}"
@@ -54,19 +54,17 @@ def _setting(assessment: Assessment, name: str) -> str:
     return text
 
 
-def _verdict(assessment: Assessment) -> str:
+def _verdict(assessment: ForcedAssessment) -> str:
     finding = assessment.finding
     text = f"Verdict: {finding.verdict}. {finding.reason}"
     if finding.theorem:
         text += f" ({finding.theorem})"
     if assessment.sampled:
         text += " The conditions on f were sampled, not proved, and f is taken to be continuous."
-    if assessment.discrete.definition.forcing:
-        text += " The model's [forcing] is left out: each parameter has its fixed value."
     return textwrap.fill(text, LINE_WIDTH)
 
 
-def _conditions(assessment: Assessment) -> str:
+def _conditions(assessment: ForcedAssessment) -> str:
     lines = []
     for name, condition in assessment.finding.conditions.items():
         outcome = "holds" if condition.holds else "fails"
@@ -74,10 +72,13 @@ def _conditions(assessment: Assessment) -> str:
     return "\n".join(lines)
 
 
-def _table(assessment: Assessment) -> str:
-    rows = _theorem_rows(assessment)
-    rows += _equilibrium_rows(assessment)
-    rows += _bound_rows(assessment)
+def _table(assessment: ForcedAssessment) -> str:
+    numbers = _theorem_rows(assessment) + _equilibrium_rows(assessment)
+    if assessment.fixed_values:  # the bounds hold under the forcing, and all the rest is without it
+        heading = _Row(f"at the fixed values ({shown_values(assessment.fixed_values)}), without the [forcing]:", "")
+        rows = [*_bound_rows(assessment), heading, *numbers]
+    else:
+        rows = numbers + _bound_rows(assessment)
     rows += _demography_rows(assessment)
     return "\n".join(f"  {row.label:{LABEL_WIDTH}}{row.text}" for row in rows)
 
@@ -87,7 +88,7 @@ def _number_rows(numbers: dict[str, float | None]) -> list[_Row]:
     return [_Row(label, f"{value:.9g}") for label, value in numbers.items() if value is not None]
 
 
-def _theorem_rows(assessment: Assessment) -> list[_Row]:
+def _theorem_rows(assessment: ForcedAssessment) -> list[_Row]:
     return _number_rows(
         {
             "spectral radius r(A)": assessment.spectral_radius,
@@ -101,7 +102,7 @@ def _theorem_rows(assessment: Assessment) -> list[_Row]:
     )
 
 
-def _equilibrium_rows(assessment: Assessment) -> list[_Row]:
+def _equilibrium_rows(assessment: ForcedAssessment) -> list[_Row]:
     if not assessment.equilibria:
         return []
     *smaller, largest = assessment.equilibria
@@ -125,7 +126,7 @@ def _local_stability(jacobian_radius: float) -> str:
     return "lost in rounding" if math.isnan(jacobian_radius) else "a tie"
 
 
-def _bound_rows(assessment: Assessment) -> list[_Row]:
+def _bound_rows(assessment: ForcedAssessment) -> list[_Row]:
     """A bound with a ceiling of 0 is left out."""
     bounds = assessment.finding.bounds
     if bounds is None:
@@ -145,7 +146,7 @@ def _span(low: float, high: float) -> str:
     return f"{low:.6g} to {high:.6g}"
 
 
-def _demography_rows(assessment: Assessment) -> list[_Row]:
+def _demography_rows(assessment: ForcedAssessment) -> list[_Row]:
     demography = assessment.demography
     if demography is None:
         return []
@@ -166,11 +167,11 @@ def _demography_rows(assessment: Assessment) -> list[_Row]:
         rows += _number_rows({"damping ratio": demography.damping_ratio, "reactivity": demography.reactivity})
         with suppress(InputError):  # the inertia needs a single reproductive value
             rows.append(_Row("inertia", _span(*demography.inertia)))
-    rows.append(_Row("life cycle", _life_cycle(demography, assessment.pattern)))
+    rows.append(_Row("life cycle", _life_cycle(assessment)))
     return rows
 
 
-def _depends_on_density(assessment: Assessment) -> bool:
+def _depends_on_density(assessment: ForcedAssessment) -> bool:
     if assessment.matrices.feedback:
         return True
     law = assessment.discrete.law()
@@ -178,13 +179,22 @@ def _depends_on_density(assessment: Assessment) -> bool:
     return assessment.is_lure and not is_constant
 
 
-def _life_cycle(demography: Demography, pattern: Pattern) -> str:
-    if demography.period is None:
+def _life_cycle(assessment: ForcedAssessment) -> str:
+    """That of the fixed values, unless the forcing may open other ways through it."""
+    fixed = _in_words(assessment.pattern)
+    forced = names_in_flows(assessment.discrete, assessment.forcing.names)
+    if forced and _in_words(Pattern(assessment.matrices, forced)) != fixed:
+        return "depends on the [forcing]"
+    return fixed
+
+
+def _in_words(pattern: Pattern) -> str:
+    if not pattern.irreducible:
         text = "reducible"
-    elif demography.period == 1:
+    elif pattern.period == 1:
         text = "primitive"
     else:
-        text = f"periodic, with period {demography.period}"
+        text = f"periodic, with period {pattern.period}"
     if pattern.barren.any():
         text += f"; {pattern.describe(pattern.barren)} can never reproduce"
     return text

@@ -10,8 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ipmfast.analysis.algebra.spectra import TIE
+from ipmfast.analysis.checks.inspection import Inspection
+from ipmfast.analysis.checks.rows import checking_rows
+from ipmfast.analysis.demography.forced import names_in_establishment, names_in_flows, own_forcing
 from ipmfast.analysis.demography.sweep import SweptModels, as_quantity
-from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.analysis.theorems.plain_law import PlainLaw
+from ipmfast.errors import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +28,7 @@ class Sweep:
 
     Each array has the parameters' common shape, with NaN where the quantity does not exist. `y`, `z`, `total` and
     `jacobian_radius` are those of the equilibrium, or of the largest if there are several. `Analysis` explains the
-    quantities more fully.
+    quantities more fully. The numbers leave out the model's own [forcing].
 
     Attributes
     ----------
@@ -83,18 +88,59 @@ class Sweep:
 
     @property
     def declines_when_rare(self) -> np.ndarray:
-        """Whether a small population shrinks, for each model.
+        """Whether a small population shrinks, for each model. A tie is no decline.
 
         For the named laws of establishment, with no immigration, that means extinction from every start.
+
+        Where the answer depends on the model's own [forcing], the fixed values do not give it. Those entries are
+        masked, as in `numpy.ma`, and there is a warning.
         """
-        if np.isnan(self.gain).all():
-            return self.growth_rate < 1
-        return self.g_zero < self.stability_radius
+        declines = self._declines_under_forcing()
+        unknown = np.ma.count_masked(declines)
+        if unknown:
+            warn(
+                f"{self._models.discrete.definition.label}: in {unknown:,} of {declines.size:,} models the [forcing] "
+                "decides whether a small population shrinks, so declines_when_rare is masked there. A run shows it; "
+                "growth_rate is that of the fixed values."
+            )
+        return declines
+
+    def _declines_under_forcing(self) -> np.ndarray:
+        discrete = self._models.discrete
+        forcing = own_forcing(discrete, self.parameters)
+        changing = forcing.names.union(self.parameters)
+        in_flows = names_in_flows(discrete, changing) & forcing.names
+        in_establishment = names_in_establishment(discrete, changing) & forcing.names
+        if not in_flows and not in_establishment:
+            return self._declines_at_fixed_values()
+
+        law = discrete.law(changing)
+        if in_flows or law is None or (law.a.names | law.k.names) & forcing.names:
+            return np.ma.masked_array(np.zeros(self.gain.shape, dtype=bool), mask=True)
+        if not law.scales:  # u only crowds, and a small population feels no crowding
+            return self._declines_at_fixed_values()
+        # Otherwise g at 0 is in proportion to u, so the ends of u decide, if they agree.
+        ends = forcing.ranges.get("u") or (forcing.held["u"],) * 2
+        with np.errstate(all="ignore"):
+            laws = [PlainLaw.of(law, {**discrete.values, **self.parameters, "u": max(u, 0)}) for u in ends]
+        at_least_u, at_most_u = (_below(each.g_zero, self.stability_radius) for each in laws)
+        is_known = (at_least_u == at_most_u) & ~np.isnan(self.gain)
+        return at_most_u if is_known.all() else np.ma.masked_array(at_most_u & is_known, mask=~is_known)
+
+    def _declines_at_fixed_values(self) -> np.ndarray:
+        declines = _below(self.g_zero, self.stability_radius)
+        needs_growth_rate = np.isnan(self.gain) & _below(self.spectral_radius, 1.0)
+        if needs_growth_rate.any():
+            return np.where(needs_growth_rate, _below(self.growth_rate, 1.0), declines)
+        return declines
 
     @property
     def locally_stable(self) -> np.ndarray:
-        """Whether each model returns to its equilibrium after a small disturbance. False where it has none."""
-        return self.jacobian_radius < 1
+        """Whether each model returns to its equilibrium after a small disturbance, at the fixed values.
+
+        False where it has none, and where the Jacobian's radius ties with 1.
+        """
+        return _below(self.jacobian_radius, 1.0)
 
     def plot(self, quantity: str = "total", *, ax: Axes | None = None) -> Axes:
         """Draw a quantity against the first parameter.
@@ -123,14 +169,25 @@ class Sweep:
         return plot_sweep(self.parameters, quantity, values, ax)
 
     def __repr__(self) -> str:
-        return (
-            f"<Sweep of {self.gain.size:,} models over {', '.join(self.parameters)}: "
-            f"{self.declines_when_rare.mean():.1%} decline when rare, "
-            f"{self.locally_stable.mean():.1%} have a locally stable equilibrium>"
-        )
+        declines = self._declines_under_forcing()
+        if np.ma.is_masked(declines):
+            when_rare = "the [forcing] decides which decline when rare"
+        else:
+            when_rare = f"{declines.mean():.1%} decline when rare"
+        stable = f"{self.locally_stable.mean():.1%} have a locally stable equilibrium"
+        if own_forcing(self._models.discrete, self.parameters).names:
+            stable += " at the fixed values"
+        return f"<Sweep of {self.gain.size:,} models over {', '.join(self.parameters)}: {when_rare}, {stable}>"
 
 
-def sweep(discrete: Discretisation, parameters: Mapping[str, ArrayLike]) -> Sweep:
-    """Analyse a model for arrays of parameter values, which broadcast together."""
-    models = SweptModels(discrete, parameters)
-    return Sweep(models.parameters, **models.quantities(), _models=models)
+def _below(values: np.ndarray, level: float | np.ndarray) -> np.ndarray:
+    """Less by more than a tie, as in an analysis."""
+    return values < level * (1 - TIE * np.sign(level))
+
+
+def sweep(inspection: Inspection, parameters: Mapping[str, ArrayLike]) -> Sweep:
+    """Analyse and check a model for arrays of parameter values, which broadcast together."""
+    models = SweptModels(inspection.discrete, parameters)
+    with checking_rows(inspection, parameters, "rows of the sweep") as check:
+        quantities = models.quantities(check=check)
+    return Sweep(models.parameters, **quantities, _models=models)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ipmfast.columns import Sheet, split_reference
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.errors import InputError, located, warn
+from ipmfast.errors import InputError, and_others, located, warn
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.sources import FileSource
 from ipmfast.support.validation import as_path
@@ -60,9 +60,9 @@ def _from_table(discrete: Discretisation, path: str) -> dict[str, np.ndarray]:
     sheet = Sheet(path, headings)
     if not any(sheet.has(name) for name in names):
         return {names[0]: _densities_in(discrete, 0, sheet, "density")}
-    for name in names:
-        if not sheet.has(name):
-            warn(f"{path} has no column {name}, which therefore starts empty.")
+    missing = [name for name in names if not sheet.has(name)]
+    if missing:
+        warn(f"{path} has no column {missing[0]}, which therefore starts empty.{and_others(len(missing) - 1, 'state')}")
     return {name: _densities_in(discrete, index, sheet, name) for index, name in enumerate(names) if sheet.has(name)}
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from ipmfast.columns import split_reference
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Axis, axis_for
-from ipmfast.errors import InputError, located, unknown, warn
+from ipmfast.errors import InputError, and_others, located, unknown, warn
 from ipmfast.language.functions import evaluate_along
 from ipmfast.language.graph import X_NEXT, Expr
 from ipmfast.simulation import start_files
@@ -105,10 +105,11 @@ def _counts_of_array(discrete: Discretisation, index: int, array: object) -> np.
 
 
 def miscounted_initials(discrete: Discretisation) -> list[str]:
-    """A message for each of the model's own starting densities that is too narrow for the mesh."""
+    """A message for the first of the model's own starts that is too narrow for the mesh, which counts the rest."""
     states = discrete.definition.states
     messages = [_miscounted(discrete, state.initial, index) for index, state in enumerate(states)]
-    return [message for message in messages if message]
+    found = [message for message in messages if message]
+    return [found[0] + and_others(len(found) - 1, "state")] if found else []
 
 
 def _miscounted(discrete: Discretisation, density: Expr, index: int) -> str | None:

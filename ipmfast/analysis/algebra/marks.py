@@ -5,14 +5,16 @@ A *mark* is an expression that is 1 where the exact value of another is not 0, a
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 from ipmfast.language.graph import ONE, Expr, node
 
 _POSITIVE_FUNCTIONS = ("exp", "logistic", "pnorm", "bell", "cell_bell")
 _PROBABILITIES = ("logistic", "pnorm")  # never 1 either
 
 
-def mark_of(root: Expr) -> Expr:
-    """1 where the exact value of `root` is not 0, and 0 where it is."""
+def mark_of(root: Expr, varying: Collection[str] = ()) -> Expr:
+    """1 where the exact value of `root` is not 0, and 0 where it is: whatever values the `varying` names take."""
     marks: dict[Expr, Expr] = {}
     tailed: set[Expr] = set()  # multiples of a positive function, which do not cancel in a sum but by design
     for part in root.order:
@@ -36,7 +38,14 @@ def mark_of(root: Expr) -> Expr:
             tailed.add(part)
         elif part.op == "where":
             _, if_true, if_false = inner
-            marks[part] = if_true if if_true is if_false else node("where", part.args[0], if_true, if_false)
+            if if_true is if_false:
+                marks[part] = if_true
+            elif part.args[0].names.isdisjoint(varying):
+                marks[part] = node("where", part.args[0], if_true, if_false)
+            else:
+                marks[part] = node("max", if_true, if_false)
+        elif not part.names.isdisjoint(varying):
+            marks[part] = ONE
         elif part.op != "table":  # nothing is known, so the computed value decides
             marks[part] = ONE - node("==", part, 0)
     return marks[root]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -37,7 +38,7 @@ class _MarkedModel:
     start: list[Expr]  # by state
 
     @classmethod
-    def of(cls, matrices: Matrices) -> _MarkedModel:
+    def of(cls, matrices: Matrices, varying: Collection[str]) -> _MarkedModel:
         discrete = matrices.discrete
         definition = discrete.definition
         terms = list(matrices.equations.terms)
@@ -47,14 +48,14 @@ class _MarkedModel:
             for transition in definition.transitions:
                 terms += midpoint_rule.terms(transition, matrices.values)
 
-        marked = [Term.of(term.transition, mark_of(term.expr)) for term in terms]
+        marked = [Term.of(term.transition, mark_of(term.expr, varying)) for term in terms]
         recruits = of_kind(marked, "recruits")
         offspring = matrices.equations.weights["y"] if recruits else {}
         return cls(
             flows=of_kind(marked, "survival", "reproduction"),
             recruits=recruits,
             immigration=of_kind(marked, "immigration"),
-            offspring={state: mark_of(weight) for state, weight in offspring.items()},
+            offspring={state: mark_of(weight, varying) for state, weight in offspring.items()},
             start=[mark_of(discrete.rule.pointwise(state.initial, None, X)) for state in definition.states],
         )
 
@@ -101,10 +102,11 @@ class Pattern:
         Every way from one class to another in one step.
     """
 
-    def __init__(self, matrices: Matrices) -> None:
+    def __init__(self, matrices: Matrices, varying: Collection[str] = ()) -> None:
+        """An entry counts as set if some value of the `varying` names may set it."""
         self.discrete = matrices.discrete
         values = matrices.values
-        model = _MarkedModel.of(matrices)
+        model = _MarkedModel.of(matrices, varying)
         mesh, self._extents = _classify(matrices, model)
         self.mesh = mesh
 

@@ -2,29 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ipmfast.analysis.algebra.masses import mass_within, summed_density
-from ipmfast.analysis.algebra.matrices import Matrices
-from ipmfast.analysis.algebra.spectra import perron
-from ipmfast.analysis.demography.life_history import births_of, establishment_at_low_density
-from ipmfast.analysis.theorems.equilibria import Balance
-from ipmfast.definition.definition import Transition
+from ipmfast.analysis.algebra.matrices import Matrices, low_density, nodes_for
+from ipmfast.analysis.algebra.pattern import Pattern
+from ipmfast.definition.definition import Transition, Weights
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Axis, axis_for, spread
+from ipmfast.discrete.terms import Term
 from ipmfast.errors import InputError
 from ipmfast.language.functions import Values, evaluate_along
-from ipmfast.language.graph import Expr
+from ipmfast.language.graph import Expr, add_up, factors, lift, product, substitute
 
 SMALL_MESH = 160  # cells of each state on which the population is estimated, so that checks are quick on any mesh
 SERIOUS_MISCOUNT = 0.02  # share of a distribution's mass that may be missed or added without a warning
 NEGLIGIBLE_MISCOUNT = 1e-3  # a mesh that errs by less than this share resolves the distribution
 REFERENCE_REFINEMENT = 5  # a mesh this many times finer gives the true mass, where no formula does
+MOST_REMEMBERED = 2000  # results, of up to 20 kB each
+
+Result = TypeVar("Result")
 
 
 class Miscount(NamedTuple):
@@ -35,21 +38,71 @@ class Miscount(NamedTuple):
     size: float  # of the individuals concerned
 
 
-class Context:
-    """A model on its mesh, at one set of parameter values. `matrices` are built when first needed, if not given."""
+@dataclass(frozen=True)
+class Year:
+    """One set of values that a forcing gives, and the share of the time for which it stands."""
 
-    def __init__(self, discrete: Discretisation, values: Values, matrices: Matrices | None = None) -> None:
+    changes: Mapping[str, float]
+    share: float = 1.0
+
+
+class Memory:
+    """The last result of each piece of work on one discretisation. The rows of a sweep mostly repeat them."""
+
+    def __init__(self) -> None:
+        self._last: dict[Hashable, tuple[list[float], Any]] = {}
+
+    def recall(
+        self, key: Hashable, work: Callable[[], Result], values: Values | None = None, names: Collection[str] = ()
+    ) -> Result:
+        """The result of `work`, which is done again only if the value of one of the `names` has changed."""
+        values = values or {}
+        numbers = [values[name] for name in sorted(names) if isinstance(values.get(name), float)]  # lists are fixed
+        last = self._last.get(key)
+        if last is None or last[0] != numbers:
+            last = (numbers, work())
+            if len(self._last) >= MOST_REMEMBERED:
+                self._last.clear()
+            self._last[key] = last
+        result: Result = last[1]
+        return result
+
+
+class Context:
+    """A model on its mesh, in some years.
+
+    Parameters
+    ----------
+    years
+        A single one, unless the model is forced.
+    varying
+        The parameters that take other values too. Nothing is said of the long run that they could make false.
+    own
+        The matrices of the single year on the model's own mesh, if they are at hand.
+    """
+
+    def __init__(
+        self,
+        discrete: Discretisation,
+        memory: Memory,
+        years: Sequence[Year],
+        varying: Collection[str] = (),
+        own: Matrices | None = None,
+    ) -> None:
         self.discrete = discrete
         self.definition = discrete.definition
-        self.values = values
-        self._matrices = matrices
+        self.memory = memory
+        self.years = years
+        self.varying = frozenset(varying)
+        self.values = {**discrete.values, **years[0].changes}
+        self._own = own
 
-    def at(self, case: Mapping[str, float]) -> Context:
-        """The same with some values changed. Raises InputError if the model cannot take them."""
-        values = {**self.values, **case}
-        matrices = self.matrices.changed(case)
-        self.discrete.enforce(values, case)
-        return Context(self.discrete, values, matrices)
+    @cached_property
+    def each_year(self) -> list[Context]:
+        """A context for each year by itself."""
+        if len(self.years) == 1:
+            return [self]
+        return [Context(self.discrete, self.memory, [Year(year.changes)], self.varying) for year in self.years]
 
     @cached_property
     def sized_transitions(self) -> list[Transition]:
@@ -71,16 +124,23 @@ class Context:
         """A function of size, on some cells of the state `source`."""
         return evaluate_along(self.discrete.rule.pointwise(expr, source), self.values, "x", cells.nodes)
 
+    def likeness(self, transition: Transition) -> Hashable:
+        """This is equal for transitions whose size distributions fare alike, though their states may differ."""
+        states = self.definition.states
+        counts = self.discrete.mesh.counts
+        ends = [index for index in (transition.source, transition.target) if index is not None]
+        meshes = [(states[index].kind, states[index].domain, counts[index]) for index in ends]
+        return transition.density, transition.is_distribution, *meshes
+
     def miscount(self, transition: Transition, cells: int, rule: str) -> Miscount:
         """How badly a mesh of so many cells would sum the size distribution of a transition."""
         sources = self.sample_of_sources(transition)
-        exact_mass = mass_within(self.discrete, transition)
-        counted = self._counted_mass(transition, sources, cells, rule)
-        if exact_mass is None:
-            true = self._counted_mass(transition, sources, REFERENCE_REFINEMENT * cells, "midpoint")
-        else:
-            true = self.evaluate(exact_mass, transition.source, sources)
-
+        counted, true = self.memory.recall(
+            ("sums", self.likeness(transition), cells, rule),
+            lambda: self._counted_and_true_mass(transition, sources, cells, rule),
+            self.values,
+            transition.density.names,
+        )
         happens = self.evaluate(transition.rate, transition.source, sources) != 0
         errors = np.where(happens, np.nan_to_num(np.abs(counted - true) / true.max()), 0.0)
         worst = int(errors.argmax())
@@ -90,16 +150,40 @@ class Context:
             size=float(sources.nodes[worst]),
         )
 
+    def _counted_and_true_mass(
+        self, transition: Transition, sources: Axis, cells: int, rule: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        exact_mass = mass_within(self.discrete, transition)
+        counted = self._counted_mass(transition, sources, cells, rule)
+        if exact_mass is None:
+            return counted, self._counted_mass(transition, sources, REFERENCE_REFINEMENT * cells, "midpoint")
+        return counted, self.evaluate(exact_mass, transition.source, sources)
+
     def _counted_mass(self, transition: Transition, sources: Axis, cells: int, rule: str) -> np.ndarray:
         targets = axis_for(self.definition.states[transition.target], cells, rule)
         return summed_density(self.discrete, transition, sources, targets, self.values)
 
     @property
+    def own_matrices(self) -> Matrices:
+        """Of an average year, for the model's own mesh."""
+        if self._own is None:
+            self._own = self._matrices_on(self.discrete)
+        return self._own
+
+    @cached_property
     def matrices(self) -> Matrices:
-        """On a small mesh: the model's own, or a stand-in for it."""
-        if self._matrices is None:
-            self._matrices = self._stand_in() or Matrices.of(self.discrete)
-        return self._matrices
+        """Of an average year, on a small mesh: the model's own, or a stand-in for it."""
+        if self._own is not None and self._own.mesh.size <= SMALL_MESH:
+            return self._own
+        return self._stand_in() or self.own_matrices
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """Every way from one stage to another that some value of the varying parameters may open."""
+        matrices = self.matrices
+        if len(self.years) > 1:  # the mean has numbers where the model has names
+            matrices = matrices.changed({})
+        return Pattern(matrices, self.varying)
 
     def _stand_in(self) -> Matrices | None:
         """The model on a coarser mesh that resolves or integrates its distributions, if one is needed and works."""
@@ -108,25 +192,58 @@ class Context:
             return None
         cells = {state: min(count, SMALL_MESH) for state, count in own_cells.items()}
         resolved = all(
-            self.miscount(transition, SMALL_MESH, "midpoint").error < NEGLIGIBLE_MISCOUNT
+            year.miscount(transition, SMALL_MESH, "midpoint").error < NEGLIGIBLE_MISCOUNT
+            for year in self.each_year
             for transition in self.sized_transitions
         )
         rule = "midpoint" if resolved else "galerkin"
         with suppress(InputError):  # the rates need only be valid on the model's own mesh
-            matrices = Matrices.of(Discretisation(self.definition, cells, rule))
+            coarse = self.memory.recall(("stand-in", rule), lambda: Discretisation(self.definition, cells, rule))
+            matrices = self._matrices_on(coarse)
             if np.isfinite(matrices.flows.sum(axis=0)).all():
                 return matrices
         return None
 
+    def _matrices_on(self, discrete: Discretisation) -> Matrices:
+        """At low density where the model is defined there, unless the years give the densities."""
+        base: Values = low_density(discrete)
+        try:
+            discrete.enforce({**base, **self.years[0].changes}, discrete.observed)
+        except InputError:
+            base = discrete.values
+        cases = [{**base, **year.changes} for year in self.years]
+        matrices = Matrices(discrete, nodes_for(discrete, cases), cases[0])
+        if len(self.years) > 1:
+            equations = matrices.equations
+            matrices.equations = replace(
+                equations,
+                flows=self._mean_terms(equations.flows),
+                recruits=self._mean_terms(equations.recruits),
+                immigration=self._mean_terms(equations.immigration),
+                weights={key: self._mean_weights(weights) for key, weights in equations.weights.items()},
+            )
+        return matrices
+
     @cached_property
-    def population(self) -> np.ndarray:
-        """The shape of the equilibrium or of the stable distribution, as counts on the small mesh."""
-        matrices = self.matrices
-        balance = Balance.of(matrices) if self.definition.recruitment else None
-        if balance and (balance.equilibria or establishment_at_low_density(matrices) == np.inf):
-            counts = balance.per_recruit
-        elif establishment_at_low_density(matrices) == np.inf:
-            _, counts = perron(matrices.flows)
-        else:
-            _, counts = perron(matrices.survival + births_of(matrices))
-        return matrices.mesh.interpolate(counts)
+    def _differing(self) -> frozenset[str]:
+        """The names whose values are not the same in all the years."""
+        first = self.years[0].changes
+        return frozenset(name for year in self.years for name, value in year.changes.items() if value != first[name])
+
+    def _mean_terms(self, terms: Sequence[Term]) -> list[Term]:
+        return [Term.of(term.transition, self._mean(term.expr)) for term in terms]
+
+    def _mean_weights(self, weights: Weights) -> Weights:
+        return {state: self._mean(weight) for state, weight in weights.items()}
+
+    def _mean(self, expr: Expr) -> Expr:
+        """Over the years. The factors that they share are kept outside the sum."""
+        if expr.names.isdisjoint(self._differing):
+            return expr
+        shared = product(factor for factor in factors(expr) if factor.names.isdisjoint(self._differing))
+        changing = product(factor for factor in factors(expr) if not factor.names.isdisjoint(self._differing))
+        parts = []
+        for year in self.years:
+            numbers = {name: lift(year.changes[name]) for name in self._differing}
+            parts.append(substitute(changing, numbers) * year.share)
+        return shared * add_up(parts)

@@ -14,6 +14,7 @@ import numpy as np
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.spectra import radius
 from ipmfast.analysis.checks.problem import Problem
+from ipmfast.analysis.demography.forced import own_forcing
 from ipmfast.analysis.demography.life_history import births_of, establishment_at_low_density
 from ipmfast.analysis.theorems.equilibria import quantities
 from ipmfast.definition.definition import Definition
@@ -50,7 +51,8 @@ class Convergence:
     tolerance : float
         The relative error that was asked for.
     suggested_mesh : int or None
-        The number of cells, for each continuous state, that meets the tolerance. None if none was found.
+        The number of cells, for each continuous state, that meets the tolerance. None if none was found, or if
+        eviction is warned of and alone misses the tolerance.
 
     Examples
     --------
@@ -100,6 +102,7 @@ class Check:
 
     problems: list[Problem]
     convergence: Convergence | None
+    _is_forced: bool = False
 
     @property
     def ok(self) -> bool:
@@ -110,39 +113,59 @@ class Check:
         paragraphs = [f"warning: {problem.message}" for problem in self.problems if problem.serious]
         paragraphs += [f"note: {problem.message}" for problem in self.problems if not problem.serious]
         if self.convergence:
-            paragraphs.append(_in_words(self.convergence))
+            paragraphs.append(_in_words(self.convergence, _warns_of_eviction(self.problems), self._is_forced))
         if self.ok:
             paragraphs.append("No serious problem was found.")
         return "\n".join(textwrap.fill(paragraph, REPORT_WIDTH, subsequent_indent="  ") for paragraph in paragraphs)
 
 
-def _in_words(convergence: Convergence) -> str:
+def _in_words(convergence: Convergence, evicts: bool, is_forced: bool) -> str:
+    where = " at the fixed values" if is_forced else ""
     if np.isnan(convergence.domain_widened):
         widened = "cannot be tried, as the rates are not valid there"
     else:
         widened = f"by {convergence.domain_widened:.1e}"
-    mesh = f"A mesh of {convergence.suggested_mesh:,}" if convergence.suggested_mesh else "No mesh tried"
+    mesh = convergence.suggested_mesh
+    tolerance = f"{convergence.tolerance:g}"
+    if convergence.domain_widened > convergence.tolerance or (evicts and not mesh):
+        advice = f"No mesh can bring the result within {tolerance} unless the sizes are meant to end with the domain."
+        if mesh:
+            advice += f" If they are, {mesh:,} cells are enough."
+    elif mesh:
+        advice = f"A mesh of {mesh:,} meets a tolerance of {tolerance}."
+    else:
+        advice = f"No mesh tried meets a tolerance of {tolerance}."
     return (
-        f"convergence: the {convergence.quantity} is {convergence.value:.9g}. Doubling the mesh changes it by "
-        f"{convergence.mesh_doubled:.1e} (relative), and widening the domain {widened}. {mesh} meets a tolerance of "
-        f"{convergence.tolerance:g}."
+        f"convergence: the {convergence.quantity}{where} is {convergence.value:.9g}. Doubling the mesh changes it by "
+        f"{convergence.mesh_doubled:.1e} (relative), and widening the domain {widened}. {advice}"
     )
 
 
-def study(discrete: Discretisation, tolerance: float) -> Convergence | None:
+def report(discrete: Discretisation, problems: list[Problem], tolerance: float) -> Check:
+    """The problems, with a study of the mesh and the domain."""
+    convergence = _study(discrete, tolerance, _warns_of_eviction(problems))
+    return Check(problems, convergence, _is_forced=bool(own_forcing(discrete).names))
+
+
+def _warns_of_eviction(problems: list[Problem]) -> bool:
+    return any(problem.serious and problem.topic == "eviction" for problem in problems)
+
+
+def _study(discrete: Discretisation, tolerance: float, evicts: bool) -> Convergence | None:
     """Compute the main result on other meshes and on a wider domain. None if there is no mesh to vary."""
     if not discrete.cells:
         return None
     quantity, value = _main_result(discrete)
     doubled_cells = {state: 2 * count for state, count in discrete.cells.items()}
     on_doubled_mesh = _on_mesh(discrete, doubled_cells, quantity)
-    suggested_mesh = _suggested_mesh(discrete, quantity, tolerance)
-    on_wider_domain = _on_wider_domain(discrete, quantity)
+    domain_widened = _relative_change(value, _on_wider_domain(discrete, quantity))
+    domain_fails = evicts and not domain_widened <= tolerance
+    suggested_mesh = None if domain_fails else _suggested_mesh(discrete, quantity, tolerance)
     return Convergence(
         quantity=quantity,
         value=value,
         mesh_doubled=_relative_change(value, on_doubled_mesh),
-        domain_widened=_relative_change(value, on_wider_domain),
+        domain_widened=domain_widened,
         tolerance=tolerance,
         suggested_mesh=suggested_mesh,
     )

@@ -1,99 +1,179 @@
-"""Eviction: individuals who grow, or are born, outside the domain of sizes, and so vanish from the model."""
+"""Eviction: individuals who grow, or are born, outside the domain of sizes, and so vanish from the model.
+
+A loss is judged by its effect on the result. A few plants may bear all the seed, and many seedlings may count for
+nothing. The effect is taken to first order: those who are lost at each step, times what each would be worth.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from ipmfast.analysis.algebra.masses import Masses, formula_masses, mass_within
-from ipmfast.analysis.checks.context import SERIOUS_MISCOUNT, Context
-from ipmfast.analysis.checks.problem import Problem, warning
+from ipmfast.analysis.algebra.matrices import Matrices
+from ipmfast.analysis.checks.context import SERIOUS_MISCOUNT, Context, Year
+from ipmfast.analysis.checks.flaws import Flaw
+from ipmfast.analysis.checks.fringe import Fringe, landing
+from ipmfast.analysis.checks.stakes import Stake, stakes_in
 from ipmfast.definition.definition import Transition
-from ipmfast.discrete.mesh import Axis
+from ipmfast.language.functions import evaluate_along
 
-SERIOUS_LOSS = 1e-3  # share of the whole population's flow; losing this much is a warning
-NOTABLE_LOSS = 0.05  # share of the flow from any one size; losing this much is a note, however rare the size
+SERIOUS_EFFECT = 1e-3  # relative change in a result, from all the losses together, that is a warning
+NOTABLE_LOSS = 1e-3  # share of the whole population's flow; losing this much is a note, however little it matters
+NOTABLE_LOSS_BY_SIZE = 0.05  # and so is this share of the flow from any one size, however rare the size
+NEGLIGIBLE_LOSS = 1e-9  # from every size; not even the most fecund are worth enough to make up for so few
+MINOR_PART = 1e-3  # of the whole effect; a transition that has less is not counted among its causes
+LARGE_EFFECT = 0.2  # beyond this, no figure is given
 
 
-def evictions(context: Context, transitions: Sequence[Transition], notes: bool) -> Iterator[Problem]:
-    """The losses of each transition, and any `size` that is no distribution.
+@dataclass(frozen=True)
+class _Leak:
+    """What one transition loses in one year, from each node. Recruits and immigrants have a single dummy node."""
 
-    A model that declares eviction as intended is only examined if `notes` are wanted.
-    """
-    intended = "eviction" in context.definition.allow
-    if intended and not notes:
-        return
-    for transition in transitions:
-        if transition.eviction != "lost":
+    transition: Transition
+    year: Year
+    sizes: np.ndarray
+    flow: np.ndarray  # from one individual, with what is lost
+    lost: np.ndarray  # [node, bin of the fringe]
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Of the flow from each node, the share that is lost."""
+        return np.divide(self.lost.sum(axis=1), self.flow, out=np.zeros(len(self.flow)), where=self.flow > 0)
+
+    def sources(self, stake: Stake, matrices: Matrices) -> np.ndarray:
+        """How many there are at each node."""
+        transition = self.transition
+        if transition.source is not None:
+            return stake.counts[matrices.mesh.slices[transition.source]]
+        return np.array([stake.recruits if transition.kind == "recruits" else stake.immigration])
+
+    def overall_share(self, stake: Stake, matrices: Matrices) -> float:
+        """Of the whole population's flow."""
+        flow = self.flow if self.transition.source is None else self.flow * self.sources(stake, matrices)
+        return float(np.nan_to_num(flow @ self.shares / flow.sum()))
+
+
+def _losing(context: Context, notes: bool) -> list[Transition]:
+    """The transitions to examine. There are none if eviction is declared as intended, unless `notes` are wanted."""
+    if "eviction" in context.definition.allow and not notes:
+        return []
+    return [transition for transition in context.sized_transitions if transition.eviction == "lost"]
+
+
+def improper_distributions(context: Context, notes: bool) -> Iterator[Flaw]:
+    """A warning for each `size` that does not integrate to 1."""
+    for transition in _losing(context, notes):
+        if not transition.is_distribution or transition.source is None:
             continue
-        sources = _sources(context, transition)
-        masses = _masses(context, transition, sources)
-        yield from _not_a_distribution(transition, masses)
-        yield from _loss(context, transition, sources, masses, intended)
+        sizes = context.sample_of_sources(transition).nodes
+        integral = landing(context, transition, sizes, context.values).masses.whole.max()
+        if abs(integral - 1) > SERIOUS_MISCOUNT:
+            yield Flaw(
+                kind="no distribution",
+                topic="survival" if transition.kind == "survival" else "growth",
+                message=f"the size of {transition.label} integrates to {integral:.3g}, not 1; is it a distribution, "
+                'such as "normal(mean, sd)"?',
+                subject=transition.label,
+                badness=abs(integral - 1),
+                names=transition.density.names,
+            )
 
 
-def _sources(context: Context, transition: Transition) -> Axis:
-    """The cells that the transition leaves, on the mesh where the population is known."""
-    small_mesh = context.matrices.discrete.mesh
-    if transition.source is None:
-        return context.sample_of_sources(transition)
-    return small_mesh.axes[transition.source]
-
-
-def _masses(context: Context, transition: Transition, sources: Axis) -> Masses:
-    inside = mass_within(context.discrete, transition)
-    whole = mass_within(context.discrete, transition, whole_line=True)
-    if inside is None or whole is None:
-        return formula_masses(context.discrete, transition, sources, context.values)
-    return Masses(
-        inside=context.evaluate(inside, transition.source, sources),
-        whole=context.evaluate(whole, transition.source, sources),
-    )
-
-
-def _not_a_distribution(transition: Transition, masses: Masses) -> Iterator[Problem]:
-    """A warning if what was given as a `size` does not integrate to 1."""
-    if not transition.is_distribution or transition.source is None:
+def evictions(context: Context, notes: bool) -> Iterator[Flaw]:
+    """Warnings if the losses change a result; and otherwise, if `notes` are wanted, those that are large."""
+    transitions = _losing(context, notes)
+    if not transitions:
         return
-    integral = masses.whole.max()
-    if abs(integral - 1) > SERIOUS_MISCOUNT:
-        topic = "survival" if transition.kind == "survival" else "growth"
-        yield warning(
-            topic,
-            f"the size of {transition.label} integrates to {integral:.3g}, not 1; is it a distribution, such "
-            'as "normal(mean, sd)"?',
-        )
-
-
-def _loss(context: Context, transition: Transition, sources: Axis, masses: Masses, intended: bool) -> Iterator[Problem]:
-    """What one transition loses, if that is worth telling: over the population, and from the worst size."""
-    flow = context.evaluate(transition.rate, transition.source, sources) * masses.whole
-    lost_by_size = np.where(flow > 0, np.nan_to_num(1 - masses.inside / masses.whole), 0.0)
-    worst_loss = lost_by_size.max()
-    if worst_loss < SERIOUS_LOSS:
+    matrices = context.matrices
+    leaks = [_leak(context, transition, year) for year in context.years for transition in transitions]
+    leaks = [leak for leak in leaks if leak.shares.max() > NEGLIGIBLE_LOSS]
+    if not leaks:
         return
 
-    if transition.source is not None:
-        cells = context.matrices.discrete.mesh.slices[transition.source]
-        flow = flow * context.population[cells]
-    overall_loss = float(np.nan_to_num(flow @ lost_by_size / flow.sum()))
-    matters = overall_loss >= SERIOUS_LOSS
-    if not matters and worst_loss < NOTABLE_LOSS:
-        return
-
-    lower, upper = context.definition.states[transition.target].domain
-    message = f"{_percent(overall_loss)} of {transition.label} falls outside [{lower:g}, {upper:g}] and is lost"
-    if transition.source is not None:
-        worst_size = sources.nodes[lost_by_size.argmax()]
-        message += f", and {_percent(worst_loss)} of those from x = {worst_size:.3g}"
+    fringe = Fringe(context, matrices.mesh, matrices.values)
+    judged = [(stake, _effects(stake, leaks, fringe, matrices)) for stake in stakes_in(matrices)]
+    stake, effects = max(judged, key=lambda pair: np.abs(pair[1]).sum())
+    total = float(np.abs(effects).sum())
+    matters = total >= SERIOUS_EFFECT
+    intended = "eviction" in context.definition.allow
     if intended:
-        advice = "the model declares this as intended"
+        advice = "The model declares this as intended."
     elif matters:
-        advice = 'widen the domain or set eviction = "truncate"'
+        advice = 'Widen the domain or set eviction = "truncate".'
     else:
-        advice = "few are that size"
-    yield Problem(serious=matters and not intended, topic="eviction", message=f"{message}; {advice}.")
+        advice = "That hardly matters."
+
+    for leak, effect in zip(leaks, np.abs(effects).tolist(), strict=True):
+        if matters:
+            is_told = effect >= MINOR_PART * total
+        else:
+            is_large = leak.overall_share(stake, matrices) >= NOTABLE_LOSS
+            is_told = notes and (is_large or leak.shares.max() >= NOTABLE_LOSS_BY_SIZE)
+        if is_told:
+            is_worst = effect == np.abs(effects).max()
+            share = _share_in_its_year(context, leak) if is_worst else None
+            if share is None:
+                share = leak.overall_share(stake, matrices)
+            flaw = Flaw(
+                kind="eviction",
+                topic="eviction",
+                message=f"{_loss_in_words(context, leak, share)}; {_effect_in_words(stake, total)}. {advice}",
+                serious=matters and not intended,
+                subject=leak.transition.label,
+                badness=effect,
+            )
+            yield flaw.at(leak.year.changes)
+
+
+def _leak(context: Context, transition: Transition, year: Year) -> _Leak:
+    matrices = context.matrices
+    values = {**matrices.values, **year.changes}
+    sizes = np.zeros(1) if transition.source is None else matrices.mesh.axes[transition.source].nodes
+    rates = evaluate_along(context.discrete.rule.pointwise(transition.rate, transition.source), values, "x", sizes)
+    masses, outside = landing(context, transition, sizes, values)
+    return _Leak(transition, year, sizes, flow=rates * masses.whole, lost=rates[:, None] * outside)
+
+
+def _effects(stake: Stake, leaks: Sequence[_Leak], fringe: Fringe, matrices: Matrices) -> np.ndarray:
+    """The relative change in a result if each leak were stopped.
+
+    A result that is 0, or has no derivative, says nothing of who matters. The share that is lost is then the measure.
+    """
+    worth = fringe.worth(stake)
+    changes = [
+        leak.year.share * leak.sources(stake, matrices) @ leak.lost @ worth[leak.transition.target] for leak in leaks
+    ]
+    effects = np.array(changes) / stake.value
+    if np.isfinite(effects).all():
+        return effects
+    return np.array([leak.overall_share(stake, matrices) for leak in leaks])
+
+
+def _share_in_its_year(context: Context, leak: _Leak) -> float | None:
+    """What the population would lose if every year were like that of the leak. None if no year is different."""
+    if len(context.years) == 1:
+        return None
+    average = context.matrices
+    matrices = Matrices(average.discrete, average.mesh, {**average.values, **leak.year.changes})
+    return leak.overall_share(stakes_in(matrices)[0], matrices) or None
+
+
+def _loss_in_words(context: Context, leak: _Leak, share: float) -> str:
+    transition = leak.transition
+    lower, upper = context.definition.states[transition.target].domain
+    text = f"{_percent(share)} of {transition.label} falls outside [{lower:g}, {upper:g}] and is lost"
+    if transition.source is not None:
+        worst = leak.shares.argmax()
+        text += f", and {_percent(leak.shares[worst])} of those from x = {leak.sizes[worst]:.3g}"
+    return text
+
+
+def _effect_in_words(stake: Stake, effect: float) -> str:
+    """First order is a poor guide to the size of a large effect."""
+    amount = f"about {_percent(effect)}" if effect < LARGE_EFFECT else "a great deal"
+    return f"in all, eviction changes the {stake.name} by {amount}"
 
 
 def _percent(share: float) -> str:

@@ -1,53 +1,85 @@
-"""Growth that no real population has: individuals who never die, and explosive increase."""
+"""Growth that no real population has: individuals who never die, and explosive increase.
+
+Both are claims about the long run, so neither is made from a single year if the rates concerned vary.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 from ipmfast.analysis.algebra.masses import immortal_nodes
 from ipmfast.analysis.algebra.matrices import Matrices
-from ipmfast.analysis.algebra.spectra import below, perron
+from ipmfast.analysis.algebra.spectra import below, radius
 from ipmfast.analysis.checks.context import Context
-from ipmfast.analysis.checks.problem import Problem, warning
+from ipmfast.analysis.checks.flaws import Flaw
 
 NEARLY_IMMORTAL = 0.98  # survival above this on the small mesh may be 1 on the model's own
+MOST_POWERS = 32  # of A that are tried, before its eigenvalue is sought
 QUICK_MESH = 1000  # cells; a finer mesh of the model's own is only analysed in a thorough check
 IMPLAUSIBLE_GROWTH = 100  # fold in one step, which suggests a mistake in the units
 
 
-def implausible_growth(context: Context, thorough: bool) -> Iterator[Problem]:
-    """Warnings of a population that lasts for ever with no births, or that explodes.
+def _names_in(context: Context, *kinds: str) -> frozenset[str]:
+    transitions = [each for each in context.definition.transitions if each.kind in kinds]
+    return frozenset().union(*(each.rate.names | each.density.names for each in transitions))
 
-    No eigenvalue exceeds the largest sum of a column, so that cheap test comes first in each case.
-    """
-    matrices = context.matrices
+
+def _clearly_dies_out(A: Any) -> bool:
+    """A quick test: no eigenvalue of a power of A exceeds that power's largest sum of a column."""
+    sums = A.sum(axis=0)
+    if A.min() < 0:
+        return bool(sums.max() <= NEARLY_IMMORTAL)
+    for power in range(1, MOST_POWERS):
+        if sums.max() <= NEARLY_IMMORTAL**power:
+            return True
+        sums = sums @ A
+    return False
+
+
+def immortality(context: Context, thorough: bool) -> Iterator[Flaw]:
+    """A warning of a population that lasts for ever with no births."""
     has_recruitment = context.definition.recruitment is not None
-    A = matrices.flows if has_recruitment else matrices.survival
-    if A.sum(axis=0).max() > NEARLY_IMMORTAL:
-        yield from _immortality(context, thorough)
-
-    if not has_recruitment and matrices.flows.sum(axis=0).max() > IMPLAUSIBLE_GROWTH:
-        rate, _ = perron(matrices.flows)
-        if rate > IMPLAUSIBLE_GROWTH:
-            yield warning(
-                "growth", f"the population grows {rate:,.0f}-fold at each step; check the units of the rates."
-            )
-
-
-def _immortality(context: Context, thorough: bool) -> Iterator[Problem]:
+    names = _names_in(context, "survival", "reproduction") if has_recruitment else _names_in(context, "survival")
+    if not names.isdisjoint(context.varying):
+        return
     matrices = context.matrices
+    A = matrices.flows if has_recruitment else matrices.survival
+    if _clearly_dies_out(A):
+        return
+
     approximate = matrices.discrete is not context.discrete
     affordable = thorough or context.discrete.mesh.size <= QUICK_MESH
     if approximate and matrices.spectral_radius > NEARLY_IMMORTAL and affordable:
-        matrices = Matrices.of(context.discrete)
+        matrices = context.own_matrices
         approximate = False
 
-    births = "recruitment" if context.definition.recruitment else "reproduction"
-    consequence = f"so the population lasts for ever with no {births}"
+    consequence = f"so the population lasts for ever with no {'recruitment' if has_recruitment else 'reproduction'}"
     if not below(matrices.spectral_radius, 1):
         about = "about " if approximate else ""
-        yield warning(
-            "growth", f"r(A) is {about}{matrices.spectral_radius:.9g}, {consequence}; is survival 1 somewhere?"
-        )
+        message = f"r(A) is {about}{matrices.spectral_radius:.9g}, {consequence}; is survival 1 somewhere?"
     elif immortal_nodes(matrices).any():
-        yield warning("growth", f"survival is 1 at sizes that nobody leaves, {consequence}.")
+        message = f"survival is 1 at sizes that nobody leaves, {consequence}."
+    else:
+        return
+    yield Flaw("immortality", "growth", message, names=names)
+
+
+def explosion(context: Context) -> Iterator[Flaw]:
+    """A warning of a growth rate that suggests a mistake in the units. Under forcing, each year must have it."""
+    names = _names_in(context, "survival", "reproduction")
+    sees_too_few_years = len(context.years) == 1 and not names.isdisjoint(context.varying)
+    if context.definition.recruitment or sees_too_few_years:
+        return
+    average = context.matrices
+    if average.flows.sum(axis=0).max() <= IMPLAUSIBLE_GROWTH:
+        return
+    rates = [radius(_in_year(average, year).flows) for year in context.each_year]
+    if min(rates) > IMPLAUSIBLE_GROWTH:
+        at_least = "at least " if len(rates) > 1 else ""
+        message = f"the population grows {at_least}{min(rates):,.0f}-fold at each step; check the units of the rates."
+        yield Flaw("explosion", "growth", message, names=names)
+
+
+def _in_year(average: Matrices, year: Context) -> Matrices:
+    return average.changed(year.years[0].changes)

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from ipmfast.analysis.checks.context import Context
-from ipmfast.analysis.checks.eviction import evictions
-from ipmfast.analysis.checks.growth import implausible_growth
+from ipmfast.analysis.algebra.matrices import Matrices
+from ipmfast.analysis.algebra.pattern import Pattern
+from ipmfast.analysis.checks.context import SMALL_MESH, Context, Memory, Year
+from ipmfast.analysis.checks.eviction import evictions, improper_distributions
+from ipmfast.analysis.checks.flaws import Flaw
+from ipmfast.analysis.checks.growth import explosion, immortality
 from ipmfast.analysis.checks.life_cycle import gaps_in_life_cycle
 from ipmfast.analysis.checks.narrow import narrow_distributions
-from ipmfast.analysis.checks.problem import Problem, note, warning
 from ipmfast.analysis.checks.rates import densities_meant_as_draws, impossible_rates
-from ipmfast.definition.definition import Transition
+from ipmfast.analysis.demography.forced import own_forcing
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError
-from ipmfast.simulation.starts import miscounted_initials
-
-Case = Mapping[str, float]  # other values for some parameters or observables
 
 
 class Inspection:
@@ -29,55 +27,100 @@ class Inspection:
     def __init__(self, discrete: Discretisation) -> None:
         self.discrete = discrete
         self.definition = discrete.definition
-        self._context = Context(discrete, discrete.values)
+        self.memory = Memory()
+        self._unforced = Context(discrete, self.memory, [Year({})])
 
-    def problems(self, notes: bool) -> list[Problem]:
-        """The serious problems at the parameters' fixed values. With `notes`, a more thorough list of all."""
-        context = self._context
+    @property
+    def matrices(self) -> Matrices:
+        """At the fixed values, for the model's own mesh. The checks and the analysis share them."""
+        return self._unforced.own_matrices
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """Of those matrices."""
+        if self.discrete.mesh.size <= SMALL_MESH:
+            return self._unforced.pattern
+        return Pattern(self.matrices)
+
+    def context(self, years: Sequence[Year], varying: Collection[str] = (), own: Matrices | None = None) -> Context:
+        """The model in some years. See `Context`."""
+        if own is not None and own.discrete is not self.discrete:
+            return Context(own.discrete, Memory(), years, varying, own)
+        if not varying and not years[0].changes:
+            return self._unforced
+        return Context(self.discrete, self.memory, years, varying, own)
+
+    @cached_property
+    def fixed(self) -> Context:
+        """The model at its fixed values, of which its own forcing may change some."""
+        forced = sorted(own_forcing(self.discrete).names)
+        return self.context([Year({name: self.discrete.values[name] for name in forced})], forced)
+
+    @cached_property
+    def at_fixed_values(self) -> list[Flaw]:
+        """The serious flaws of an analysis."""
+        return self.flaws_in(self.fixed.years, self.fixed.varying)
+
+    def flaws(self, context: Context, notes: bool = False) -> list[Flaw]:
+        """The serious flaws. With `notes`, a more thorough list of all."""
+        flaws = []
         with np.errstate(all="ignore"):
-            problems = [
-                *narrow_distributions(context, context.sized_transitions),
-                *impossible_rates(context),
-                *densities_meant_as_draws(context),
-            ]
-            try:  # these need the matrices, which cannot always be built
-                problems += [
-                    *evictions(context, context.sized_transitions, notes),
-                    *implausible_growth(context, thorough=notes),
-                    *gaps_in_life_cycle(context),
-                ]
-            except InputError as error:
-                problems.append(note("life cycle", f"eviction and the life cycle could not be checked: {error}"))
-        if not notes:
-            return [problem for problem in problems if problem.serious]
-        # Only a thorough check looks at the model's own start, since a run may have another.
-        return problems + [warning("mesh", message) for message in miscounted_initials(self.discrete)]
+            for year in context.each_year:
+                flaws += [flaw.at(year.years[0].changes) for flaw in _flaws_of_a_year(year, notes)]
+            flaws += _flaws_of_the_long_run(context, notes)
+        return [flaw for flaw in flaws if notes or flaw.serious]
 
-    def problems_at(self, cases: Sequence[Case]) -> list[Problem]:
-        """The eviction and the narrow distributions that other values bring: each once, at the first that does."""
-        changed = {name for case in cases for name in case}
-        affected = [transition for transition in self._context.sized_transitions if transition.density.names & changed]
+    def flaws_in(self, years: Sequence[Year], varying: Collection[str]) -> list[Flaw]:
+        """The serious flaws in those of some years that the model can take. A run reports any other itself."""
+        cases = [(*year.changes.items(), year.share) for year in years]
+        key = ("flaws", *cases, *varying)
+        return self.memory.recall(key, lambda: self._flaws_in_valid_years(years, varying))
 
-        # A problem that the fixed values have too is reported with them, and not here.
-        seen = {(problem.topic, label) for label, problem in self._warnings_at({}, affected)}
-        problems = []
-        for case in cases:
-            shown = ", ".join(f"{name} = {value:.4g}" for name, value in case.items())
-            for label, problem in self._warnings_at(case, affected):
-                if (problem.topic, label) not in seen:
-                    seen.add((problem.topic, label))
-                    problems.append(replace(problem, message=f"at {shown}, {problem.message}"))
-        return problems
+    def _flaws_in_valid_years(self, years: Sequence[Year], varying: Collection[str]) -> list[Flaw]:
+        valid = [year for year in years if self._is_valid(year.changes)]
+        if not valid:
+            return []
+        whole = sum(year.share for year in valid)
+        return self.flaws(self.context([Year(year.changes, year.share / whole) for year in valid], varying))
 
-    def _warnings_at(self, case: Case, transitions: Sequence[Transition]) -> list[tuple[str, Problem]]:
-        """The serious problems of some size distributions in one case, each after its transition's label."""
-        labelled = []
-        with np.errstate(all="ignore"), suppress(InputError):  # the run reports a value that is not valid
-            context = self._context.at(case) if case else self._context
-            for transition in transitions:
-                problems = [
-                    *narrow_distributions(context, [transition]),
-                    *evictions(context, [transition], notes=False),
-                ]
-                labelled += [(transition.label, problem) for problem in problems if problem.serious]
-        return labelled
+    def _is_valid(self, changes: Mapping[str, float]) -> bool:
+        try:
+            self.discrete.enforce({**self.discrete.values, **changes}, changes)
+        except InputError:
+            return False
+        return True
+
+
+def _flaws_of_a_year(context: Context, notes: bool) -> Iterator[Flaw]:
+    yield from narrow_distributions(context)
+    yield from impossible_rates(context)
+    yield from densities_meant_as_draws(context)
+    yield from improper_distributions(context, notes)
+
+
+def _flaws_of_the_long_run(context: Context, notes: bool) -> list[Flaw]:
+    """These need the matrices, which cannot always be built. A check that fails does not stop the others."""
+    try:
+        context.matrices  # noqa: B018
+    except InputError as error:
+        return [_unchecked("eviction and the life cycle", error)]
+
+    steady = {name: value for name, value in context.years[0].changes.items() if name not in context.varying}
+    checks = {
+        "eviction": evictions(context, notes),
+        "survival": (flaw.at(steady) for flaw in immortality(context, thorough=notes)),
+        "growth": (flaw.at(steady) for flaw in explosion(context)),
+        "the life cycle": (flaw.at(steady) for flaw in gaps_in_life_cycle(context)),
+    }
+    flaws: list[Flaw] = []
+    for what, found in checks.items():
+        try:
+            flaws.extend(found)
+        except (InputError, np.linalg.LinAlgError) as error:
+            flaws.append(_unchecked(what, error))
+    return flaws
+
+
+def _unchecked(what: str, error: Exception) -> Flaw:
+    message = f"{what} could not be checked: {error}"
+    return Flaw("unchecked", "life cycle", message, serious=False, subject=what, noun="check")

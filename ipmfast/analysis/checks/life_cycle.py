@@ -7,15 +7,15 @@ from collections.abc import Collection, Iterator
 from ipmfast.analysis.algebra.graphs import reached
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.checks.context import Context
-from ipmfast.analysis.checks.problem import Problem, note
+from ipmfast.analysis.checks.flaws import Flaw
 from ipmfast.definition.definition import Definition
 
 TOPIC = "life cycle"
 
 
-def gaps_in_life_cycle(context: Context) -> Iterator[Problem]:
-    """The stages that cannot be reached, and those that cannot reproduce."""
-    pattern = Pattern(context.matrices)
+def gaps_in_life_cycle(context: Context) -> Iterator[Flaw]:
+    """The stages that cannot be reached, and those that cannot reproduce, whatever values the forcing takes."""
+    pattern = context.pattern
     states_with_immigration = {
         transition.target
         for transition in context.definition.transitions
@@ -25,7 +25,7 @@ def gaps_in_life_cycle(context: Context) -> Iterator[Problem]:
     yield from _barren(pattern, context.definition, has_immigration=bool(states_with_immigration))
 
 
-def _unreached(pattern: Pattern, states_with_immigration: Collection[int]) -> Iterator[Problem]:
+def _unreached(pattern: Pattern, states_with_immigration: Collection[int]) -> Iterator[Flaw]:
     """A warning if nothing leads to a whole state, and a note if only to a part of one."""
     entries = pattern.start | pattern.arrivals | pattern.births.any(axis=1)
     for state in states_with_immigration:
@@ -34,16 +34,17 @@ def _unreached(pattern: Pattern, states_with_immigration: Collection[int]) -> It
     if unreached.any():
         whole_state = any(unreached[classes].all() for classes in pattern.mesh.slices)
         message = f"nothing leads to {pattern.describe(unreached)}; is a transition missing?"
-        yield Problem(serious=whole_state, topic=TOPIC, message=message)
+        yield Flaw("unreached", TOPIC, message, serious=whole_state)
 
 
-def _barren(pattern: Pattern, definition: Definition, has_immigration: bool) -> Iterator[Problem]:
+def _barren(pattern: Pattern, definition: Definition, has_immigration: bool) -> Iterator[Flaw]:
     """A warning if nobody reproduces in a model that seems to need births, and a note if only some cannot."""
     barren = pattern.barren
     if barren.all():
         states_births = any(transition.kind in ("reproduction", "recruits") for transition in definition.transitions)
         has_sizes = any(state.kind == "continuous" for state in definition.states)
         needs_births = states_births or (has_sizes and not has_immigration)
-        yield Problem(serious=needs_births, topic=TOPIC, message="nobody ever reproduces.")
+        yield Flaw("barren", TOPIC, "nobody ever reproduces.", serious=needs_births)
     elif barren.any():
-        yield note(TOPIC, f"{pattern.describe(barren)} can never reproduce, so the life cycle is reducible.")
+        message = f"{pattern.describe(barren)} can never reproduce, so the life cycle is reducible."
+        yield Flaw("barren", TOPIC, message, serious=False)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from ipmfast.analysis.checks.context import NEGLIGIBLE_MISCOUNT, SERIOUS_MISCOUNT, Context
-from ipmfast.analysis.checks.problem import Problem, warning
+from ipmfast.analysis.checks.flaws import Flaw
 from ipmfast.definition.definition import Transition
 
 QUICK_MESH = 2000  # cells; a finer mesh is only tried if this one fails, which saves time
@@ -15,24 +15,38 @@ MOST_DOUBLINGS = 11
 FINEST_ADVISED_MESH = 50_000
 
 
-def narrow_distributions(context: Context, transitions: Sequence[Transition]) -> Iterator[Problem]:
+def narrow_distributions(context: Context) -> Iterator[Flaw]:
     """A warning for each transition whose mass the mesh miscounts."""
     rule = context.discrete.rule.kind
     if rule == "galerkin":  # it integrates over each cell, so no mass falls between them
         return
-    for transition in transitions:
-        cells = context.discrete.mesh.counts[transition.target]
+    counts = context.discrete.mesh.counts
+    narrow = []
+    for transition in context.sized_transitions:
+        cells = counts[transition.target]
         if cells > QUICK_MESH and context.miscount(transition, QUICK_MESH, "midpoint").error <= SERIOUS_MISCOUNT:
             continue
         miscount = context.miscount(transition, cells, rule)
         if miscount.error > SERIOUS_MISCOUNT:
-            place = "" if transition.source is None else f" from x = {miscount.size:.3g}"
-            advice = _advised_mesh(context, transition, cells, rule)
-            yield warning(
-                "mesh",
-                f"the distribution of {transition.label} is too narrow or too abrupt for {cells:,} cells, which "
-                f'count {miscount.ratio:.0%} of its mass{place}; use {advice}, or the rule "galerkin".',
-            )
+            narrow.append((transition, miscount))
+    if not narrow:
+        return
+
+    # Only the worst is shown, so the advice is sought for that alone.
+    worst, _ = max(narrow, key=lambda pair: pair[1].error)
+    advice = _advised_mesh(context, worst, counts[worst.target], rule)
+    for transition, miscount in narrow:
+        place = "" if transition.source is None else f" from x = {miscount.size:.3g}"
+        yield Flaw(
+            kind="narrow",
+            topic="mesh",
+            message=f"the distribution of {transition.label} is too narrow or too abrupt for "
+            f"{counts[transition.target]:,} cells, which count {miscount.ratio:.0%} of its mass{place}; use {advice}, "
+            'or the rule "galerkin".',
+            subject=transition.label,
+            badness=miscount.error,
+            names=transition.density.names,
+        )
 
 
 def _advised_mesh(context: Context, transition: Transition, cells: int, rule: str) -> str:

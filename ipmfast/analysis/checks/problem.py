@@ -29,13 +29,3 @@ class Problem:
     serious: bool
     topic: str
     message: str
-
-
-def warning(topic: str, message: str) -> Problem:
-    """A problem that may make the results wrong."""
-    return Problem(serious=True, topic=topic, message=message)
-
-
-def note(topic: str, message: str) -> Problem:
-    """A problem that only `check` mentions."""
-    return Problem(serious=False, topic=topic, message=message)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
 from ipmfast.analysis.checks.context import Context
-from ipmfast.analysis.checks.problem import Problem, warning
+from ipmfast.analysis.checks.flaws import Flaw
 from ipmfast.discrete.limits import breach, survival_limits
 from ipmfast.discrete.mesh import spread
 from ipmfast.discrete.operators import block
@@ -25,28 +26,28 @@ SUMMED_ENTRIES = 2**17
 FEWEST_SUMMED_SIZES = 128
 
 
-def impossible_rates(context: Context) -> list[Problem]:
+def impossible_rates(context: Context) -> list[Flaw]:
     """The rates that are only accepted because the model allows them, and survival that the mesh sums above 1."""
-    problems = list(_allowed_breaches(context))
-    survival = of_kind(context.discrete.equations().flows, "survival")
-    if any(problem.topic == "survival" for problem in problems):
-        return problems
+    flaws = list(_allowed_breaches(context))
+    if any(flaw.topic == "survival" for flaw in flaws):
+        return flaws
 
-    for source, state in enumerate(context.definition.states):
+    by_source: dict[int, list[Term]] = {}
+    for term in of_kind(context.discrete.equations().flows, "survival"):
+        by_source.setdefault(term.transition.source or 0, []).append(term)
+    for source, terms in by_source.items():
         # Beside a recruitment, a matrix of stages is just the linear part, which may hold births too.
-        if context.definition.recruitment and state.kind != "continuous":
+        if context.definition.recruitment and context.definition.states[source].kind != "continuous":
             continue
-        terms = [term for term in survival if term.transition.source == source]
-        if not terms:
-            continue
-        problem = _excess_survival(context, source, terms)
-        if problem:
-            problems.append(problem)
-            break
-    return problems
+        names = frozenset().union(*(term.names for term in terms))
+        work = partial(_excess_survival, context, source, terms, names)
+        flaw = context.memory.recall(("survival", source), work, context.values, names)
+        if flaw:
+            flaws.append(flaw)
+    return flaws
 
 
-def _allowed_breaches(context: Context) -> Iterator[Problem]:
+def _allowed_breaches(context: Context) -> Iterator[Flaw]:
     """What would have been refused, but for the model's `allow`."""
     discrete = context.discrete
     lifted = []
@@ -57,10 +58,17 @@ def _allowed_breaches(context: Context) -> Iterator[Problem]:
     for topic, limit in lifted:
         message = breach(limit, discrete.rule, context.values)
         if message:
-            yield warning(topic, f"{message} The model allows it.")
+            yield Flaw(
+                kind=f"allowed {topic}",
+                topic=topic,
+                message=f"{message} The model allows it.",
+                subject=limit.what,
+                noun="rate",
+                names=limit.expr.names,
+            )
 
 
-def _excess_survival(context: Context, source: int, terms: Sequence[Term]) -> Problem | None:
+def _excess_survival(context: Context, source: int, terms: Sequence[Term], names: frozenset[str]) -> Flaw | None:
     """A warning if the survival terms that leave one state sum above 1 on the mesh."""
     mesh = context.discrete.mesh
     sources = spread(mesh.axes[source], max(SUMMED_ENTRIES // mesh.size, FEWEST_SUMMED_SIZES))
@@ -78,34 +86,43 @@ def _excess_survival(context: Context, source: int, terms: Sequence[Term]) -> Pr
     if sums.max() > SERIOUS_SURVIVAL:
         state = context.definition.states[source]
         size = sources.nodes[sums.argmax()]
-        return warning(
-            "survival",
-            f"on this mesh the survival of {state.name} sums to {sums.max():.4g} at x = {size:.3g}; "
+        return Flaw(
+            kind="excess survival",
+            topic="survival",
+            message=f"on this mesh the survival of {state.name} sums to {sums.max():.4g} at x = {size:.3g}; "
             "it cannot exceed 1.",
+            subject=state.name,
+            noun="state",
+            badness=sums.max(),
+            names=names,
         )
     return None
 
 
-def densities_meant_as_draws(context: Context) -> Iterator[Problem]:
-    """In a signal normal() draws a number, but in a rate it is a density. Warns of the first such mistake."""
+def densities_meant_as_draws(context: Context) -> Iterator[Flaw]:
+    """In a signal normal() draws a number, but in a rate it is a density. A warning for each such mistake."""
     definition = context.definition
     rates = [
         (f"the rate of {transition.label}", transition.rate, transition.source) for transition in definition.transitions
     ]
     if definition.recruitment:
-        rates += [("the offspring", weight, state) for state, weight in definition.recruitment.offspring.items()]
+        offspring = definition.recruitment.offspring.items()
+        rates += [(f"the offspring of {definition.states[state].name}", weight, state) for state, weight in offspring]
 
     for what, rate, source in rates:
         if source is None:
             continue
         density = _suspect_density(context, rate, source)
         if density is not None:
-            yield warning(
-                "rate",
-                f"{density.op}() in {what} is a density at x, and draws no random number; for variation "
+            yield Flaw(
+                kind="draw in a rate",
+                topic="rate",
+                message=f"{density.op}() in {what} is a density at x, and draws no random number; for variation "
                 'between years, force a parameter, as in --force "NAME=normal(0, 0.3)".',
+                subject=what,
+                noun="rate",
+                names=density.names,
             )
-            return
 
 
 def _suspect_density(context: Context, rate: Expr, source: int) -> Expr | None:

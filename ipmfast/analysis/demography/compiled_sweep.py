@@ -5,6 +5,7 @@ The last axis of each array counts the models.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -14,6 +15,7 @@ from ipmfast.analysis.demography.sweep_point import checked_values
 from ipmfast.analysis.theorems.plain_law import PlainLaw
 from ipmfast.definition.laws import Law
 from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.limits import survival_limits
 from ipmfast.discrete.terms import SIZES
 from ipmfast.kernels import small
 from ipmfast.language.functions import evaluate
@@ -23,6 +25,8 @@ MOST_STAGES = 8  # the kernels are compiled for each number of stages, with thei
 FEWEST_MODELS = 64  # fewer are analysed one by one, which needs no compiling
 MODELS_PER_VECTOR = 8  # the kernels take this many at a time
 MODELS_PER_BATCH = 8192  # bounds the working memory
+
+Sign = bool | np.ndarray  # something that is true or false: of all the models of a batch, or of each
 
 
 def compiled_law(discrete: Discretisation, swept: Mapping[str, np.ndarray], count: int) -> Law | None:
@@ -47,8 +51,8 @@ def batches(count: int) -> Iterator[slice]:
 
 def quantities_of_batch(
     discrete: Discretisation, law: Law, swept: Mapping[str, np.ndarray], with_growth_rate: bool
-) -> dict[str, np.ndarray]:
-    """What `quantities_at` gives, for each model of a batch."""
+) -> tuple[dict[str, np.ndarray], list[Sign]]:
+    """What `quantities_of` gives, for each model of a batch; and the signs that decide what the checks find."""
     batch = _Batch(discrete, swept)
     batch.require_possible_rates()
     A = batch.flows()
@@ -60,7 +64,9 @@ def quantities_of_batch(
     # If nobody moves back a stage, the eigenvalues are on the diagonal.
     spectral_radius = _largest_on_diagonal(A) if _is_lower_triangular(A) else _spectral_radii(A)
     per_recruit = _accumulated(A, b)
-    per_recruit[:, spectral_radius >= 1 - TIE] = np.nan
+    lasts = spectral_radius >= 1 - TIE
+    per_recruit[:, lasts] = np.nan
+    signs = [lasts, *batch.allowed_breaches(), *batch.zeros(A, b, c)]
     gain = np.einsum("ij,ij->j", c, per_recruit)
     competition_gain = np.einsum("ij,ij->j", d, per_recruit)
 
@@ -86,7 +92,48 @@ def quantities_of_batch(
         slope_by_y = p + slope_by_z
         A += b[:, None] * (slope_by_y * c + slope_by_z * d)  # in place: A is now the Jacobian
         results["jacobian_radius"] = _spectral_radii(A)
-    return results
+    return results, signs
+
+
+class KindsOfRow:
+    """Sorts the rows of a sweep by their signs, so that one row of each kind can be checked for all.
+
+    In a small matrix model the checks ask only which entries are 0, whether r(A) is below 1, and whether a rate that
+    the model allows is impossible.
+    """
+
+    def __init__(self) -> None:
+        self._firsts: dict[bytes, int] = {}
+        self._numbers: Counter[bytes] = Counter()
+        self._sorted = 0  # how many rows
+
+    def add(self, rows: slice, signs: list[Sign]) -> None:
+        """Those of the rows that have been added before are passed over."""
+        start = self._sorted
+        repeated = start - rows.start
+        self._sorted = rows.stop
+        if start == rows.stop:
+            return
+        usual = np.array([sign if isinstance(sign, bool) else sign[-1] for sign in signs])
+        mixed = [i for i, sign in enumerate(signs) if not isinstance(sign, bool) and sign.any() and not sign.all()]
+        if not mixed:
+            self._add_kind(usual, start, rows.stop - start)
+            return
+        table = np.array([signs[i] for i in mixed])[:, repeated:]
+        packed = np.ascontiguousarray(np.packbits(table, axis=0).T)
+        _, firsts, numbers = np.unique(packed.view(f"S{packed.shape[1]}"), return_index=True, return_counts=True)
+        for first, number in zip(firsts.tolist(), numbers.tolist(), strict=True):
+            usual[mixed] = table[:, first]
+            self._add_kind(usual, start + first, number)
+
+    def _add_kind(self, signs: np.ndarray, first: int, number: int) -> None:
+        kind = signs.tobytes()
+        self._firsts.setdefault(kind, first)
+        self._numbers[kind] += number
+
+    def found(self) -> list[tuple[int, int]]:
+        """For each kind: its first row, and how many it has."""
+        return [(first, self._numbers[kind]) for kind, first in self._firsts.items()]
 
 
 class _Batch:
@@ -123,6 +170,33 @@ class _Batch:
             is_possible = np.reshape(limit.holds(entries), (-1, self._count)).all(axis=0)
             first = np.argmin(is_possible)
             checked_values(self._discrete, {name: float(values[first]) for name, values in self._swept.items()})
+
+    def allowed_breaches(self) -> list[Sign]:
+        """For each state whose survival may pass 1: whether it does."""
+        if "survival_above_one" not in self._discrete.definition.allow:
+            return []
+        signs: list[Sign] = []
+        for limit in survival_limits(self._discrete.rule):
+            if not limit.expr.names.isdisjoint(self._swept):
+                holds = limit.holds(self._entries(limit.expr, limit.source, limit.target))
+                signs.append(np.asarray(~np.reshape(holds, (-1, self._count)).all(axis=0)))
+        return signs
+
+    def zeros(self, A: np.ndarray, b: np.ndarray, c: np.ndarray) -> list[Sign]:
+        """For each entry that depends on what is swept: whether it is 0."""
+        slices = self._mesh.slices
+        equations = self._equations
+        blocks = [c[slices[state]] for state, weight in equations.weights["y"].items() if self._varies(weight.names)]
+        for term in (*equations.flows, *equations.recruits):
+            if self._varies(term.names):
+                source = term.transition.source
+                rows = slices[term.transition.target]
+                blocks.append(b[rows] if source is None else A[rows, slices[source]])
+        entries = [entry for block in blocks for entry in block.reshape(-1, self._count)]
+        return [False if entry.min() > 0 else entry == 0 for entry in entries]
+
+    def _varies(self, names: frozenset[str]) -> bool:
+        return not names.isdisjoint(self._swept)
 
     def flows(self) -> np.ndarray:
         """A, as [to, from, model]."""

@@ -172,13 +172,20 @@ def _conclude_persistence(finding: Finding, shape: Shape, failed: str) -> None:
     finding.conclude("persistence", reason, theorem)
 
 
+def bounds_meet(finding: Finding) -> bool:
+    """Whether the floor and the ceiling leave the population a single positive total."""
+    if finding.bounds is None:
+        return False
+    floor, ceiling = finding.bounds.total
+    return floor > 0 and ceiling - floor <= BOUNDS_MEET * ceiling
+
+
 def _allow_for_immigration(finding: Finding, inflow: Inflow) -> None:
     """The theorems name the fate without immigration; with it, the bounds say what is left."""
     if finding.bounds is None:
         return
-    floor, ceiling = finding.bounds.total
     otherwise = f"Without immigration the verdict is {finding.verdict}."
-    if floor > 0 and ceiling - floor <= BOUNDS_MEET * ceiling:
+    if bounds_meet(finding):
         reason = f"Every start tends to the equilibrium, since floor and ceiling meet. {otherwise}"
         finding.conclude("equilibrium", reason, "comparison with constant forcing")
     elif inflow.least.total:

@@ -1,0 +1,188 @@
+"""No verdict or warning states for the fixed values what a forcing makes false."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+from helpers import recruiting, variant
+
+import ipmfast
+from ipmfast import InputError, ModelWarning, load
+from ipmfast.forcing.draws import Window
+from ipmfast.forcing.reach import reach_of
+from ipmfast.forcing.signals import Forcing
+
+
+def annual(signal="t % 4", **changes):
+    """A plant in four seasons, which grows 1.80927-fold in a year. In season 0 nothing germinates or sets seed."""
+    rates = [
+        ("plants", "plants", "survival", "plant_survival"),
+        ("seeds", "seeds", "survival", "seed_stays"),
+        ("seeds", "plants", "survival", "germinates"),
+        ("plants", "seeds", "reproduction", "scale * seed_set"),
+    ]
+    parameters = {
+        "season": 0,
+        "scale": 1,
+        "plant_survival": [0.1, 0.5, 0, 0],
+        "seed_stays": [0.9, 0.9, 0.9, 0.63],
+        "germinates": [0, 0, 0, 0.27],
+        "seed_set": [0, 0, 100, 0],
+    }
+    return ipmfast.Model(
+        parameters=parameters | changes,
+        forcing={"season": signal},
+        states={"plants": {}, "seeds": {"initial": 100}},
+        transitions=[{"from": a, "to": b, "kind": kind, "rate": f"{rate}[season]"} for a, b, kind, rate in rates],
+    ).discretize()
+
+
+def forced(model, **signals):
+    return ipmfast.Model(**model.parts | {"forcing": signals}).discretize()
+
+
+@pytest.mark.parametrize("signal", ["t % 4", "choice([0, 1, 2, 3])", "min(floor(t / 1e6), 3)"])
+def test_one_season_does_not_decide_the_fate(signal):
+    system = annual(signal)
+    found = system.analyze()
+    assert (found.verdict, found.theorem, found.conditions, found.bounds) == ("undecided", "", {}, None)
+    assert found.growth_rate == pytest.approx(0.9) and found.to_dict()["at_fixed_values"] == {"season": 0}
+    assert "at the fixed values (season = 0)" in str(found)
+    report = system.check()
+    for text in (str(found), json.dumps(found.to_dict()), str(report)):
+        assert not any(words in text for words in ("extinction", "dies out", "never", "nobody", "nothing", "reducible"))
+    assert report.ok and system.simulate(8)
+
+
+def test_a_runs_own_forcing_decides_its_warnings():
+    system = annual()
+    total = system.simulate(400).total[:, 0]
+    assert total[400] / total[396] == pytest.approx(1.80927)
+    for signal in (None, "1", np.ones(5)):
+        with pytest.warns(ModelWarning) as caught:
+            annual().simulate(5, {"season": signal})
+        assert ["nothing leads to plants" in str(each.message) for each in caught] == [True, False]
+    with pytest.warns(ModelWarning) as caught:
+        system.simulate(5, {"season": None})
+    assert "nobody ever reproduces" in str(caught[1].message)
+    annual("0").simulate(5, {"season": lambda t: t % 4})
+
+
+def test_what_is_so_in_every_season_is_still_said():
+    system = annual(scale=0)
+    with pytest.warns(ModelWarning, match="nobody ever reproduces"):
+        system.analyze()
+    annual(scale=0).simulate(5, {"scale": "uniform(0, 1) < 1e-6"})
+
+
+def test_a_season_with_no_deaths_is_not_for_ever():
+    system = annual(seed_stays=[1, 0.9, 0.9, 0.63])
+    system.analyze()
+    system.simulate(4)
+    with pytest.warns(ModelWarning) as caught:
+        system.simulate(4, {"season": None})
+    assert any("lasts for ever" in str(each.message) for each in caught)
+
+
+def test_a_fixed_value_that_a_run_never_takes_is_not_warned_of():
+    load("soay", growth_sd=0.003).discretize().simulate(5, {"growth_sd": "uniform(0.07, 0.08)"})
+
+
+def test_a_trend_is_checked_to_its_end():
+    with pytest.warns(ModelWarning) as caught:
+        load("soay").discretize(50).simulate(50_000, {"growth_intercept": "1.41 + 5e-6 * t"}, every=50_000)
+    assert re.search("at growth_intercept = 1.6.* falls outside", str(caught[0].message))
+
+
+def test_an_empty_population_may_be_filled_by_the_forcing():
+    parts = recruiting("three-stage", establishment=None, f="y / (1 + y)").parts
+    parts["recruitment"]["f"] += " + rain"
+    parts["parameters"]["rain"] = 0
+    parts["states"] = {name: {} for name in parts["states"]}
+    system = ipmfast.Model(**parts).discretize()
+    assert system.simulate(5, {"rain": "t == 2"}).total[-1, 0] > 0
+    assert system.simulate(5, {"v": "t == 2"}).total[-1, 0] > 0
+    with pytest.warns(ModelWarning, match="starts empty"):
+        system.simulate(5)
+
+
+@pytest.mark.parametrize("signal", ["uniform(0.5, 2)", "1.25 + 0.75 * sin(t)", "choice([0.5, 2])", "0.5 + t % 1.5"])
+def test_a_bounded_u_gets_the_theorem_for_its_range(signal):
+    plain = ipmfast.thistle().discretize()
+    system = forced(ipmfast.thistle(), u=signal)
+    found = system.analyze()
+    assert found.verdict == "persistence" and found.bounds == plain.analyze(u=(0.5, 2)).bounds
+    assert found.equilibrium == plain.analyze().equilibrium and found.limit(2) == plain.analyze().limit(2)
+    total = system.simulate(300, seed=1).total[100:]
+    assert found.bounds.total[0] <= total.min() and total.max() <= found.bounds.total[1]
+
+
+@pytest.mark.parametrize("signal", ["lognormal(0, 0.1)", "1 + 1e-3 * t", "abs(ar1(1, 0.1, 0.5))", "missing.csv:u"])
+def test_an_unbounded_u_gets_none_unless_a_range_is_given(signal):
+    system = forced(ipmfast.thistle(), u=signal)
+    assert (system.analyze().verdict, system.analyze().bounds) == ("undecided", None)
+    assert system.analyze(u=(0.5, 2)).to_dict() == ipmfast.thistle().discretize().analyze(u=(0.5, 2)).to_dict()
+
+
+def test_forcing_of_u_or_v_may_change_the_verdict():
+    model = recruiting("three-stage", forcing="output", establishment="beverton_holt(phi, 1)").with_parameters(phi=1)
+    expected = {
+        ("u", "uniform(0.5, 1.5)"): "extinction",
+        ("u", "uniform(0.5, 5)"): "undecided",
+        ("u", "uniform(3, 5)"): "persistence",
+        ("u", "4"): "equilibrium",
+        ("v", "uniform(1, 2)"): "persistence",
+        ("v", "choice([0, 2])"): "undecided",
+        ("phi", "8"): "equilibrium",
+        ("phi", "uniform(7, 8)"): "undecided",
+    }
+    for (name, signal), verdict in expected.items():
+        found = forced(model, **{name: signal}).analyze()
+        assert (found.verdict, found.growth_rate) == (verdict, model.discretize().analyze().growth_rate), signal
+    with pytest.raises(InputError, match="changes phi too"):
+        found.limit(1)
+
+    with pytest.warns(ModelWarning, match="in 1 of 3 models"):
+        declines = forced(model, u="uniform(0.5, 1.5)").sweep(phi=[1, 2, 5]).declines_when_rare
+    assert declines.tolist() == [True, None, False]
+
+
+def test_a_forcing_that_changes_nothing_leaves_the_verdict():
+    def edit(parts):
+        parts["rates"]["survival"] += " * (1 - effect * rain)"
+
+    model = variant("soay", edit, effect=0, rain=0, unused=0)
+    system = forced(model, rain="uniform(0, 1)", unused="t", growth_sd="growth_sd + 0 * normal(0, 1)")
+    assert system.analyze().to_dict() == model.discretize().analyze().to_dict()
+    assert system.sweep(survival_intercept=[-11, -9]).declines_when_rare.tolist() == [True, False]
+    with pytest.warns(ModelWarning, match="masked"):
+        assert system.sweep(effect=[0.5]).declines_when_rare.tolist() == [None]
+
+
+def test_a_sweep_does_not_say_that_a_seasonal_model_declines():
+    sweep = annual().sweep(scale=[1, 2])
+    assert "the [forcing] decides" in repr(sweep) and sweep.growth_rate == pytest.approx([0.9, 0.9])
+    with pytest.warns(ModelWarning, match="growth_rate is that of the fixed values"):
+        assert sweep.declines_when_rare.tolist() == [None, None]
+    assert forced(ipmfast.thistle(), u="lognormal(0, 1)").sweep(delta=[0, 5]).declines_when_rare.tolist() == [False] * 2
+
+
+def test_the_reach_of_a_signal_holds_all_its_values():
+    random = np.random.default_rng(0)
+    leaves = ["t", "2", "-0.5", "0", "u", "uniform(-1, 2)", "normal(1, 0)", "normal(0, 1)", "choice([1, 3])"]
+    leaves += ["markov([[0.5, 0.5], [0.2, 0.8]])", "markov([-2, 5], [[0.5, 0.5], [0.2, 0.8]])", "lognormal(0, 1)"]
+    forms = ["({} + {})", "({} - {})", "({} * {})", "({} % 3 + {})", "sin({}) * {}", "min({}, {})", "({} > {})"]
+    forms += ["where({} < 1, 4, {})", "logistic({}) / (2 + abs({}))", "({} == {})", "normal({}, abs({}))"]
+
+    def signal(depth):
+        return random.choice(forms).format(signal(depth - 1), signal(depth - 1)) if depth else random.choice(leaves)
+
+    definition = load("three-stage").discretize()._discrete.definition
+    for trial in range(300):
+        text = str(signal(trial % 3))
+        signals = Forcing(definition, {"u": text}, trial, "cycle")
+        reach = reach_of(signals)
+        low, high = reach.ranges.get("u") or (reach.held.get("u", 1),) * 2
+        values = signals.sample(Window(0, 500))["u"]
+        assert low <= values.min() and values.max() <= high, text
