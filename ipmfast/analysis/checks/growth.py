@@ -6,8 +6,8 @@ Both are claims about the long run, so neither is made from a single year if the
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
+from ipmfast.analysis.algebra.kernel import Kernel
 from ipmfast.analysis.algebra.masses import immortal_nodes
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.spectra import below, radius
@@ -25,7 +25,7 @@ def _names_in(context: Context, *kinds: str) -> frozenset[str]:
     return frozenset().union(*(each.rate.names | each.density.names for each in transitions))
 
 
-def _clearly_dies_out(A: Any) -> bool:
+def _clearly_dies_out(A: Kernel) -> bool:
     """A quick test: no eigenvalue of a power of A exceeds that power's largest sum of a column."""
     sums = A.sum(axis=0)
     if A.min() < 0:

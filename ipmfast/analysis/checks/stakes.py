@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from ipmfast.analysis.algebra.kernel import Kernel
 from ipmfast.analysis.algebra.matrices import Matrices
+from ipmfast.analysis.algebra.resolvent import resolvent
 from ipmfast.analysis.algebra.spectra import perron
 from ipmfast.analysis.demography.life_history import births_of, establishment_at_low_density
 from ipmfast.analysis.theorems.equilibria import Balance, Equilibrium
@@ -19,7 +20,7 @@ RARE = 1e-12
 STEPS_PER_ROUND = 8
 MOST_ROUNDS = 16
 
-DENSITY_STEP = 1e-3  # relative change in the densities, from which the strength of their feedback is found
+DENSITY_STEP = 1e-2  # relative change in the densities, from which the strength of their feedback is found
 SETTLED = 0.1  # a population that is within about this share of its equilibrium is judged as being there
 
 
@@ -70,19 +71,14 @@ def stakes_in(matrices: Matrices) -> list[Stake]:
     return stakes
 
 
-def _summed_onward(matrix: Any, weights: np.ndarray) -> np.ndarray:
+def _summed_onward(matrix: Kernel, weights: np.ndarray) -> np.ndarray:
     """The row `weights` times (I - matrix)^-1."""
-    if isinstance(matrix, np.ndarray):
-        return np.linalg.solve(np.eye(len(weights)) - matrix.T, weights)
-    from scipy import sparse
-    from scipy.sparse.linalg import spsolve
-
-    return np.asarray(spsolve(sparse.csc_array(sparse.eye_array(len(weights)) - matrix.T), weights))
+    return resolvent(matrix, 1.0).solve(weights, transposed=True)
 
 
-def _rough_perron(kernel: Any) -> tuple[float, np.ndarray]:
+def _rough_perron(kernel: Kernel) -> tuple[float, np.ndarray]:
     """As `perron`. Most life cycles settle within a few dozen steps, which is quicker, and exact enough for a check."""
-    vector = np.ones(kernel.shape[0])
+    vector = np.ones(len(kernel))
     for _ in range(MOST_ROUNDS):
         for _ in range(STEPS_PER_ROUND):
             vector = kernel @ vector
@@ -94,7 +90,7 @@ def _rough_perron(kernel: Any) -> tuple[float, np.ndarray]:
     return perron(kernel)
 
 
-def _growth_rate(matrices: Matrices, kernel: Any, establishment: float) -> Stake:
+def _growth_rate(matrices: Matrices, kernel: Kernel, establishment: float) -> Stake:
     rate, counts = _rough_perron(kernel)
     _, worth = _rough_perron(kernel.T)
     worth = worth / (worth @ counts)
