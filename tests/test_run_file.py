@@ -133,11 +133,14 @@ def as_virtual(file):
     [
         (lambda: Path("run.h5").unlink(), "cannot be read: no such file"),
         (lambda: Path("run.h5").write_text("time,total"), "is not an HDF5 file"),
-        (lambda: Path("run.h5").write_bytes(Path("run.h5").read_bytes()[:90_000]), "damaged or cut short"),
+        (
+            lambda: Path("run.h5").write_bytes(Path("run.h5").read_bytes()[:90_000]),
+            "is damaged: a part of it is cut off",
+        ),
         (lambda: h5py.File("run.h5", "w").close(), "not a run of ipmfast"),
         (lambda: edited(lambda file: file.attrs.modify("format_version", 3)), "format 3, newer .* upgrade"),
         (lambda: edited(lambda file: file.attrs.modify("format_version", 0)), "format 0, older"),
-        (lambda: edited(lambda file: file.pop("plants")), "lacks the dataset plants"),
+        (lambda: edited(lambda file: file.pop("plants")), "dataset plants is missing"),
         (lambda: edited(lambda file: file["time"].write_direct(np.zeros(102, int))), "does not reach the step"),
         (
             lambda: Path("run.h5").write_bytes(

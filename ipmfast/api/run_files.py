@@ -7,8 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from ipmfast.results.run import Run
-from ipmfast.storage.reader import RunReader
-from ipmfast.storage.sources import FileSource
+from ipmfast.storage.reader import open_run
 from ipmfast.support.validation import as_path
 
 if TYPE_CHECKING:
@@ -41,7 +40,7 @@ def open(file: str | os.PathLike[str]) -> Run:
     >>> run.finished, run.total.shape
     (True, (101, 1))
     """
-    return Run(RunReader(FileSource(as_path(file))))
+    return Run(open_run(as_path(file)))
 
 
 def resume(

@@ -22,6 +22,7 @@ import ipmfast
 from ipmfast.cli.values import read_mesh, read_pairs, read_parameters, read_ranges, read_start
 from ipmfast.definition.library import built_in
 from ipmfast.errors import InputError, quoted, unknown
+from ipmfast.storage.damage import DamagedFile
 from ipmfast.support.validation import as_count
 
 if TYPE_CHECKING:
@@ -200,11 +201,22 @@ def _dask_client(address: str | None) -> Iterator[Client | None]:
 def _describe(result: ipmfast.Run) -> None:
     """Print a run, with its summary and its growth rate if it has them."""
     print(result)
-    with suppress(InputError):  # a run still in its burn-in has no summary
+    with _if_it_has_one():  # a run still in its burn-in has no summary
         print(result.summary)
-    with suppress(InputError):
+    with _if_it_has_one():
         growth = result.stochastic_growth()
         print(f"log growth rate {growth.log_growth_rate:.6g}, standard error {growth.standard_error:.2g}")
+
+
+@contextmanager
+def _if_it_has_one() -> Iterator[None]:
+    """Pass over a result that a run does not have, but not over damage to its file."""
+    try:
+        yield
+    except DamagedFile:
+        raise
+    except InputError:
+        pass
 
 
 def _is_run_file(name: str) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipmfast.errors import InputError
+from ipmfast.storage.damage import damaged
 from ipmfast.storage.evidence import Distinct, distinct_replicates, forcing_kind, shared_error
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.statistics import ENOUGH_REPLICATES
@@ -54,6 +55,8 @@ def estimate_growth(reader: RunReader) -> StochasticGrowth:
         return StochasticGrowth(-np.inf, 0.0)
     gains = np.diff(log_totals, axis=0)  # [stretch, replicate]
     lengths = np.diff(reader.source.read("time", rows))[:, None]
+    if (lengths <= 0).any():
+        raise damaged(reader.path, "its times are out of order")
     rate = gains.sum() / (lengths.sum() * reader.settings.replicates)
     kind = forcing_kind(reader.attributes)
     distinct = distinct_replicates(gains, kind)

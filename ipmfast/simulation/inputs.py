@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from ipmfast.columns import split_reference
 from ipmfast.definition.definition import Definition
 from ipmfast.definition.laws import Y, Z
 from ipmfast.definition.library import from_text
@@ -23,13 +25,12 @@ from ipmfast.forcing.draws import Window
 from ipmfast.forcing.signals import Forcing, Signal, read_sources
 from ipmfast.language.functions import evaluate
 from ipmfast.simulation.job import Job
+from ipmfast.storage.damage import damaged
+from ipmfast.storage.layout import CHECKSUM, FINGERPRINT, SERIES_PREFIX, START
 from ipmfast.storage.settings import Settings
 from ipmfast.storage.sources import Source
 
-START = "inputs/start"
 RESAMPLE_TOGETHER = "resample_together"  # an attribute; format 1 lacks it, and always did
-_FINGERPRINT = "inputs/fingerprint"
-_SERIES_PREFIX = "inputs/forcing_"
 
 # Where the fingerprint takes its values. Stored files rely on these, so they are part of the format.
 _SIZES_SAMPLED = 24  # of each state
@@ -66,10 +67,10 @@ def inputs_of(job: Job) -> dict[str, np.ndarray]:
     samples = _fingerprint(job.discrete, job.forcing, job.settings.steps)
     inputs = {
         START: job.scenario.start,
-        _FINGERPRINT: np.concatenate([np.ravel(sample.values) for sample in samples]),
+        FINGERPRINT: np.concatenate([np.ravel(sample.values) for sample in samples]),
     }
     for name, series in job.forcing.series.items():
-        inputs[_SERIES_PREFIX + name] = series
+        inputs[SERIES_PREFIX + name] = series
     return inputs
 
 
@@ -104,13 +105,19 @@ def _sample_model(discrete: Discretisation, values: Mapping[str, float | np.ndar
 
 def same_model_and_forcing(source: Source, settings: Settings, passed: PassedAgain) -> tuple[Discretisation, Forcing]:
     """Those of the run in a file. Whatever is passed again must agree with it."""
-    discrete = Discretisation(_same_model(source, passed.model), settings.mesh, settings.rule)
+    _require_same_model(source, passed.model)
+    with _refusal_as_doubt(source):
+        definition = passed.model or from_text(source.attributes["model"], source.attributes["model_name"])
+        discrete = Discretisation(definition, settings.mesh, settings.rule)
     signals = _same_signals(source, settings, passed.forcing)
     together = bool(source.attributes.get(RESAMPLE_TOGETHER, True))
-    forcing = Forcing(discrete.definition, signals, settings.seed, settings.short_series, together)
+    with _refusal_as_doubt(source):
+        forcing = Forcing(definition, signals, settings.seed, settings.short_series, together)
     if source.attributes["format_version"] == 1:
         _require_same_defaults(discrete.definition, forcing)
-    if not _is_made_of(source.read(_FINGERPRINT), _fingerprint(discrete, forcing, settings.steps)):
+    if not _is_made_of(source.read(FINGERPRINT), _fingerprint(discrete, forcing, settings.steps)):
+        if passed.model is None and not passed.forcing:
+            raise damaged(source.path, f"its dataset {FINGERPRINT} does not fit its model")
         message = "the Python functions given do not return what those of the run did."
         if source.attributes["format_version"] == 1:
             version = source.attributes["ipmfast_version"]
@@ -146,16 +153,31 @@ def _require_same_defaults(definition: Definition, forcing: Forcing) -> None:
             )
 
 
-def _same_model(source: Source, model: Definition | None) -> Definition:
-    if model is not None:
-        if model.text != source.attributes["model"]:
-            raise InputError("the model given differs from the one in the file.")
-        return model
-    if source.attributes["python_functions"]:
+def stored_start(source: Source, discrete: Discretisation) -> np.ndarray:
+    start = source.read(START)
+    if start.shape != discrete.mesh.weights.shape or not np.isfinite(start).all():
+        raise damaged(source.path, "its start does not fit its model")
+    return start
+
+
+@contextmanager
+def _refusal_as_doubt(source: Source) -> Iterator[None]:
+    """The inputs were accepted when the run began. If they are refused now and have no checksum, suspect the file."""
+    try:
+        yield
+    except InputError as error:
+        if CHECKSUM in source.attributes:
+            raise
+        raise InputError(f"may be damaged, since its stored inputs cannot be used: {error}") from None
+
+
+def _require_same_model(source: Source, model: Definition | None) -> None:
+    if model is not None and model.text != source.attributes["model"]:
+        raise InputError("the model given differs from the one in the file.")
+    if model is None and source.attributes["python_functions"]:
         raise InputError(
             "its model has Python functions; pass the model again, as in ipmfast.resume(file, model=model)."
         )
-    return from_text(source.attributes["model"], source.attributes["model_name"])
 
 
 def _same_signals(source: Source, settings: Settings, forcing: Mapping[str, object]) -> dict[str, Signal]:
@@ -170,15 +192,17 @@ def _same_signals(source: Source, settings: Settings, forcing: Mapping[str, obje
 def _same_signal(source: Source, settings: Settings, name: str, passed: Signal | None) -> Signal:
     note = settings.forcing[name]
     stored: Signal
-    if _SERIES_PREFIX + name in source.layout.datasets:
-        stored = source.read(_SERIES_PREFIX + name)
+    if SERIES_PREFIX + name in source.layout.datasets:
+        stored = source.read(SERIES_PREFIX + name)
         agrees = isinstance(passed, np.ndarray) and _continues(passed, stored, settings.short_series)
-    elif note.startswith("<"):
+    elif note.startswith("<Python function"):
         if not callable(passed):
             raise InputError(
                 f"{name} is forced by a Python function; pass it again, as in ipmfast.resume(file, forcing=...)."
             )
         return passed  # the fingerprint tells whether it is the same
+    elif note.startswith("<") or split_reference(note):
+        raise damaged(source.path, f"its series for {name} is missing or cannot be read")
     else:
         stored = note
         agrees = isinstance(passed, str) and passed == stored

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
-
-import numpy as np
 
 from ipmfast import __version__
 from ipmfast.simulation.inputs import RESAMPLE_TOGETHER, inputs_of
 from ipmfast.simulation.job import Job
 from ipmfast.simulation.recorder import Recorder
 from ipmfast.storage import checkpoint, evidence, statistics
-from ipmfast.storage.layout import FORMAT_VERSION, INTEGER, SERIES_DIMENSIONS, Layout
+from ipmfast.storage.layout import CHECKSUM, FORMAT_VERSION, INTEGER, SERIES_DIMENSIONS, Layout
 from ipmfast.storage.store import RECORD_LESS, FileStore, MemoryStore
+from ipmfast.storage.stored_inputs import checksum_of
 from ipmfast.support.safe_writing import PendingFile
 
 
 def new_memory_store(job: Job) -> MemoryStore:
-    store = MemoryStore(_layout_of(job), _attributes_of(job))
+    store = MemoryStore(layout_of(job), _attributes_of(job))
     Recorder(job, store).begin()
     return store
 
@@ -29,10 +27,12 @@ def new_file_store(job: Job, pending: PendingFile, run_id: str, advice: str = RE
     `run_id` lets a reader notice that another run has taken the file's name. `advice` is given if the disk is too full.
     """
     inputs = inputs_of(job)
-    layout = _layout_of(job)
+    layout = layout_of(job)
     checkpoint.add_to_layout(layout, job.sizes)
-    _add_inputs(layout, inputs)
+    for name, values in inputs.items():
+        layout.add_array(name, values.shape)
     attributes = _attributes_of(job) | {"run_id": run_id, "python_functions": int(job.has_functions)}
+    attributes[CHECKSUM] = checksum_of(attributes, inputs)
     store = FileStore.create(pending, layout, attributes, advice)
     for name, values in inputs.items():
         store.write(name, 0, values)
@@ -55,10 +55,11 @@ def _attributes_of(job: Job) -> dict[str, object]:
         "route_details": job.route.to_json(),
         "states": json.dumps([state.name for state in definition.states], ensure_ascii=False),
         "series": json.dumps(job.series, ensure_ascii=False),
+        "linear": int(job.linear),
     }
 
 
-def _layout_of(job: Job) -> Layout:
+def layout_of(job: Job) -> Layout:
     """The datasets that every run has."""
     settings = job.settings
     layout = Layout()
@@ -68,20 +69,7 @@ def _layout_of(job: Job) -> Layout:
     for name in job.recorded:
         layout.add(name, SERIES_DIMENSIONS)
     for state, axis in zip(job.discrete.definition.states, job.discrete.mesh.axes, strict=True):
-        by_size: tuple[str, ...] = ()
-        if state.kind != "number":
-            by_size = (f"{state.name}_size",)
-            layout.add_dimension(f"{state.name}_size", len(axis))
-            layout.add(f"{state.name}_weight", by_size)
-        layout.add(state.name, ("snapshot", "replicate", *by_size))
-        layout.add(f"summary/mean_{state.name}", by_size)
+        layout.add_state(state.name, sizes=None if state.kind == "number" else len(axis))
     layout.add("steps_done", (), INTEGER)
     statistics.add_to_layout(layout, job.series, len(settings.thresholds))
     return layout
-
-
-def _add_inputs(layout: Layout, inputs: Mapping[str, np.ndarray]) -> None:
-    for name, values in inputs.items():
-        dimensions = tuple(f"{name}/{axis}" for axis in range(values.ndim))
-        layout.lengths.update(zip(dimensions, values.shape, strict=True))
-        layout.add(name, dimensions)

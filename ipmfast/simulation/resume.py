@@ -16,18 +16,20 @@ from ipmfast.engine.route import Route, read_route
 from ipmfast.errors import InputError, located, quoted, warn
 from ipmfast.forcing.preview import preview
 from ipmfast.simulation.driver import Driver, Position
-from ipmfast.simulation.inputs import START, PassedAgain, same_model_and_forcing
+from ipmfast.simulation.inputs import PassedAgain, same_model_and_forcing, stored_start
 from ipmfast.simulation.job import Job
 from ipmfast.simulation.launch import plan_job
 from ipmfast.simulation.migration import route_of_format_1
-from ipmfast.simulation.outputs import new_file_store
+from ipmfast.simulation.outputs import layout_of, new_file_store
 from ipmfast.simulation.recorder import Recorder
 from ipmfast.simulation.workers import Execution
 from ipmfast.storage import checkpoint
+from ipmfast.storage.damage import damaged, failure_as_damage
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.settings import Settings
 from ipmfast.storage.sources import FileSource
 from ipmfast.storage.store import FileStore
+from ipmfast.storage.stored_inputs import fault_in_inputs
 from ipmfast.support.safe_writing import PendingFile, disk_errors, open_locked, unlock
 from ipmfast.support.validation import as_count
 
@@ -44,14 +46,16 @@ class _Restored:
 
 def resume(path: Path, steps: float | None, passed: PassedAgain, execution: Execution) -> RunReader:
     """Run on to a total of `steps`, or to the length that the run was given."""
-    source = FileSource(path)
-    before = Settings.from_attributes(source.attributes)
-    total = before.steps if steps is None else as_count("steps", steps)
-    if total == before.steps == source.read("steps_done"):
-        return RunReader(source)
+    wanted = None if steps is None else as_count("steps", steps)
+    reader = RunReader(_undamaged(path))
+    if reader.finished and wanted in (None, reader.settings.steps):
+        return reader  # with no lock, which a file that cannot be written would refuse
     with _locked(path) as file:
-        run = _restore(path, before, total, passed)
-        offsets = run.source.offsets()
+        source = _undamaged(path)  # anew, since another writer may have extended or replaced it before the lock
+        before = Settings.from_attributes(source.attributes)
+        total = wanted or before.steps
+        run = _restore(source, before, total, passed)
+        offsets = source.offsets([*layout_of(run.job).datasets, checkpoint.DATASET])
         if total == before.steps and offsets is not None and run.position.time == run.latest.time > 0:
             store = FileStore(path, file, run.source.layout, offsets)
             Driver(run.job, store, execution, run.position, run.latest.other_slot).run()
@@ -75,27 +79,49 @@ def _locked(path: Path) -> Iterator[io.FileIO]:
         unlock(file)
 
 
-def _restore(path: Path, before: Settings, steps: int, passed: PassedAgain) -> _Restored:
-    """Read the file anew, now that it is locked, and refuse whatever would not continue the same run."""
+def _undamaged(path: Path) -> FileSource:
     source = FileSource(path)
-    if checkpoint.DATASET not in source.layout.datasets:
+    fault = fault_in_inputs(source)
+    if fault:
+        raise damaged(path, f"{fault}, so it cannot be resumed")
+    return source
+
+
+def _restore(source: FileSource, before: Settings, steps: int, passed: PassedAgain) -> _Restored:
+    """Refuse whatever would not continue the same run."""
+    path = source.path
+    if source.is_export:
         raise InputError(f"{path}: is an exported copy, which has no checkpoint; resume the original.")
     with located(os.fspath(path)):
         discrete, forcing = same_model_and_forcing(source, before, passed)
         forcing.require_length(steps, before.replicates)
-        scenario = Scenario(discrete, source.read(START), forcing.names)
+        scenario = Scenario(discrete, stored_start(source, discrete), forcing.names)
         settings = replace(before, steps=steps)
         latest = _latest_checkpoint(source, steps)
-        route = _stored_route(source, discrete)
-        # The run keeps its route where it can, since the carries are in that engine's form.
-        job = Job(scenario, forcing, settings, route) if route else plan_job(scenario, forcing, settings)
-        job.require_memory()
+        with failure_as_damage(path, "its route does not fit its model"):  # format 1 has no checksum to tell
+            route = _stored_route(source, discrete)
+            # The run keeps its route where it can, since the carries are in that engine's form.
+            job = Job(scenario, forcing, settings, route) if route else plan_job(scenario, forcing, settings)
+            job.require_memory()
+        _require_same_datasets(source, job)
         if route is None:
             return _Restored(source, job, Position(0, job.first_state()), latest)
         if not latest.fits(job.sizes):
-            version = source.attributes["ipmfast_version"]
-            raise InputError(f"its checkpoint does not fit this engine; resume it with ipmfast {version}.")
+            version = quoted(source.attributes["ipmfast_version"])
+            raise InputError(
+                f"its checkpoint does not fit this engine; resume it with ipmfast {version}, or else it is damaged."
+            )
     return _Restored(source, job, Position(latest.time, latest.state(job.sizes)), latest)
+
+
+def _require_same_datasets(source: FileSource, job: Job) -> None:
+    """The job must find a place of the right shape for all that it records. Only the length in time may differ."""
+    layout = layout_of(job)
+    for name, dataset in layout.datasets.items():
+        first_axis = 1 if dataset.clock else 0
+        is_there = source.layout.datasets.get(name) == dataset
+        if not is_there or source.layout.shape(name)[first_axis:] != layout.shape(name)[first_axis:]:
+            raise damaged(source.path, f"its dataset {name} is missing, or does not fit its model")
 
 
 def _stored_route(source: FileSource, discrete: Discretisation) -> Route | None:
@@ -107,7 +133,7 @@ def _stored_route(source: FileSource, discrete: Discretisation) -> Route | None:
 def _latest_checkpoint(source: FileSource, steps: int) -> checkpoint.Checkpoint:
     latest = checkpoint.latest(source.read(checkpoint.DATASET))
     if latest is None:
-        raise InputError("is damaged: neither of its checkpoints is whole.")
+        raise damaged(source.path, "neither of its checkpoints is whole")
     if steps < latest.time:
         raise InputError(f"the run has done {latest.time:,} steps; give the new total, which cannot be less.")
     return latest

@@ -10,8 +10,7 @@ import numpy as np
 from ipmfast.columns import Sheet, split_reference
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError, and_others, located, warn
-from ipmfast.storage.reader import RunReader
-from ipmfast.storage.sources import FileSource
+from ipmfast.storage.reader import open_run
 from ipmfast.support.validation import as_path
 
 _SAME_SIZE = 1e-3  # of the gap between mesh points: a size this near to one is that point, rounded
@@ -41,7 +40,7 @@ def read_column(discrete: Discretisation, index: int, path: str, column: str) ->
 def _from_run(discrete: Discretisation, path: str) -> dict[str, np.ndarray]:
     """The last stored state of the first replicate."""
     states = discrete.definition.states
-    reader = RunReader(FileSource(as_path(path)))
+    reader = open_run(as_path(path))
     if not reader.finished:
         time = reader.read("snapshot")[-1]
         warn(f"{path} is unfinished; its last stored state, of time {time:,}, is the start.")

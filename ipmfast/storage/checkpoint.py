@@ -139,6 +139,12 @@ def add_to_layout(layout: Layout, sizes: Sizes) -> None:
     layout.add(DATASET, DIMENSIONS, INTEGER)
 
 
+def may_have_shape(shape: tuple[int, ...], replicates: int, series: int, thresholds: int) -> bool:
+    """Whether a dataset has the slots, with room for the tallies. Only the engine knows their exact length."""
+    fewest_words = _FIRST_PART + _count_words(_tally_parts(replicates, series, thresholds))
+    return len(shape) == len(DIMENSIONS) and shape[0] == SLOTS and shape[1] > fewest_words
+
+
 class Writer:
     """Writes checkpoints into the slots in turn."""
 

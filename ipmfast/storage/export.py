@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TextIO
 import numpy as np
 
 from ipmfast.errors import InputError, unknown
-from ipmfast.storage.layout import Layout
+from ipmfast.storage.layout import CHECKSUM, Layout
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.store import HDF5_VERSIONS, create_datasets
 from ipmfast.support.safe_writing import PendingFile, disk_errors
@@ -144,6 +144,7 @@ def _write_hdf5(reader: RunReader, pending: PendingFile, every: int) -> None:
     thinned = replace(reader.settings, every=reader.settings.every * every)
     layout = _layout_of_copy(reader, thinned.times.before(steps_done + 1), reader.valid_length("snapshot", steps_done))
     attributes = {"run_id": "", **reader.attributes, "every": thinned.every}  # a run in memory has no id
+    attributes.pop(CHECKSUM, None)  # the copy has no inputs
     with disk_errors(pending.path), _GuardedFile(pending.temporary, "r+") as raw:
         with h5py.File(raw, "w", libver=HDF5_VERSIONS, track_order=True) as file:
             create_datasets(file, layout, attributes, compress=True)

@@ -15,6 +15,12 @@ INTEGER = "<i8"
 
 SERIES_DIMENSIONS = ("time", "replicate")
 
+# What only `resume` needs
+START = "inputs/start"
+FINGERPRINT = "inputs/fingerprint"
+SERIES_PREFIX = "inputs/forcing_"
+CHECKSUM = "inputs_checksum"  # an attribute
+
 Attributes = Mapping[str, Any]  # of a run as a whole; each is a text or a number
 
 
@@ -49,6 +55,22 @@ class Layout:
         """A dimension, and the dataset of its coordinates."""
         self.lengths[name] = length
         self.add(name, (name,), dtype)
+
+    def add_array(self, name: str, shape: tuple[int, ...]) -> None:
+        """A dataset that shares no dimension with another."""
+        dimensions = tuple(f"{name}/{axis}" for axis in range(len(shape)))
+        self.lengths.update(zip(dimensions, shape, strict=True))
+        self.add(name, dimensions)
+
+    def add_state(self, name: str, sizes: int | None) -> None:
+        """A state, its mesh and its mean. One that is a single number has no sizes."""
+        by_size: tuple[str, ...] = ()
+        if sizes is not None:
+            by_size = (f"{name}_size",)
+            self.add_dimension(f"{name}_size", sizes)
+            self.add(f"{name}_weight", by_size)
+        self.add(name, ("snapshot", "replicate", *by_size))
+        self.add(f"summary/mean_{name}", by_size)
 
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(self.lengths[dimension] for dimension in self.datasets[name].dimensions)

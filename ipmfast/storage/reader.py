@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import json
+from pathlib import Path
 
 import numpy as np
 
-from ipmfast.errors import InputError, quoted, unknown
+from ipmfast.errors import InputError, quoted, unknown, warn
 from ipmfast.storage.layout import SERIES_DIMENSIONS
 from ipmfast.storage.settings import Settings
-from ipmfast.storage.sources import Source
+from ipmfast.storage.sources import FileSource, Source
+from ipmfast.storage.stored_inputs import fault_in_inputs
 from ipmfast.support.memory import require_memory
 
 ALL = slice(None)
@@ -94,3 +96,15 @@ class RunReader:
         dimensions = self.layout.datasets[name].dimensions
         index = tuple(slice(self.valid_length(dimension, steps_done)) for dimension in dimensions)
         return self.source.read(name, index)
+
+
+def open_run(path: Path) -> RunReader:
+    """A run file's results. Damage to its inputs only brings a warning, so that the results are not lost with them."""
+    source = FileSource(path)
+    fault = fault_in_inputs(source)
+    if fault:
+        warn(
+            f"{path}: is damaged: {fault}. Its results can be read, but it cannot be resumed, and what it says of its "
+            "model and settings may be wrong."
+        )
+    return RunReader(source)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,6 +16,8 @@ import numpy as np
 
 from ipmfast.errors import InputError
 from ipmfast.storage import file_checks
+from ipmfast.storage.attributes import plain, read_attributes
+from ipmfast.storage.damage import failure_as_damage
 from ipmfast.storage.layout import Attributes, Layout
 from ipmfast.storage.store import MemoryStore
 
@@ -23,9 +25,6 @@ if TYPE_CHECKING:
     import h5py
 
 BLOCK = 2**20  # values read at a time
-
-# What h5py, or the reading of the attributes, raises on a damaged file
-_SIGNS_OF_DAMAGE = (OSError, KeyError, ValueError, RuntimeError, TypeError, ZeroDivisionError)
 
 Index = int | np.ndarray | tuple[int | slice, ...]
 
@@ -104,26 +103,21 @@ class FileSource(Source):
         self.path = path
         self._absolute = path.absolute()  # the working folder may change between reads
         self.attributes = {}
-        file_checks.require_sound_heap(self._absolute, path)
+        file_checks.require_safe_to_open(self._absolute, path)
         with self._opened() as file:
             file_checks.require_known_format(file, path)
-            self.attributes = {key: _plain(value) for key, value in file.attrs.items()}
-            self.layout = file_checks.checked_layout(file)
-            file_checks.require_whole(file, self.attributes, self.layout)
+            self.attributes = read_attributes(file, path)
+            self.layout = file_checks.checked_layout(file, self.attributes, path)
+            self.is_export = file_checks.is_export(file)
 
     @contextmanager
     def _opened(self) -> Iterator[h5py.File]:
         """The file, if it still holds the same run. A failure to read it becomes an InputError."""
         file_checks.require_hdf5(self._absolute, self.path)
-        try:
-            with _open_hdf5(self._absolute) as file:
-                if self.attributes and file.attrs.get("run_id") != self.attributes.get("run_id"):
-                    raise InputError(f"{self.path}: has been replaced by another run since it was opened.")
-                yield file
-        except InputError:
-            raise
-        except _SIGNS_OF_DAMAGE as error:
-            raise InputError(f"{self.path}: is damaged or cut short: {error}") from None
+        with failure_as_damage(self.path), _open_hdf5(self._absolute) as file:
+            if self.attributes and plain(file.attrs.get("run_id")) != self.attributes["run_id"]:
+                raise InputError(f"{self.path}: has been replaced by another run since it was opened.")
+            yield file
 
     def read(self, name: str, index: Index = ()) -> np.ndarray:
         with self._opened() as file:
@@ -137,10 +131,10 @@ class FileSource(Source):
             their_attributes = [f"{item}: {key}" for item in items for key in file[item].attrs]
             return {*items, *file.attrs, *their_attributes}
 
-    def offsets(self) -> dict[str, int] | None:
-        """At which byte each dataset starts; None if any is not stored in one piece."""
+    def offsets(self, names: Iterable[str]) -> dict[str, int] | None:
+        """At which byte each of these datasets starts; None if any is not stored in one piece."""
         with self._opened() as file:
-            offsets = {name: file[name].id.get_offset() for name in self.layout.datasets}
+            offsets = {name: file[name].id.get_offset() for name in names}
         return None if None in offsets.values() else offsets
 
 
@@ -152,7 +146,3 @@ def _open_hdf5(path: Path) -> h5py.File:
         return h5py.File(path, "r", locking=False)
     except OSError:  # HDF5 insists on the same flags if this process has the file open already
         return h5py.File(path, "r")
-
-
-def _plain(value: object) -> object:
-    return value.item() if isinstance(value, np.generic) else value

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ipmfast.errors import InputError, unknown
 from ipmfast.storage import checkpoint
+from ipmfast.storage.damage import damaged
 from ipmfast.storage.evidence import distinct_replicates, forcing_kind
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.sources import Index
@@ -200,6 +201,8 @@ class Summary:
         size = 3 * self._reader.layout.bytes_of(checkpoint.DATASET)  # with room to work
         require_memory(size, "an unfinished run's summary", "let it finish.")
         latest = checkpoint.latest(self._reader.source.read(checkpoint.DATASET))
+        if latest is None and not self.count:
+            raise damaged(self._reader.path, "neither of its checkpoints is whole")
         if latest is None or latest.time - settings.burn_in <= self.count:
             return
         self.count = latest.time - settings.burn_in
@@ -217,7 +220,7 @@ class Summary:
         if name not in self.names:
             raise unknown("series", name, self.names)
         series = self.names.index(name)
-        return Statistics(
+        statistics = Statistics(
             mean=self._read("mean", series),
             variance=self._read("variance", series),
             minimum=self._read("minimum", series),
@@ -226,6 +229,9 @@ class Summary:
             _bin_counts=self._read("histogram", series),
             _bin_starts=self._read("bin_start"),
         )
+        if not _is_possible(statistics):
+            raise damaged(self._reader.path, f"its summary of {name} holds impossible values")
+        return statistics
 
     def mean_state(self, name: str | None = None) -> np.ndarray:
         """A state's density, averaged over steps and replicates.
@@ -321,6 +327,14 @@ class Summary:
             fell = np.isfinite(self.first_fall(threshold))
             lines.append(f"  the total fell below {threshold:g} in {fell.sum():,} of {len(fell):,} replicates")
         return "\n".join(lines)
+
+
+def _is_possible(series: Statistics) -> bool:
+    """Whether quantiles can be taken. A summary has no checksum, so this is all that can be told."""
+    counts = series._bin_counts
+    starts = series._bin_starts
+    has_counts = counts.min() >= 0 and 0 < counts.sum(dtype=float) < np.iinfo(counts.dtype).max
+    return bool(has_counts and (starts[1:] >= starts[:-1]).all() and not (series.minimum > series.maximum).any())
 
 
 def _table_row(label: str, cells: list[str]) -> str:
