@@ -14,9 +14,14 @@ Examples
 """
 
 import importlib
+import os
 from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
+
+# In a clone, kernels/ and data/ lie beside the package and are linked into it. On Windows, git makes no links.
+if not os.path.isdir(os.path.join(__path__[0], "kernels")):
+    __path__.append(os.path.dirname(__path__[0]))
 
 # The public names, under the modules that define them. Each is imported when first used, so that `ipmfast --help`
 # waits for none of NumPy, Numba and h5py.

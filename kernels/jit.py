@@ -1,15 +1,15 @@
 """The two decorators through which every routine is compiled."""
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import numba
 
+from .cache import ForgivingCache
+
 # No routine allocates, so reference counting (_nrt) would only slow the inner loops.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_DIGEST = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))).hexdigest()[:8]
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -18,12 +18,16 @@ def kernel(function: Callable[..., Any]) -> Any:
     It must return numbers or a plain tuple of them. Numba runs Python code to return a NamedTuple, and crashes if a
     Ctrl-C that came during the routine is raised there.
     """
-    # Numba misses a change to a callee in another file; the digest in the cache file's name does not.
-    function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no cache folder is writable
-        return numba.njit(**_OPTIONS)(function)
+    routine: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # no cache folder is writable
+        routine._cache = ForgivingCache(function)  # as cache=True would do with Numba's own
+    return routine
+
+
+def is_compiling() -> bool:
+    """False if Numba has been told to leave routines as Python, in which the vector instructions do not exist."""
+    settings: Any = numba.config
+    return not settings.DISABLE_JIT
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Kill a run with SIGKILL at random moments, resume it each time, and compare it with an unbroken run.
+"""Kill a run outright at random moments, resume it each time, and compare it with an unbroken run.
 
 python tests/kill_and_resume.py [KILLS]
 """
@@ -16,6 +16,7 @@ from helpers import spawn
 
 import ipmfast
 
+KILLED = 1 if sys.platform == "win32" else -9  # the exit status
 RUN = ["veratrum", "--mesh", "2000", "--replicates", "3", "--seed", "1", "--every", "997", "--state-every", "1000003"]
 RUN += ["--force", "u=exp(ar1(0, 0.3, 0.9))", "--force", "v=markov([[0.9, 0.1], [0.3, 0.7]])", "--threshold", "14"]
 
@@ -58,7 +59,7 @@ def kill_and_resume(folder, kills, steps, seed=1):
             time.sleep(chance.uniform(0, 1.5) * chance.choice([0.05, 1, 1]))
             process.kill()
         error = process.communicate()[1]
-        assert process.returncode in (0, -9), error
+        assert process.returncode in (0, KILLED) and not error, error
         if process.returncode:
             left.append(ipmfast.open(broken).steps_done if broken.exists() else -1)
         else:

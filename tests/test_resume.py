@@ -18,6 +18,7 @@ import ipmfast
 from ipmfast import InputError
 from ipmfast.simulation.recorder import Recorder
 from ipmfast.storage.store import FileStore
+from ipmfast.support.safe_writing import PendingFile
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 LONG = ("run", "thistle", "--force", "u=uniform(0.5, 1.5)", "--steps", "1e10", "--every", "1e6", "-o", "run.h5")
@@ -80,8 +81,7 @@ def test_stopped_resumed_and_extended_equals_unbroken(
     assert differences(folder / "whole.h5", folder / "cut.h5") == []
 
 
-@posix
-def test_sigkill_at_random_moments(tmp_path):
+def test_kills_at_random_moments(tmp_path):
     assert len(kill_and_resume(tmp_path, 3, 10**7)) >= 3
 
 
@@ -121,13 +121,12 @@ def test_a_disk_that_fills_during_the_run_leaves_a_file_that_resumes(monkeypatch
     system.simulate(500, forcing, seed=1, output="whole.h5")
     real, writes = FileStore.write, iter(range(10**9))
 
-    class Full:
-        def seek(self, _):
-            raise OSError(errno.ENOSPC, "No space left on device")
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
 
     def write(store, *args):
         if next(writes) > 150:
-            store.file = Full()
+            patch.setattr(PendingFile, "opened", full)
         real(store, *args)
 
     with monkeypatch.context() as patch, pytest.raises(InputError, match=r"the disk is full.*ipmfast resume cut\.h5"):

@@ -97,7 +97,7 @@ def test_the_kernels_know_nothing_of_the_rest():
 
 
 def test_no_module_uses_a_private_attribute_of_another():
-    of_libraries = {"_replace", "_asdict", "_fields", "_getframe"}
+    of_libraries = {"_replace", "_asdict", "_fields", "_getframe", "_cache"}
     for module, tree in TREES.items():
         nodes = list(ast.walk(tree))
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]

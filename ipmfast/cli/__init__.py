@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from ipmfast.cli.arguments import build_parser
 from ipmfast.errors import InputError, Interrupted, ModelWarning, WorkersLost
+from ipmfast.support.operating_system import is_closed_pipe, requests_to_end
 
 # Exit statuses. Shells report a process that a signal ended as 128 plus the signal's number.
 _SUCCESS = 0
@@ -48,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _SIGNALLED + number
     except OSError as error:  # files report for themselves, so this is stdout
         _discard_stdout()
-        if isinstance(error, BrokenPipeError):  # as after `| head`
+        if is_closed_pipe(error):
             return _BROKEN_PIPE
         _show_error(error)
         return _BAD_INPUT
@@ -57,7 +58,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _set_up_process() -> None:
     """Make the settings that are ours to make only when the command is the whole process."""
-    signal.signal(signal.SIGTERM, _raise_interrupted)  # so that it cleans up as Ctrl-C does
+    for number in requests_to_end():
+        signal.signal(number, _raise_interrupted)  # so that it cleans up as Ctrl-C does
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
 

@@ -14,7 +14,7 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
@@ -93,7 +93,7 @@ def models(options: Namespace) -> None:
             description = tomllib.loads(text)["description"]
             print(f"{name:16}{description}")
     elif options.name in texts:
-        print(texts[options.name], end="")
+        _stdout_as_file().write(texts[options.name])
     else:
         raise unknown("model", options.name, texts)
 
@@ -104,7 +104,7 @@ def export(options: Namespace) -> None:
 
     stored = ipmfast.open(options.file)
     if options.output in (None, "-"):
-        write_csv(stored, sys.stdout, as_count("every", options.every), options.state)
+        write_csv(stored, _stdout_as_file(), as_count("every", options.every), options.state)
     else:
         stored.export(options.output, every=options.every, state=options.state, overwrite=options.overwrite)
 
@@ -164,7 +164,7 @@ def padrino(options: Namespace) -> None:
     if options.id and options.output:
         database.model(options.id).save(options.output, overwrite=options.overwrite)
     elif options.id:
-        print(database.model(options.id).text, end="")
+        _stdout_as_file().write(database.model(options.id).text)
     elif options.output:
         raise InputError("give the ID of the model to write; without -o, the models are listed.")
     else:
@@ -270,3 +270,10 @@ def _list_entries(entries: Sequence[Entry]) -> None:
         print(f"{entry.id:8}{entry.species:34}{first_author} {entry.year}")
     noun = "model" if len(entries) == 1 else "models"
     print(f"{len(entries)} {noun}", file=sys.stderr)
+
+
+def _stdout_as_file() -> TextIO:
+    """For output that is meant to be saved: it has the bytes that -o would write, whatever the terminal's code page."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(encoding="utf-8", newline="\n")
+    return sys.stdout

@@ -15,6 +15,7 @@ from ipmfast.discrete.mesh import RULES, Mesh, axis_for
 from ipmfast.discrete.rule import Rule
 from ipmfast.discrete.terms import Equations, Term, of_kind
 from ipmfast.errors import InputError, located
+from ipmfast.kernels.jit import is_compiling
 from ipmfast.language.functions import Values, evaluate, evaluate_along, live_names
 from ipmfast.language.graph import ONE, X_NEXT, ZERO, Expr
 from ipmfast.support.memory import require_memory
@@ -45,6 +46,8 @@ class Discretisation:
     """
 
     def __init__(self, definition: Definition, cells: Cells = None, rule: str = "midpoint") -> None:
+        if not is_compiling():
+            raise InputError("NUMBA_DISABLE_JIT is set, and ipmfast cannot work without compiling; unset it.")
         self.definition = definition
         self.signed = "negative_rates" in definition.allow
         self._equations: dict[frozenset[str], Equations] = {}

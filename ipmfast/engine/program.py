@@ -29,7 +29,7 @@ from ipmfast.kernels import instructions as ops
 from ipmfast.kernels.instructions import Clear, Dot, Matrix, Select
 from ipmfast.kernels.steps import Step
 from ipmfast.language.graph import ONE, Expr, name
-from ipmfast.support.memory import usable_memory
+from ipmfast.support.memory import fits
 
 MOST_REBUILT = 2.5e9  # entries of a kernel that is evaluated at each step, which then takes seconds
 SMALL_BLOCK = 128 * 128  # entries up to which a term of rank one joins the matrix
@@ -268,7 +268,7 @@ class StepProgram(Assembler):
         if self.source is not self.target or all(term.names.isdisjoint(self.varying) for term in terms):
             return False
         tiles = tile_estimate(Operator(terms, self.source, self.target, self._route.values_of_keys(self.values)[0]))
-        return len(self._route.keys) * TILE_BYTES * tiles <= usable_memory() / 4
+        return fits(4 * len(self._route.keys) * TILE_BYTES * tiles)
 
     def _add_varying_flows(self, terms: Sequence[Term]) -> None:
         """Each by the cheapest way that its varying factors allow."""

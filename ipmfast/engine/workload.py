@@ -16,7 +16,7 @@ from ipmfast.engine.program import MOST_REBUILT
 from ipmfast.engine.route import StepRoute
 from ipmfast.engine.tilt import tilted
 from ipmfast.language.graph import ONE
-from ipmfast.support.memory import usable_memory
+from ipmfast.support.memory import fits
 
 
 class Workload:
@@ -55,7 +55,7 @@ class Workload:
         varying = [term for term in self._with_cores if not term.core.names.isdisjoint(self._varying)]
         if any(self._entries(term, self._full) > MOST_REBUILT for term in varying):
             return False
-        return self._stored_on_mesh / 64 * TILE_BYTES <= usable_memory()
+        return fits(self._stored_on_mesh / 64 * TILE_BYTES)
 
     def seconds_for_a_step(self, mesh: Mesh, strains: Sequence[Strain] = ()) -> float:
         stored = self._stored_on_mesh if mesh is self._full else self._stored_entries(mesh)

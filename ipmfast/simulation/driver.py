@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -27,6 +26,7 @@ from ipmfast.simulation.workers import Execution, Workers, start_workers
 from ipmfast.storage import checkpoint
 from ipmfast.storage.checkpoint import RunState
 from ipmfast.storage.store import FileStore, Store
+from ipmfast.support.operating_system import for_the_shell
 
 FIRST_CHECKPOINT = 0.3  # seconds. A run that fails sooner leaves no file, and replaces none.
 BETWEEN_CHECKPOINTS = 1.0  # seconds, at least
@@ -246,4 +246,4 @@ class Driver:
 
 
 def _resume_command(file: FileStore) -> str:
-    return f"ipmfast resume {shlex.quote(str(file.path))}"
+    return f"ipmfast resume {for_the_shell(str(file.path))}"

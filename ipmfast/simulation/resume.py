@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import io
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -30,7 +27,7 @@ from ipmfast.storage.settings import Settings
 from ipmfast.storage.sources import FileSource
 from ipmfast.storage.store import FileStore
 from ipmfast.storage.stored_inputs import fault_in_inputs
-from ipmfast.support.safe_writing import PendingFile, disk_errors, open_locked, unlock
+from ipmfast.support.safe_writing import Claim, PendingFile, disk_errors
 from ipmfast.support.validation import as_count
 
 
@@ -50,33 +47,22 @@ def resume(path: Path, steps: float | None, passed: PassedAgain, execution: Exec
     reader = RunReader(_undamaged(path))
     if reader.finished and wanted in (None, reader.settings.steps):
         return reader  # with no lock, which a file that cannot be written would refuse
-    with _locked(path) as file:
+    with Claim(path) as claim:
         source = _undamaged(path)  # anew, since another writer may have extended or replaced it before the lock
         before = Settings.from_attributes(source.attributes)
         total = wanted or before.steps
         run = _restore(source, before, total, passed)
         offsets = source.offsets([*layout_of(run.job).datasets, checkpoint.DATASET])
         if total == before.steps and offsets is not None and run.position.time == run.latest.time > 0:
-            store = FileStore(path, file, run.source.layout, offsets)
+            store = FileStore(claim, run.source.layout, offsets)
             Driver(run.job, store, execution, run.position, run.latest.other_slot).run()
         else:  # of another length, to be done again, or repacked by another tool
             preview(run.job.discrete, run.job.forcing, total, before.replicates)
-            with PendingFile(path, True, file) as pending:
+            with PendingFile(path, True, claim) as pending:
                 store = _move_to_new_file(run, pending)
                 store.publish_from(run.latest.time)
                 Driver(run.job, store, execution, run.position).run()
     return RunReader(FileSource(path))
-
-
-@contextmanager
-def _locked(path: Path) -> Iterator[io.FileIO]:
-    """The file, open for writing, and closed to other writers."""
-    with disk_errors(path):
-        file = open_locked(path, path)
-    try:
-        yield file
-    finally:
-        unlock(file)
 
 
 def _undamaged(path: Path) -> FileSource:

@@ -1,4 +1,4 @@
-"""Turning Ctrl-C, SIGTERM and a hang-up into one interrupt, after which a run can save its file in peace."""
+"""Turning Ctrl-C and other requests to stop into one interrupt, after which a run can save its file in peace."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
+
+from ipmfast.support.operating_system import stopping_signals
 
 
 class StopRequest:
@@ -20,7 +22,7 @@ class StopRequest:
         """The first signal raises KeyboardInterrupt; later ones wait while the file is saved."""
         handlers_before = {}
         if threading.current_thread() is threading.main_thread():  # no other may set a handler
-            for number in _stopping_signals():
+            for number in stopping_signals():
                 handlers_before[number] = signal.signal(number, self._handle)
         try:
             yield
@@ -33,11 +35,3 @@ class StopRequest:
         self.signal = number
         if is_first:
             raise KeyboardInterrupt
-
-
-def _stopping_signals() -> list[int]:
-    numbers: list[int] = [signal.SIGINT, signal.SIGTERM]
-    hang_up = getattr(signal, "SIGHUP", None)
-    if hang_up and signal.getsignal(hang_up) == signal.SIG_DFL:  # nohup sets it to be ignored, and so it stays
-        numbers.append(hang_up)
-    return numbers

@@ -5,7 +5,6 @@ from __future__ import annotations
 import concurrent.futures as futures
 import hashlib
 import importlib.util
-import os
 import pickle
 import threading
 from collections.abc import Iterator, Sequence
@@ -16,6 +15,7 @@ from typing import Any, Protocol
 from ipmfast.errors import InputError, WorkersLost
 from ipmfast.simulation.job import Job
 from ipmfast.simulation.tasks import CHUNK, Piece, Task, run_task
+from ipmfast.support.operating_system import cores
 from ipmfast.support.validation import as_count
 
 MOST_THREADS = 10**4
@@ -69,18 +69,13 @@ def _workers_for(job: Job, execution: Execution) -> Workers:
     shares = execution.threads
     executor: Any = execution.executor
     if executor is None:
+        if replicates == 1:
+            return Threads(job, 1)
         return Threads(job, min(shares or cores(), replicates))
     if hasattr(executor, "get_executor"):  # a Dask client
         shares = shares or 2 * sum(executor.nthreads().values())
         executor = executor.get_executor(pure=False)
     return Remote(job, executor, min(shares or DEFAULT_SHARES, replicates))
-
-
-def cores() -> int:
-    """How many this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class Threads:

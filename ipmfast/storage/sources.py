@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -138,11 +138,16 @@ class FileSource(Source):
         return None if None in offsets.values() else offsets
 
 
-def _open_hdf5(path: Path) -> h5py.File:
-    """Without a lock if possible, since a run may be writing the file."""
+@contextmanager
+def _open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Without a lock, since a run may be writing the file."""
     import h5py
 
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError:  # HDF5 insists on the same flags if this process has the file open already
-        return h5py.File(path, "r")
+    with ExitStack() as stack:
+        try:
+            file = h5py.File(path, "r", locking=False)
+        except OSError:
+            # HDF5 insists on a lock if HDF5_USE_FILE_LOCKING says so, or if this process has the file open with one.
+            # It takes none on a file that Python has opened, but reads that more slowly.
+            file = h5py.File(stack.enter_context(path.open("rb")), "r")
+        yield stack.enter_context(file)

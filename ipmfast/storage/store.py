@@ -5,10 +5,7 @@ Both have their datasets fixed in advance, and both `write` values into a datase
 
 from __future__ import annotations
 
-import io
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from ipmfast.storage.layout import Attributes, Dataset, Layout
 from ipmfast.support.memory import require_memory
-from ipmfast.support.safe_writing import PendingFile, disk_errors
+from ipmfast.support.operating_system import flush_to_disk
+from ipmfast.support.safe_writing import Claim, PendingFile, disk_errors
 
 if TYPE_CHECKING:
     import h5py
@@ -53,20 +51,13 @@ class FileStore:
     kill nor a full disk can leave the file's structure half changed.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        file: io.FileIO,
-        layout: Layout,
-        offsets: Mapping[str, int],
-        pending: PendingFile | None = None,
-    ) -> None:
-        """`offsets` says at which byte each dataset starts. A new file is `pending` until it is published."""
-        self.path = path
-        self.file = file
+    def __init__(self, file: Claim | PendingFile, layout: Layout, offsets: Mapping[str, int]) -> None:
+        """The `file` is one that exists, or a new one. `offsets` says at which byte each dataset starts."""
+        self.path = file.path
         self.layout = layout
+        self._file = file
         self._offsets = offsets
-        self._pending = pending
+        self._pending = file if isinstance(file, PendingFile) else None
         self._earliest_time = 0
 
     @classmethod
@@ -78,13 +69,12 @@ class FileStore:
         pending.reserve(_most_bytes(layout, attributes), advice)
         with (
             disk_errors(pending.path),
-            # The pending file holds the lock already.
             h5py.File(pending.temporary, "w", libver=HDF5_VERSIONS, track_order=True, locking=False) as file,
         ):
             create_datasets(file, layout, attributes)
             offsets = {name: file[name].id.get_offset() for name in layout.datasets}
         pending.reserve(pending.temporary.stat().st_size, advice)
-        return cls(pending.path, pending.file, layout, offsets, pending)
+        return cls(pending, layout, offsets)
 
     @property
     def published(self) -> bool:
@@ -104,15 +94,16 @@ class FileStore:
         array = np.ascontiguousarray(values, self.layout.datasets[name].dtype)
         unwritten = array.reshape(-1).view(np.uint8).data
         with disk_errors(self.path):
-            self.file.seek(self._offsets[name] + offset * array.itemsize)
+            file = self._file.opened()
+            file.seek(self._offsets[name] + offset * array.itemsize)
             while unwritten:
-                count = self.file.write(unwritten)
+                count = file.write(unwritten)
                 unwritten = unwritten[count:]
 
     def sync(self) -> None:
         """Wait until all that has been written is on the disk."""
         with disk_errors(self.path):
-            os.fsync(self.file.fileno())
+            flush_to_disk(self._file.opened())
 
 
 Store = MemoryStore | FileStore

@@ -1,20 +1,22 @@
-"""Writing a file so that it is either whole or untouched, and has one writer at a time."""
+"""Writing a file so that it is either whole or untouched, and has one writer at a time.
+
+Windows' rule is kept on every system: a file is closed before it is renamed. A lock on the file itself would lapse at
+that moment, and would bar readers on some systems. So a writer locks an empty file beside it, `.NAME.lock`.
+"""
 
 from __future__ import annotations
 
-import errno
 import io
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Self
 
 from ipmfast.errors import InputError
+from ipmfast.support import operating_system
 from ipmfast.support.memory import as_bytes
-
-_OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_CANNOT_PREALLOCATE = (errno.EOPNOTSUPP, errno.EINVAL)
 
 _locked_files: set[io.FileIO] = set()
 
@@ -25,11 +27,7 @@ def disk_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in _OUT_OF_SPACE:
-            reason = "the disk is full, or a quota or size limit is reached"
-        else:
-            reason = (error.strerror or str(error)).lower()
-        raise InputError(f"{path}: cannot be written: {reason}.") from None
+        raise InputError(f"{path}: cannot be written: {operating_system.reason_for(error)}.") from None
 
 
 def _forget_locks() -> None:
@@ -38,49 +36,7 @@ def _forget_locks() -> None:
         _locked_files.pop().close()
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_locks)
-
-
-def open_locked(path: Path, shown: Path, create: bool = False) -> io.FileIO:
-    """Open a file to read and write, as its only writer. `shown` is the name by which messages call it.
-
-    The operating system lifts the lock when the process ends, however it ends.
-    """
-    flags = os.O_RDWR | getattr(os, "O_BINARY", 0)
-    if create:
-        flags |= os.O_CREAT | getattr(os, "O_NOFOLLOW", 0)
-    file = io.FileIO(os.open(path, flags, 0o666), "r+")
-    if not _try_to_lock(file, path):
-        file.close()
-        raise InputError(f"{shown}: is in use; another run is writing it, or a program has it open.")
-    _locked_files.add(file)
-    return file
-
-
-def _try_to_lock(file: io.FileIO, path: Path) -> bool:
-    """Lock a file that was opened at `path`. False means that another process has it."""
-    try:
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        # Another writer may have replaced or removed the file between its opening and its locking.
-        return _is_at(file, path)
-    except (BlockingIOError, FileNotFoundError):
-        return False
-    except (ImportError, OSError):  # the platform or file system has no locks
-        return True
-
-
-def _is_at(file: io.FileIO, path: Path) -> bool:
-    """Whether `path` still names this open file."""
-    return os.path.samestat(os.fstat(file.fileno()), os.stat(path))
-
-
-def unlock(file: io.FileIO) -> None:
-    """Close a file from `open_locked`."""
-    _locked_files.discard(file)
-    file.close()
+operating_system.in_forked_children(_forget_locks)
 
 
 def check_target(path: Path, overwrite: bool) -> None:
@@ -94,11 +50,118 @@ def check_target(path: Path, overwrite: bool) -> None:
             raise InputError(f"{path}: the folder {path.parent} does not exist.")
 
 
+class Claim:
+    """The sole right to write the file at a path. It ends when it is closed, or its process ends in any way.
+
+    Attributes
+    ----------
+    path
+        The name as the user gave it.
+    target
+        The file that it leads to, if it is a link.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.target = Path(os.path.realpath(path))
+        self._lock: io.FileIO | None = None
+        self._file: io.FileIO | None = None
+        try:
+            with disk_errors(path):
+                self._take_lock()
+                if self.target.exists():
+                    self._require_unused()
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def beside(self, suffix: str) -> Path:
+        """A hidden name in the target's folder."""
+        return self.target.with_name(f".{self.target.name}.{suffix}")
+
+    def opened(self) -> io.FileIO:
+        """The file, open to read and write until `close_file`."""
+        if self._file is None or self._file.closed:
+            file = io.FileIO(self.target, "r+")
+            if not operating_system.try_to_mark(file):  # it is being written under another name
+                file.close()
+                raise self._in_use()
+            _locked_files.add(file)
+            self._file = file
+        return self._file
+
+    def close_file(self) -> None:
+        """Close the file, and keep the claim."""
+        if self._file is not None:
+            _close(self._file)
+
+    def close(self) -> None:
+        """Give up the claim."""
+        self.close_file()
+        lock, self._lock = self._lock, None
+        if lock is None or lock.closed:
+            return
+        # Where an open file can be removed, it must be while it is still locked: the next writer may have it open.
+        # Where it cannot, that next writer keeps it from being removed after it is closed.
+        is_removed = _try_to_remove(self.beside("lock"))
+        _close(lock)
+        if not is_removed:
+            _try_to_remove(self.beside("lock"))
+
+    def _take_lock(self) -> None:
+        name = self.beside("lock")
+        try:
+            lock = operating_system.open_or_create(name)
+        except PermissionError:  # the folder is read-only, though a run in it may not be
+            return
+        # Another writer may have removed the file between its opening and its locking.
+        if not (operating_system.try_to_lock(lock) and _is_at(lock, name)):
+            lock.close()
+            raise self._in_use()
+        _locked_files.add(lock)
+        self._lock = lock
+
+    def _require_unused(self) -> None:
+        if operating_system.is_locked(self.target):
+            raise self._in_use()
+        self.opened()
+        self.close_file()
+
+    def _in_use(self) -> InputError:
+        return InputError(f"{self.path}: is in use; another run is writing it, or a program has it open.")
+
+
+def _is_at(file: io.FileIO, path: Path) -> bool:
+    """Whether `path` still names this open file."""
+    try:
+        return os.path.samestat(os.fstat(file.fileno()), os.stat(path))
+    except FileNotFoundError:
+        return False
+
+
+def _close(file: io.FileIO) -> None:
+    _locked_files.discard(file)
+    file.close()
+
+
+def _try_to_remove(path: Path) -> bool:
+    with suppress(OSError):
+        path.unlink(missing_ok=True)
+        return True
+    return False
+
+
 class PendingFile:
     """A file that is made under another name, so that the real one is either whole or untouched.
 
     Write to `temporary`, then call `publish`. If it is closed before that, nothing is left behind. Until it is closed,
-    both the new file and any that it replaces are locked.
+    no other writer is admitted.
 
     Parameters
     ----------
@@ -106,8 +169,8 @@ class PendingFile:
         Where the file is to be.
     overwrite
         Whether it may replace one that exists.
-    held
-        The file to be replaced, if it is already locked.
+    claim
+        On the path, if the caller has one already. It is closed with this file.
 
     Attributes
     ----------
@@ -115,56 +178,54 @@ class PendingFile:
         The name as the user gave it.
     temporary
         The hidden name that the file has until it is published.
-    file
-        The new file, open and locked. It stays so after it is published.
     published
         Whether the file has its real name yet.
     """
 
-    def __init__(self, path: Path, overwrite: bool, held: io.FileIO | None = None) -> None:
+    def __init__(self, path: Path, overwrite: bool, claim: Claim | None = None) -> None:
         check_target(path, overwrite)
         self.path = path
         self.published = False
         self._overwrite = overwrite
-        self._old_file = held
-        self._target = Path(os.path.realpath(path))  # so that a link stays a link
-        self.temporary = self._target.with_name(f".{self._target.name}.partial")
-        with disk_errors(path):
-            self.file = open_locked(self.temporary, path, create=True)
-            try:
-                if self._size():  # left by a run that was killed
-                    self.file.truncate(0)
-                if held is None and path.exists():
-                    self._old_file = open_locked(path, path)
-            except BaseException:
-                self.close()
-                raise
+        self._claim = claim or Claim(path)
+        self._draft: io.FileIO | None = None
+        self.temporary = self._claim.beside("partial")
+        try:
+            with disk_errors(path):
+                self.temporary.unlink(missing_ok=True)  # left by a run that was killed
+                self._draft = operating_system.open_or_create(self.temporary)
+        except BaseException:
+            self.close()
+            raise
 
-    def __enter__(self) -> PendingFile:
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def opened(self) -> io.FileIO:
+        """The new file, open to read and write, under whichever name it has. Ask again after `publish`."""
+        if self.published:
+            return self._claim.opened()
+        if self._draft is None or self._draft.closed:
+            self._draft = io.FileIO(self.temporary, "r+")
+        return self._draft
+
     def reserve(self, size: float, advice: str) -> None:
         """Take `size` bytes of the disk now, or refuse with a message that ends with the `advice`."""
         with disk_errors(self.path):
-            free = shutil.disk_usage(self._target.parent).free + self._size()
+            file = self.opened()
+            free = shutil.disk_usage(self.temporary.parent).free + os.fstat(file.fileno()).st_size
             if size > free:
                 raise InputError(
                     f"{self.path}: needs {as_bytes(size)}, and the disk has {as_bytes(free)} free; {advice}"
                 )
-            if not hasattr(os, "posix_fallocate"):
-                return
-            try:
-                os.posix_fallocate(self.file.fileno(), 0, int(size))
-            except OSError as error:
-                if error.errno not in _CANNOT_PREALLOCATE:
-                    raise
+            operating_system.allocate(file, int(size))
 
     def keep_old(self) -> Path:
         """Copy the file that is to be replaced to a free name beside it, and return that: run.old.h5, run.old1.h5..."""
-        target = self._target
+        target = self._claim.target
         copy = target.with_name(f"{target.stem}.old{target.suffix}")
         number = 0
         while os.path.lexists(copy):
@@ -180,17 +241,18 @@ class PendingFile:
             return
         check_target(self.path, self._overwrite)  # again, since a file may have appeared meanwhile
         with disk_errors(self.path):
-            os.replace(self.temporary, self._target)
-        self.published = True
+            self._close_both_files()
+            operating_system.replace(self.temporary, self._claim.target)
+            self.published = True
 
     def close(self) -> None:
-        """Remove the file unless it was published, and lift the locks."""
-        with suppress(OSError):
-            if _is_at(self.file, self.temporary):
-                self.temporary.unlink()
-        unlock(self.file)
-        if self._old_file is not None:
-            unlock(self._old_file)
+        """Remove the file unless it was published, and give up the claim."""
+        self._close_both_files()
+        if not self.published:
+            _try_to_remove(self.temporary)
+        self._claim.close()
 
-    def _size(self) -> int:
-        return os.fstat(self.file.fileno()).st_size
+    def _close_both_files(self) -> None:
+        if self._draft is not None:
+            self._draft.close()
+        self._claim.close_file()
