@@ -43,6 +43,9 @@ def test_examples_run_and_links_lead_somewhere(page):
                 ).returncode
             ):
                 subprocess.run(["Rscript", "-"], input=code, text=True, check=True)
+        elif language == "powershell":  # the same commands as for a POSIX shell
+            last_command = code.strip().rsplit("\\", 1)[1]
+            assert f".venv/bin/{last_command}\n" in text
         else:
             Path(code.split()[1]).write_text(code, encoding="utf-8")
     pyplot.close("all")

@@ -314,8 +314,8 @@ def test_a_printed_model_is_utf_8_under_any_code_page(code_page):
 def test_ctrl_break_stops_a_run(monkeypatch):
     monkeypatch.setattr(signal, "SIGBREAK", getattr(signal, "SIGBREAK", signal.SIGABRT), raising=False)
     monkeypatch.setattr("ipmfast.simulation.driver.Driver._most_rows", lambda _: 10)
-    monkeypatch.setattr("ipmfast.simulation.pace.Pace.learn", lambda *_: signal.raise_signal(signal.SIGBREAK))
-    with pytest.raises(KeyboardInterrupt, match=r"ipmfast resume run\.h5"):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt, match=r"ipmfast resume run\.h5"):
+        patch.setattr("ipmfast.simulation.pace.Pace.learn", lambda *_: signal.raise_signal(signal.SIGBREAK))
         SYSTEM.simulate(1000, FORCING, output="run.h5")
     assert ipmfast.resume("run.h5").finished
 
