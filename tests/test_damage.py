@@ -185,13 +185,13 @@ def test_format_1_with_inputs_that_cannot_be_used(name, value):
 
 
 def test_the_settings_are_those_found_under_the_lock(monkeypatch):
-    real = resume._locked
+    real = resume.Claim
 
     def after_another_writer(path):
-        monkeypatch.setattr(resume, "_locked", real)
+        monkeypatch.setattr(resume, "Claim", real)
         ipmfast.resume(path, steps=2 * STEPS)
         return real(path)
 
-    monkeypatch.setattr(resume, "_locked", after_another_writer)
+    monkeypatch.setattr(resume, "Claim", after_another_writer)
     run = ipmfast.resume(PATH)
     assert run.finished and run.settings.steps == 2 * STEPS
