@@ -1,6 +1,6 @@
 """The run files that a release wrote, which every later release must open and resume.
 
-To add the files of a new format, check out its first release, and run in this folder:
+To add the files of a new format, check out the code that first wrote it, and run in this folder:
 
     python released_files.py formats/runs-2.tar.xz
 """
@@ -60,17 +60,27 @@ JOBS = {
     "gauss+blocked": Job(BIENNIAL, 400, {}),
 }
 
+# A threshold in survival cuts the mesh into pieces, each with its own nodes. Format 1 had no such route.
+_SOAY_PARTS = ipmfast.load("soay").parts
+_SOAY_PARTS["transitions"][0]["rate"] += " * where(x > 3, 0.8, 1)"
+IN_PIECES = "gauss-in-pieces"
+JOBS[IN_PIECES] = Job(ipmfast.Model(**_SOAY_PARTS), 400, {"survival_intercept": "normal(-9.65, 0.1)"})
+
+
+def route_of(name):
+    return name.partition("-")[0]
+
 
 def write_files(folder):
     """A finished and an unfinished run on each route, an export of each kind, and a saved model."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("ipmfast.engine.nodes.SEARCH_SHARE", 1e9)  # or runs this short would skip the nodes
-        for route, job in JOBS.items():
-            finished = job.run(output=folder / f"{route}.h5")
-            assert finished.route == route, f"{route} took the route {finished.route}"
+        for name, job in JOBS.items():
+            finished = job.run(output=folder / f"{name}.h5")
+            assert finished.route == route_of(name), f"{name} took the route {finished.route}"
             with pytest.MonkeyPatch.context() as stopping, suppress(KeyboardInterrupt):
                 interrupt_after(stopping, rounds=3, rows=21)
-                job.run(output=folder / f"{route}-unfinished.h5")
+                job.run(output=folder / f"{name}-unfinished.h5")
     source = ipmfast.open(folder / "krylov.h5")
     source.export(folder / "export.h5", every=2)
     source.export(folder / "export.csv", every=2)

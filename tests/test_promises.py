@@ -9,23 +9,33 @@ import h5py
 import numpy as np
 import pytest
 from helpers import quiet
-from released_files import JOBS, STEPS
+from released_files import IN_PIECES, JOBS, STEPS, route_of
 from released_program import PARTS, results_of
 
 import ipmfast
 
 pytestmark = quiet
 FORMATS = Path(__file__).parent / "formats"
-each_route = pytest.mark.parametrize("route", JOBS)
+VERSIONS = (1, 2)
+each_format = pytest.mark.parametrize("version", VERSIONS)
+each_job = pytest.mark.parametrize(
+    "version, job", [(version, job) for version in VERSIONS for job in JOBS if (version, job) != (1, IN_PIECES)]
+)
 
 
 @pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    """The folder of the files that format 1's release wrote."""
-    folder = tmp_path_factory.mktemp("released")
-    with tarfile.open(FORMATS / "runs-1.tar.xz") as archive:
-        archive.extractall(folder, filter="data")
-    return folder
+def folders(tmp_path_factory):
+    """The folder of each format's files."""
+    folders = {version: tmp_path_factory.mktemp(f"format-{version}") for version in VERSIONS}
+    for version, folder in folders.items():
+        with tarfile.open(FORMATS / f"runs-{version}.tar.xz") as archive:
+            archive.extractall(folder, filter="data")
+    return folders
+
+
+@pytest.fixture
+def released(folders, version):
+    return folders[version]
 
 
 def assert_holds_all_of(result, expected, place):
@@ -72,33 +82,41 @@ def assert_same_run(run, expected):
     np.testing.assert_array_equal(run.summary.first_fall(), expected.summary.first_fall())
 
 
-@each_route
-def test_a_finished_run_opens_whole_and_its_seed_gives_it_again(route, released):
-    stored = ipmfast.open(released / f"{route}.h5")
-    assert stored.route == route
+@each_job
+def test_a_finished_run_opens_whole_and_its_seed_gives_it_again(job, released):
+    stored = ipmfast.open(released / f"{job}.h5")
+    assert stored.route == route_of(job)
     with h5py.File(stored.path) as file:
         for name in stored.names:
             np.testing.assert_array_equal(stored[name], file[name])
-    assert_same_run(JOBS[route].run(), stored)
+    assert_same_run(JOBS[job].run(), stored)
 
 
-@each_route
-def test_an_unfinished_run_opens_and_resumes(route, released):
-    shutil.copy(released / f"{route}-unfinished.h5", "run.h5")
-    unfinished, finished = ipmfast.open("run.h5"), ipmfast.open(released / f"{route}.h5")
+@each_job
+def test_an_unfinished_run_opens_and_resumes(job, released):
+    shutil.copy(released / f"{job}-unfinished.h5", "run.h5")
+    unfinished, finished = ipmfast.open("run.h5"), ipmfast.open(released / f"{job}.h5")
     assert 0 < unfinished.steps_done < STEPS
     np.testing.assert_array_equal(unfinished.total, finished.total[: len(unfinished.time)])
     assert unfinished.summary["total"].maximum.max() > 0
     assert_same_run(ipmfast.resume("run.h5"), finished)
 
 
-@each_route
+@each_job
 @pytest.mark.parametrize("suffix", ["", "-unfinished"])
-def test_a_run_can_be_extended(route, suffix, released):
-    shutil.copy(released / f"{route}{suffix}.h5", "run.h5")
-    assert_same_run(ipmfast.resume("run.h5", steps=2 * STEPS), JOBS[route].run(2 * STEPS))
+def test_a_run_can_be_extended(job, suffix, released):
+    shutil.copy(released / f"{job}{suffix}.h5", "run.h5")
+    assert_same_run(ipmfast.resume("run.h5", steps=2 * STEPS), JOBS[job].run(2 * STEPS))
 
 
+@pytest.mark.parametrize("suffix", ["", "-unfinished"])
+def test_the_stored_run_in_pieces_has_several(suffix, folders):
+    with h5py.File(folders[2] / f"{IN_PIECES}{suffix}.h5") as file:
+        (pieces,) = json.loads(file.attrs["route_details"])["pieces"]
+    assert sum(nodes < stop - start for start, stop, nodes in pieces) > 1
+
+
+@each_format
 def test_an_export_opens_and_is_written_the_same_way_today(released):
     source, copy = ipmfast.open(released / "krylov.h5"), ipmfast.open(released / "export.h5")
     np.testing.assert_array_equal(copy.total, source.total[::2])
@@ -107,6 +125,7 @@ def test_an_export_opens_and_is_written_the_same_way_today(released):
     assert Path("export.csv").read_bytes() == (released / "export.csv").read_bytes()
 
 
+@each_format
 def test_a_saved_model_opens(released):
     saved, built_in = ipmfast.load(released / "saved.toml"), ipmfast.veratrum(u=0.7)
     assert saved.parameters == built_in.parameters
