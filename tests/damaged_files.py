@@ -22,7 +22,7 @@ from test_resume import interrupt_after
 import ipmfast
 
 STEPS = 60
-FORCING = {"survival_intercept": "normal(-9.65, 0.1)", "growth_sd": np.linspace(0.1, 0.2, 200)}
+FORCING = {"weather": "normal(0, 0.1)", "survival_intercept": "weather - 9.65", "growth_sd": np.linspace(0.1, 0.2, 200)}
 OPTIONS = {"replicates": 2, "seed": 5, "every": 2, "state_every": 20, "threshold": 80, "threads": 1}
 PATH = Path("harmed.h5")
 SECONDS_OF_A_HANG = 60

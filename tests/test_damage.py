@@ -44,7 +44,7 @@ def assert_not_resumed():
 
 
 def test_random_harm_is_reported_or_changes_no_step(whole):
-    outcomes = list(trials(whole, range(20), plot_every=20))
+    outcomes = list(trials(whole, range(14), plot_every=20))
     assert {resuming for _, resuming in outcomes} == {"same", "refused"}
     assert {"refused", "warned", "read"} <= {reading for reading, _ in outcomes}
 

@@ -55,7 +55,7 @@ def _attributes_of(job: Job) -> dict[str, object]:
         "route_details": job.route.to_json(),
         "states": json.dumps([state.name for state in definition.states], ensure_ascii=False),
         "series": json.dumps(job.series, ensure_ascii=False),
-        "linear": int(job.linear),
+        "recorded": json.dumps(job.recorded, ensure_ascii=False),
     }
 
 

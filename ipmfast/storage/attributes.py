@@ -92,7 +92,7 @@ FOR_READING: dict[str, Test] = {
     "series": _list_of(_is_name),
 }
 FOR_READING_FROM_FORMAT_2: dict[str, Test] = {
-    "linear": _is_count,
+    "recorded": _list_of(_is_name),
     "resample_together": _is_count,
     "forcing_kind": _is_name,
 }

@@ -152,16 +152,22 @@ def _layout_of_results(stored: dict[str, h5py.Dataset], attributes: Attributes, 
     layout.add_dimension("time", _clock_length(stored.get("time"), settings.times, steps_done), INTEGER)
     layout.add_dimension("replicate", settings.replicates, INTEGER)
     layout.add_dimension("snapshot", _clock_length(stored.get("snapshot"), settings.snapshots, steps_done), INTEGER)
-    for name in (*series, *settings.forcing):
+    for name in _recorded(stored, attributes):
         layout.add(name, SERIES_DIMENSIONS)
-    if attributes.get("linear", "log_total" in stored):  # format 1 does not say
-        layout.add("log_total", SERIES_DIMENSIONS)
     for state in json.loads(attributes["states"]):
         shape = _shape_of(stored.get(state))
         layout.add_state(state, sizes=shape[2] if len(shape) > 2 else None)
     statistics.add_to_layout(layout, series, len(settings.thresholds))
     layout.add("steps_done", (), INTEGER)
     return layout
+
+
+def _recorded(stored: dict[str, h5py.Dataset], attributes: Attributes) -> list[str]:
+    """The datasets by time and replicate. Format 1 does not list them, and not every signal has one."""
+    if attributes["format_version"] > 1:
+        return list(json.loads(attributes["recorded"]))
+    possible = [*json.loads(attributes["forcing"]), "log_total"]
+    return [*json.loads(attributes["series"]), *(name for name in possible if name in stored)]
 
 
 def _shape_of(dataset: h5py.Dataset | None) -> tuple[int, ...]:
