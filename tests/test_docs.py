@@ -22,6 +22,12 @@ def shell(line):
     assert not calls or any(main(call) == 0 for call in calls), line
 
 
+def anchors_of(page):
+    """Its headings, as a link spells them."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8").lower(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.filterwarnings("ignore::ipmfast.ModelWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page):
@@ -51,4 +57,4 @@ def test_examples_run_and_links_lead_somewhere(page):
     pyplot.close("all")
     for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
         assert (page.parent / target).exists()
-        assert not anchor or f"# {anchor}" in (page.parent / target).read_text(encoding="utf-8").lower()
+        assert not anchor or anchor in anchors_of(page.parent / target), anchor
