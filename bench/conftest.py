@@ -8,6 +8,7 @@ from pathlib import Path
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"  # before NumPy loads; subprocesses inherit it
 
+import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 HEADER = ("work", "against", "ipmfast", "the other", "ratio", "target", "")
@@ -91,6 +92,22 @@ def compare(benchmark, report):
     return measure
 
 
+@pytest.fixture
+def long_csv(tmp_path):
+    """Writes a million rows of rain beside a "year" or a "date", and gives the file's path."""
+
+    def write(clock):
+        first = 1 if clock == "year" else np.datetime64("1000-01-01")
+        rain = np.random.default_rng(1).uniform(0.5, 1.5, 10**6)
+        path = tmp_path / f"{clock}.csv"
+        with path.open("w", encoding="utf-8") as file:
+            file.write(f"{clock},rain\n")
+            file.writelines(f"{first + row},{value:.4f}\n" for row, value in enumerate(rain))
+        return path
+
+    return write
+
+
 def processor_name():
     cpu_info = Path("/proc/cpuinfo")
     if cpu_info.exists():
@@ -103,10 +120,9 @@ def processor_name():
 def pytest_terminal_summary(terminalreporter):
     """Print the machine, and the table in Markdown."""
     import numba
-    import numpy
 
     machine = f"{processor_name()}, {os.cpu_count()} cores"
-    versions = f"Python {platform.python_version()}, NumPy {numpy.__version__}, Numba {numba.__version__}"
+    versions = f"Python {platform.python_version()}, NumPy {np.__version__}, Numba {numba.__version__}"
     terminalreporter.write_line(f"\n{machine}; {versions}\n")
     rule = ["---"] * len(HEADER)
     for row in [HEADER, rule, *ROWS]:

@@ -75,3 +75,13 @@ def test_time_is_linear(compare, work, steps, replicates):
     more = simulation(system, steps, RANDOM_U, replicates=replicates)
     fewer = simulation(system, 2 * 10**6, RANDOM_U, replicates=10)
     compare(f"a step, with {work}", "2e6 steps of 10 replicates", more, fewer, within=1.2, rounds=2)
+
+
+def test_memory_with_a_long_file(peak_of_run, long_csv, report):
+    peak = peak_of_run("thistle", "--force", f"v={long_csv('date')}:rain", "--steps", 1e6)
+    report(
+        work="peak memory, a run on a million-row CSV with dates",
+        ours=f"{peak:.0f} MB",
+        target="under 300 MB",
+        met=peak < 300,
+    )

@@ -271,6 +271,16 @@ def test_auto_on_short_runs(compare, name, mesh, forcing):
     compare(f"{name}, 100 steps, mesh {mesh}, {forced} forced", "direct", auto, direct, within=2, rounds=9)
 
 
+@pytest.mark.parametrize("clock", ["year", "date"])
+def test_reading_a_long_file(compare, long_csv, clock):
+    path = long_csv(clock)
+    system = ipmfast.thistle().discretize()
+    ours = as_one_step(system.simulate, FEW_STEPS, {"u": f"{path}:rain"})
+    columns = None if clock == "year" else 1  # loadtxt cannot read dates as numbers
+    baseline = as_one_step(np.loadtxt, path, delimiter=",", skiprows=1, usecols=columns)
+    compare(f"a million-row CSV with a {clock} column, in a short run", "numpy.loadtxt", ours, baseline, within=3)
+
+
 def test_sweep(compare):
     parameters = carter_parameters("large", 10**6)
     system = ipmfast.load("three-stage").discretize()

@@ -141,8 +141,9 @@ class System:
             How many time steps to take. Like any count, it may be written as 1e7.
         forcing : dict, optional
             A signal for each parameter that varies in time: an expression in t such as "normal(1, 0.2)", a
-            "file.csv:column", an array of shape (steps,) or (steps, replicates), or a function of the times. None
-            turns off a signal of the model's own.
+            "file.csv:column", an array or a pandas or xarray object of shape (steps,) or (steps, replicates), or a
+            function of the times. None turns off a signal of the model's own. A value such as -999 is refused as a
+            code for a missing one, unless it is named as in "file.csv:column:real=-999", or is in a plain array.
         replicates : int, default 1
             How many populations to run, each with its own random draws.
         seed : int, optional
@@ -196,7 +197,7 @@ class System:
         (51, 3)
         """
         discrete = self._discrete
-        sources, descriptions = read_sources(self._with_own_forcing(forcing))
+        sources, descriptions = read_sources(self._with_own_forcing(forcing), short_series)
         settings = Settings(
             steps=as_count("steps", steps),
             replicates=as_count("replicates", replicates, most=MOST_REPLICATES),

@@ -1,12 +1,25 @@
-"""One cell: a column's name, or a number written with either a decimal point or a decimal comma."""
+"""Cells: a column's name, or numbers written with either a decimal point or a decimal comma."""
 
 import re
 import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Column = NDArray[Any]  # of floats, or of text as UTF-8 bytes
 
 DECIMAL_MARKS = (".", ",")
 
-_MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", ".", "?", "--"}
+_MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", ".", "?"}
+_DASHES = "-\u2013\u2014"
+_FOOTNOTE_MARKS = "*#\u2020\u2021"  # after a number, as for an estimate
+_LONGEST_CELL = 40  # characters that are kept, as one long cell would widen its whole column
 _MINUS_SIGN = "\u2212"
+
+_STARTS_AS_NUMBER = re.compile(r"\s*[-+.,\u2212='\"]*[0-9]")
+_IN_PLAIN_NUMBERS = b"0123456789+-eE\0"  # beside the decimal mark; zeros pad a column's shorter cells
 
 _SPACER = "[ \u00a0\u202f\u2009'\u2019]"  # the spaces and apostrophes that may group thousands
 _SPACED_NUMBER = re.compile(rf"[-+]?[0-9]{{1,3}}(?:{_SPACER}[0-9]{{3}})+(?:[.,][0-9]*)?")
@@ -23,9 +36,12 @@ def name_key(name: str) -> str:
 
 
 def cleaned(cell: str) -> str:
-    """The cell without what a spreadsheet puts around a number, as in ="12" or '12, or inside it, as in 1 200."""
+    """The cell without what is put around a number, as in ="12", '12 or 12*, or inside it, as in 1 200."""
     cell = cell.strip().lstrip("='").strip('"').strip()
     cell = cell.replace(_MINUS_SIGN, "-")
+    unmarked = cell.rstrip(_FOOTNOTE_MARKS).rstrip()
+    if unmarked[-1:].isdigit():
+        cell = unmarked
     if _SPACED_NUMBER.fullmatch(cell):
         return re.sub(_SPACER, "", cell)
     return cell
@@ -33,7 +49,12 @@ def cleaned(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     """Whether a cleaned cell is empty, or says that there is no value."""
-    return cell.lower() in _MISSING
+    return cell.lower().strip(_DASHES) in _MISSING
+
+
+def starts_as_number(cell: str) -> bool:
+    """Whether the cell starts as a number or a date does."""
+    return bool(_STARTS_AS_NUMBER.match(cell))
 
 
 def other_mark(mark: str) -> str:
@@ -58,3 +79,39 @@ def as_number(cell: str, decimal_mark: str) -> float | None:
 def possible_marks(cell: str) -> list[str]:
     """The decimal marks with which the cell is a number: none, one or both."""
     return [mark for mark in DECIMAL_MARKS if as_number(cell, mark) is not None]
+
+
+def as_column(cells: Sequence[str]) -> Column:
+    """The cells, cleaned, as a column of text."""
+    return np.array([_shortened(cleaned(cell)).encode(errors="replace") for cell in cells], dtype=bytes)
+
+
+def _shortened(cell: str) -> str:
+    if len(cell) <= _LONGEST_CELL:
+        return cell
+    return repr(float(cell)) if _PLAIN_NUMBER.fullmatch(cell) else cell[:_LONGEST_CELL] + "..."
+
+
+def is_numeric(column: Column) -> bool:
+    """Whether the column holds floats, and not text."""
+    return column.dtype.kind == "f"
+
+
+def as_text(cell: bytes | float) -> str:
+    """A cell of a column of either kind, cleaned."""
+    return cleaned(cell.decode(errors="replace")) if isinstance(cell, bytes) else f"{cell:.12g}"
+
+
+def plain_numbers(column: Column, marks: str = ".,") -> NDArray[np.float64] | None:
+    """The column's values, if each cell is no more than digits with a sign, one of the decimal `marks` or a power."""
+    if is_numeric(column):
+        return column
+    try:
+        float(column[0].replace(b",", b"."))  # which spares a long column of dates the rest
+        characters = column.tobytes()
+        if characters.translate(None, _IN_PLAIN_NUMBERS + marks.encode()):
+            return None
+        with np.errstate(over="ignore"):
+            return np.frombuffer(characters.replace(b",", b"."), column.dtype).astype(float)
+    except ValueError:
+        return None

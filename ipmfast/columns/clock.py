@@ -2,220 +2,333 @@
 
 from __future__ import annotations
 
+import itertools
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from datetime import datetime
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ipmfast.errors import InputError, quoted
+from ipmfast.columns.cells import Column, as_text, is_numeric, plain_numbers
+from ipmfast.columns.dates import EARLIEST_YEAR, LATEST_YEAR, Dates, Integers, month_number, packed_dates, written_dates
+from ipmfast.errors import InputError, quoted, warn
 
-Columns = Mapping[str, list[str]]  # the cells under each name; R's row names have the name ""
-_Integers = NDArray[np.int_]
+Columns = Mapping[str, Column]  # by the key of each name, from left to right; row names have the key ""
 
-_DATE_NAMES = {"date", "dates", "datum", "fecha"}
-_YEAR_NAMES = {"year", "years", "yr", "jahr", "année", "annee", "año", "ano", "anno", "jaar", "år"}
-_MONTH_NAMES = {"month", "mon", "monat", "mois", "mes", "mese", "maand"}
-_DAY_NAMES = {"day", "tag", "jour", "día", "dia"}
-_OTHER_NAMES = {"", "t", "time", "step"}
+_DATE_NAMES = {"date", "dates", "datum", "fecha", "datetime", "timestamp", "yyyymm", "yyyymmdd"}
+_YEAR_NAMES = {"year", "years", "yr", "yyyy", "yy", "jahr", "année", "annee", "año", "ano", "anno", "jaar", "år"}
+_STEP_NAMES = {"time", "step", "timestep"}
+_MONTH_NAMES = {"month", "months", "mon", "mo", "mn", "mth", "monat", "mois", "mes", "mese", "maand"}
+_SHORT_MONTH_NAMES = {"mm", "m"}  # also units, so they count only as the next after the year
+_DAY_NAMES = {"day", "dy", "dd", "da", "tag", "jour", "día", "dia"}
+_SEASON_NAMES = {"season", "seas", "saison", "quarter", "qtr", "period", "week", "wk", "dekad", "pentad"}
+_DAY_OF_YEAR_NAMES = {"doy", "yday", "jday", "julian", "day of year", "day_of_year", "dayofyear"}
+_HOUR_NAMES = {"hour", "hr", "hh", "time", "minute"}
+# Columns that tell apart the rows of one year, or of one day
+_PART_NAMES = _MONTH_NAMES | _DAY_NAMES | _SEASON_NAMES | _DAY_OF_YEAR_NAMES | _HOUR_NAMES
 
-_DATE_FORMATS = (
-    "%Y-%m-%d",
-    "%Y/%m/%d",
-    "%d.%m.%Y",
-    "%d/%m/%Y",
-    "%m/%d/%Y",
-    "%d-%m-%Y",
-    "%d-%b-%Y",
-    "%d.%m.%y",
-    "%d/%m/%y",
-    "%m/%d/%y",
-    "%Y-%m",
-    "%Y/%m",
-    "%m/%Y",
-    "%b %Y",
-    "%Y-%b",
-    "%Y-%B",
-    "%Y-%b-%d",
-    "%Y-%B-%d",
-)
-_PACKED_FORMAT_BY_LENGTH = {6: "%Y%m", 8: "%Y%m%d"}
+_YEAR = "(1[5-9]|2[01])[0-9]{2}"
+_HOLDS_A_YEAR = re.compile(rf"{_YEAR}(?![0-9])|^{_YEAR}([0-9]{{2}}){{1,3}}$")
+_YEAR_AND_MORE = re.compile(r"(?P<year>[0-9]{4})(?P<more>[^0-9.,].*)?")  # as in 2008/09 and 2008Q1
 
-_YEAR = "(1[5-9]|2[01])[0-9]{2}"  # from 1500 to 2199
-_HOLDS_A_YEAR = re.compile(_YEAR + r"(?![.,]?[0-9])")
-_YEAR_OR_DATE = re.compile(_YEAR + "(-.*)?")
-_TIME_OF_DAY = re.compile(r"[ T][0-9]{1,2}:[0-9]{2}.*")
-_WHOLE_NUMBER = re.compile(r"(?P<number>-?[0-9]{1,15})(?:[.,]0+)?|(?P<year>[0-9]{4})[^0-9.,].*")  # also 2008*, 2008/09
+_ROWS_SAMPLED = 100  # from the top, to recognise the clock
+_WEEKS_OR_DAYS_IN_A_LONG_YEAR = (53, 366)
+_ROUNDING = 0.75  # of a step: decimal years are rounded and months differ, so only 1.75 steps count as two
 
-_WEEKS_OR_DAYS_IN_A_YEAR = (52, 365)  # some years have one more
+
+class Place(NamedTuple):
+    """How messages speak of a table."""
+
+    source: str
+    row: Callable[[int], str]  # such as "line 4", from the row's index
+    if_meant: str  # what to do if uneven times are meant
+
+
+class Span(NamedTuple):
+    """The times of a series."""
+
+    text: str  # such as "1990 to 1993"
+    years: Integers | None  # of each row, if the times are of the calendar
 
 
 class _Reading(NamedTuple):
     """One way to read the clock."""
 
-    strides: _Integers  # from each row to the next
-    cells: Sequence[str]  # to quote in a message
+    strides: Integers  # from each row to the next
+    years: Integers | None
+    columns: list[Column]  # those that it is read from
 
 
-def may_tell_time(name: str) -> bool:
-    """Whether a column of this name could be the clock, or the months or days that go with it."""
-    if name in _OTHER_NAMES or name in _MONTH_NAMES or name in _DAY_NAMES:
+def names_the_time(name: str) -> bool:
+    """Whether the name is that of a year, a date, a step or a part of a year."""
+    return any(name in names for names in (_DATE_NAMES, _YEAR_NAMES, _STEP_NAMES, _PART_NAMES))
+
+
+def may_tell_time(name: str, first_cell: str) -> bool:
+    """Whether a column could be the clock or a part of it, and so is worth reading."""
+    if names_the_time(name) or name in {"t", *_SHORT_MONTH_NAMES} or _mentions(name, _DATE_NAMES | _YEAR_NAMES):
         return True
-    return _mentions(name, _DATE_NAMES) or _mentions(name, _YEAR_NAMES)
+    return any(written_dates(np.array([first_cell.encode() or b" "])))
 
 
 def find_clock(columns: Columns) -> str | None:
-    """The clock, by its name. "t" may be a temperature, and row names anything, so those must also look the part."""
-    usable = [name for name, cells in columns.items() if _is_mostly_times(cells)]
+    """The column that is named as a date, a year or a step; or else one of dates; or else a first column of years."""
+    tops = {name: cells[:_ROWS_SAMPLED] for name, cells in columns.items()}
+    tops = {name: top for name, top in tops.items() if 2 * _have_digits(top).sum() > len(top)}
     for clock_names in (_DATE_NAMES, _YEAR_NAMES):
-        for name in sorted(usable, key=len):
-            if name in clock_names:
+        for name in sorted(tops, key=len):
+            if name in clock_names or (_mentions(name, clock_names) and _HOLDS_A_YEAR.search(as_text(tops[name][0]))):
                 return name
-            if _mentions(name, clock_names) and _HOLDS_A_YEAR.search(columns[name][0]):
-                return name
-    for name in usable:
-        first_cell = columns[name][0]
-        if name in ("time", "step"):
+    for name, top in tops.items():
+        if _are_dates(top) or (name == next(iter(columns)) and _are_years(top)):
             return name
-        if name in ("t", "") and _YEAR_OR_DATE.fullmatch(first_cell):
-            return name
-        if name == "t" and first_cell in ("0", "1"):
+    for name, top in tops.items():
+        if name in _STEP_NAMES or (name == "t" and as_text(top[0]) in ("0", "1")):  # "t" may be a temperature
             return name
     return None
 
 
-def is_in_order(columns: Columns, clock: str, lines: Sequence[int]) -> bool:
-    """Whether the times rise evenly. A gap, or a row with no time, is refused. `lines` numbers the rows."""
+def check_times(columns: Columns, clock: str, place: Place) -> Span | None:
+    """Refuse a gap, and warn of times that repeat or fall."""
     label = clock or "row name"
-    for line, cell in zip(lines, columns[clock], strict=True):
-        if not _has_digit(cell):
-            raise InputError(f"line {line} has {quoted(cell)} for its {label}; correct it, or delete the row.")
+    cells = columns[clock]
+    timeless = np.flatnonzero(~_have_digits(cells))
+    if timeless.size:
+        row = timeless[0]
+        shown = quoted(as_text(cells[row]))
+        raise InputError(f"{place.row(row)} has {shown} for its {label}; correct it, or delete the row.")
 
-    readings = []
-    for cells in _spellings(columns, clock):
-        readings += [_Reading(np.diff(times), cells) for times in _times_in_each_unit(cells)]
-    if len(lines) < 2 or not readings:
-        return True
+    best = _best_reading(columns, clock)
+    if best is None:
+        if clock not in _STEP_NAMES:
+            warn(
+                f"{place.source}: the {label} column, which starts with {quoted(as_text(cells[0]))}, cannot be checked "
+                f"for gaps; write years or dates as 2001 or 2001-04-30, or {place.if_meant}."
+            )
+        return None
+    if _goes_one_way(best.strides):
+        _refuse_gap(best, label, place)
+    if np.any(best.strides <= 0):
+        _warn_of_order(best, label, place)
+    return Span(f"{_time_of(best, 0)} to {_time_of(best, -1)}", best.years)
 
-    # A reading that is even settles the matter.
-    for reading in readings:
-        stride = reading.strides[0]
-        if stride != 0 and np.all(reading.strides == stride):
-            return bool(stride > 0)
 
-    one_way = [_Reading(np.abs(strides), cells) for strides, cells in readings if strides.min() * strides.max() >= 0]
-    if not one_way:
-        return False
-    best = min(one_way, key=_unevenness)
-    _refuse_gap(best, label, lines)
-    never_falls = readings[-1].strides.min() >= 0
-    return bool(never_falls and _repeats_evenly(best.strides))
+# Recognising the clock
 
 
 def _mentions(name: str, words: Collection[str]) -> bool:
     return any(word in words for word in re.split(r"[\W_]+", name))
 
 
-def _has_digit(cell: str) -> bool:
-    return any(map(str.isdigit, cell))
-
-
-def _is_mostly_times(cells: Sequence[str]) -> bool:
-    with_digits = sum(map(_has_digit, cells))
-    return 2 * with_digits > len(cells)
-
-
-def _spellings(columns: Columns, clock: str) -> list[list[str]]:
-    """The clock's cells with the month and day joined on, with only the month, and alone, as far as columns allow."""
-    cells = columns[clock]
-    spellings = [cells]
-    if clock in _DATE_NAMES:
-        return spellings
-    for finer_names in (_MONTH_NAMES, _DAY_NAMES):
-        finer = next((name for name in columns if name in finer_names), None)
-        if finer is None:
+def _have_digits(cells: Column) -> NDArray[np.bool_]:
+    if is_numeric(cells):
+        return np.isfinite(cells)
+    characters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
+    have_digits = np.zeros(len(cells), bool)
+    for character in characters.T:
+        have_digits |= (character >= ord("0")) & (character <= ord("9"))
+        if have_digits.all():
             break
-        cells = [f"{time}-{part}" for time, part in zip(cells, columns[finer], strict=True)]
-        spellings.insert(0, cells)
-    return spellings
+    return have_digits
 
 
-def _times_in_each_unit(cells: Sequence[str]) -> Iterator[_Integers]:
-    """The times, in every format that fits them and every unit in which they might be even."""
-    cells = [_TIME_OF_DAY.sub("", cell) for cell in cells]
-    formats = list(_DATE_FORMATS)
-    if len(cells[0]) in _PACKED_FORMAT_BY_LENGTH:
-        formats.insert(0, _PACKED_FORMAT_BY_LENGTH[len(cells[0])])
-    for date_format in formats:
-        try:
-            dates = [datetime.strptime(cell, date_format) for cell in cells]
-        except ValueError:
-            continue
-        yield from _dates_in_each_unit(dates)
-    numbers = _whole_numbers(cells)
-    if numbers is not None:
-        yield numbers
+def _are_dates(cells: Column) -> bool:
+    """Whether they are written as dates that go one way; a column of birthdays is no clock."""
+    cells = cells[_have_digits(cells)]
+    if plain_numbers(cells) is not None:
+        return False
+    return any(_are_in_calendar(dates.year) and _goes_one_way(np.diff(dates.year)) for dates in written_dates(cells))
 
 
-def _dates_in_each_unit(dates: Sequence[datetime]) -> Iterator[_Integers]:
-    """The dates counted in years, months, halves and thirds of a month, days, and seasons."""
-    year = np.array([date.year for date in dates])
-    month = np.array([date.month for date in dates])
-    day = np.array([date.day for date in dates])
-    months = 12 * year + month
-    half_of_month = np.digitize(day, [15])  # 0, or 1 from the 15th
-    third_of_month = np.digitize(day, [11, 21])
-    yield year
-    yield months
-    yield 2 * months + half_of_month
-    yield 3 * months + third_of_month
-    yield np.array([date.toordinal() for date in dates])
-    if len(np.unique(year)) > 1:  # the same season of each year, or a calendar with no leap days
-        place_in_year = 32 * month + day
-        seasons, season = np.unique(place_in_year, return_inverse=True)
-        yield year * len(seasons) + season
+def _are_years(cells: Column) -> bool:
+    """Whether they are years that go one way, some of them in a row; counts near 2,000 are no clock."""
+    for reading in _readings({"": cells[_have_digits(cells)]}, ""):
+        if reading.years is not None and _are_in_calendar(reading.years):
+            steps = np.diff(reading.years)
+            if steps.size and np.abs(steps).min() <= 1 and (_goes_one_way(steps) or np.median(steps) == 1):
+                return True
+    return False
 
 
-def _whole_numbers(cells: Sequence[str]) -> _Integers | None:
-    """The cells as whole numbers, if they all are."""
-    numbers = []
-    for cell in cells:
-        match = _WHOLE_NUMBER.fullmatch(cell)
-        if match is None:
-            return None
-        numbers.append(int(match["number"] or match["year"]))
-    return np.array(numbers)
+def _are_in_calendar(years: Column) -> bool:
+    return bool(years.min() >= EARLIEST_YEAR and years.max() <= LATEST_YEAR)
 
 
-def _unevenness(reading: _Reading) -> tuple[int, int]:
-    """For sorting: the best reading has no time twice, and then the fewest jumps."""
-    repeats = np.sum(reading.strides == 0)
-    jumps = np.sum(reading.strides != reading.strides.min())
-    return int(repeats), int(jumps)
+# Reading it
 
 
-def _refuse_gap(reading: _Reading, label: str, lines: Sequence[int]) -> None:
-    """Refuse the first stride that is longer than the shortest. Strides of 0 do not count."""
-    strides = reading.strides
-    if not strides.any():
+def _best_reading(columns: Columns, clock: str) -> _Reading | None:
+    """The first reading that is even, or else the one that is nearest to it."""
+    best = None
+    for reading in _readings(columns, clock):
+        strides = reading.strides
+        if strides.size == 0 or (strides[0] != 0 and np.all(strides == strides[0])):
+            return reading
+        if best is None or _unevenness(strides) < _unevenness(best.strides):
+            best = reading
+    return best
+
+
+def _unevenness(strides: Integers) -> tuple[bool, int, int]:
+    """For sorting: the best reading goes one way, then has no time twice, and then has the fewest jumps."""
+    lengths = np.abs(strides)
+    repeats = np.count_nonzero(lengths == 0)
+    jumps = np.count_nonzero(lengths != lengths.min())
+    return not _goes_one_way(strides), int(repeats), int(jumps)
+
+
+def _goes_one_way(strides: Integers) -> bool:
+    return bool(np.all(strides >= 0) or np.all(strides <= 0))
+
+
+def _readings(columns: Columns, clock: str) -> Iterator[_Reading]:
+    """The clock in each unit and then, if times repeat in all, with the columns that divide its years or days."""
+    most_moves = 0
+    for reading in _readings_in_each_unit(columns, clock):
+        most_moves = max(most_moves, int(np.count_nonzero(reading.strides)))
+        yield reading
+    if most_moves == len(columns[clock]) - 1:
         return
-    shortest = strides[strides > 0].min()
-    gaps = np.flatnonzero(strides > shortest)
+    for reading in _readings_in_each_unit(columns, clock):
+        if np.count_nonzero(reading.strides) == most_moves:
+            yield from _with_parts(reading, columns)
+
+
+def _with_parts(reading: _Reading, columns: Columns) -> Iterator[_Reading]:
+    for name, part in columns.items():
+        is_unused = not any(part is used for used in reading.columns)
+        if name in _PART_NAMES and is_unused and not reading.strides.all():
+            strides = _divided(reading.strides, part)
+            if np.count_nonzero(strides) > np.count_nonzero(reading.strides):
+                reading = _Reading(strides, reading.years, [*reading.columns, part])
+                yield reading
+
+
+def _readings_in_each_unit(columns: Columns, clock: str) -> Iterator[_Reading]:
+    cells = columns[clock]
+    numbers = plain_numbers(cells)
+    has_dates = False
+    for dates in written_dates(cells) if numbers is None else packed_dates(numbers):
+        has_dates = True
+        for times in dates.in_each_unit():
+            yield _Reading(np.diff(times), dates.year, [cells])
+    if numbers is None:
+        if not has_dates:
+            yield from _years_and_more(cells)
+        return
+
+    is_of_years = _are_in_calendar(numbers) or (clock in _YEAR_NAMES and numbers[0] > 1 and numbers.max() < 2**31)
+    years = numbers.astype(np.int32) if is_of_years else None
+    yield _Reading(_strides_of(numbers), years, [cells])
+    if years is not None and years.min() >= 0 and years.max() < 10**6:
+        yield from _with_month_and_day(columns, clock, years)
+
+
+def _strides_of(numbers: NDArray[np.float64]) -> Integers:
+    """Whole steps as they are, and others as multiples of the shortest."""
+    steps = np.diff(numbers)
+    if np.any(steps != np.rint(steps)):
+        shortest = np.abs(steps[steps != 0]).min()
+        steps = np.sign(steps) * np.floor(np.abs(steps) / shortest + 1 - _ROUNDING)
+    return steps.clip(-(2**53), 2**53).astype(np.int64)
+
+
+def _years_and_more(cells: Column) -> Iterator[_Reading]:
+    matches = [_YEAR_AND_MORE.fullmatch(as_text(cell)) for cell in cells]
+    years = np.array([int(match["year"]) for match in matches if match])
+    if len(years) == len(cells):
+        yield _Reading(np.diff(years), years, [cells])
+        more = np.array([(match["more"] or " ").encode() for match in matches if match])
+        if not np.diff(years).all():
+            yield _Reading(_divided(np.diff(years), more), years, [cells])
+
+
+def _with_month_and_day(columns: Columns, clock: str, years: Integers) -> Iterator[_Reading]:
+    cells = columns[clock]
+    after_year = dict(itertools.pairwise(columns)).get(clock)
+    month_names = _MONTH_NAMES | (_SHORT_MONTH_NAMES & {after_year})
+    months = next((columns[name] for name in columns if name in month_names), None)
+    days = next((columns[name] for name in columns if name in _DAY_NAMES), None)
+    if months is None:
+        return
+    used = [cells, months] if days is None else [cells, months, days]
+    day = np.ones_like(years) if days is None else _small_numbers(days)
+    dates = Dates(years, _small_numbers(months), day, np.zeros_like(years))
+    if dates.are_valid():
+        for times in dates.in_each_unit():
+            yield _Reading(np.diff(times), years, used)
+
+
+def _small_numbers(cells: Column) -> Integers:
+    """The numbers of months or days, with 0 for what is neither."""
+    numbers = plain_numbers(cells)
+    if numbers is not None:
+        return np.where((numbers >= 1) & (numbers <= 31), numbers, 0).astype(np.int32)
+    names, name_of_row = np.unique(cells, return_inverse=True)
+    return np.array([month_number(as_text(name)) for name in names])[name_of_row]
+
+
+def _divided(strides: Integers, part: Column) -> Integers:
+    """The strides in units of a part, such as the seasons of a year or the hours of a day."""
+    position = _positions(part, strides)
+    count = position.max() + 1
+    unit = np.abs(strides[strides != 0]).min() if strides.any() else 1
+    finer = strides // unit * count + np.diff(position)
+    if count in _WEEKS_OR_DAYS_IN_A_LONG_YEAR:
+        finer -= (strides > 0) & (position[:-1] == count - 2)  # a short year ends one part early
+    return finer
+
+
+def _positions(part: Column, strides: Integers) -> Integers:
+    """Where each row's part comes within its year, from 0."""
+    numbers = plain_numbers(part)
+    labels, kind, times_seen = np.unique(part if numbers is None else numbers, return_inverse=True, return_counts=True)
+    if numbers is not None and np.isfinite(labels).all() and len(labels) > 1 and times_seen.min() == 1:
+        steps = _strides_of(labels)  # no second year shows which parts there are, so their numbers must
+        return np.concatenate([[0], np.cumsum(steps // steps.min())])[kind]
+
+    # They come as they do from the start of a year that has them all, or else of the second year.
+    year = np.concatenate([[0], np.cumsum(strides != 0)])
+    rows_in_year = np.bincount(year)
+    model_year = rows_in_year.argmax() if rows_in_year.max() >= len(labels) else 1
+    from_its_start = np.roll(kind, -np.argmax(year == model_year))
+    first_rows = np.unique(from_its_start, return_index=True)[1]
+    return first_rows.argsort().argsort()[kind]
+
+
+# Messages
+
+
+def _time_of(reading: _Reading, row: int) -> str:
+    return "-".join(as_text(cells[row]) for cells in reading.columns)
+
+
+def _refuse_gap(reading: _Reading, label: str, place: Place) -> None:
+    """Refuse the first stride that is longer than the shortest. Strides of 0 do not count."""
+    lengths = np.abs(reading.strides)
+    if not lengths.any():
+        return
+    gaps = np.flatnonzero(lengths > lengths[lengths > 0].min())
     if gaps.size:
         row = gaps[0]
         raise InputError(
-            f"line {lines[row + 1]}: the {label} jumps from {reading.cells[row]} to {reading.cells[row + 1]}; "
-            "fill the gap, or rename that column if there is none."
+            f"{place.row(row + 1)}: the {label} jumps from {_time_of(reading, row)} to {_time_of(reading, row + 1)}; "
+            f"fill the gap or, if there is none, {place.if_meant}."
         )
 
 
-def _repeats_evenly(strides: _Integers) -> bool:
-    """Whether each time has as many rows as the others, as when a year has a row for each season."""
-    last_rows = [*np.flatnonzero(strides), len(strides)]  # of each time
-    rows_per_time = np.diff(last_rows, prepend=-1)
-    if len(rows_per_time) > 3:
-        rows_per_time = rows_per_time[1:-1]  # the first and last year may be incomplete
-    allowed_spread = 1 if rows_per_time.min() in _WEEKS_OR_DAYS_IN_A_YEAR else 0
-    return bool(np.ptp(rows_per_time) <= allowed_spread)
+def _warn_of_order(reading: _Reading, label: str, place: Place) -> None:
+    times = np.concatenate([[0], np.cumsum(reading.strides)])
+    is_repeat = np.ones(len(times), bool)
+    is_repeat[np.unique(times, return_index=True)[1]] = False
+    if is_repeat.any():
+        row = int(is_repeat.argmax())
+        fault = f"repeats {_time_of(reading, row)} at {place.row(row)}, and no month or day explains it"
+    else:
+        row = int(np.argmax(reading.strides < 0)) + 1
+        fault = f"goes back to {_time_of(reading, row)} at {place.row(row)}"
+    warn(
+        f"{place.source}: the {label} column {fault}; the rows are used from the top down, one for each step. "
+        f"Keep one row for each time, in order, or {place.if_meant}."
+    )

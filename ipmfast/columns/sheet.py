@@ -6,16 +6,30 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ipmfast.columns.cells import as_number, cleaned, is_missing, name_key, other_mark, possible_marks
-from ipmfast.columns.clock import Columns, find_clock, is_in_order, may_tell_time
+from ipmfast.columns.bulk import read_in_bulk
+from ipmfast.columns.cells import (
+    Column,
+    as_number,
+    as_text,
+    cleaned,
+    is_missing,
+    is_numeric,
+    name_key,
+    other_mark,
+    plain_numbers,
+    possible_marks,
+)
+from ipmfast.columns.clock import Place, check_times, find_clock, may_tell_time
 from ipmfast.columns.layout import find_table
-from ipmfast.errors import InputError, quoted, warn
+from ipmfast.columns.missing import coded_as_missing, declared_codes
+from ipmfast.columns.reference import Reference
+from ipmfast.columns.rows import Cells, Row, read_by_rows
+from ipmfast.columns.series import Series
+from ipmfast.errors import InputError, quoted, unknown
 
 _WORD_FOR_TOTALS = re.compile(
     r"(grand |annual )?(totals?|sum|mean|average|avg|median|summe|gesamt|mittelwert|moyenne)\b"
@@ -24,173 +38,149 @@ _WORD_FOR_TOTALS = re.compile(
 _TOTALS_WITHIN_FIRST = 3
 _TOTALS_WITHIN_LAST = 8
 
-_ROWS_SEARCHED_FOR_MARK = 1000  # of the other columns, which bounds the time that a long file takes
-
-
-class _Cell(NamedTuple):
-    line: int
-    text: str  # cleaned
+_NO_CLOCK = "none"  # as in "rain.csv:rain:time=none"
 
 
 class Sheet:
-    """The table in a text file whose header names at least one of the `wanted` columns."""
+    """The table in a file whose header names at least one of the `wanted` columns."""
 
-    def __init__(self, path: str, wanted: Sequence[str]) -> None:
-        table = find_table(path, wanted)
-        self._path = path
-        self._header = table.header
-        self._delimiter = table.delimiter
-        self._all_rows = table.rows
-        self._rows = [row for row in table.rows if not row.is_blank()]
+    def __init__(self, reference: Reference, wanted: Sequence[str]) -> None:
+        self._reference = reference
+        self._table = find_table(reference, wanted)
+        self._header = self._table.header
+        self._top_rows = self._table.top_rows()
 
     def has(self, name: str) -> bool:
         """Whether there is a column of this name, whatever its case and spaces."""
         return name_key(name) in self._header
 
-    def numbers(self, name: str, ragged: bool = False) -> NDArray[np.float64]:
-        """The values of a column. With `ragged`, it may end before the others do."""
-        self._refuse_uneven_rows()
-        self._refuse_blank_in_single_column()
-        self._refuse_totals()
-        cells = self._cells(name)
-        if ragged:
-            while cells and is_missing(cells[-1].text):
-                cells.pop()
-        if not cells:
+    def numbers(self, name: str) -> NDArray[np.float64]:
+        """The values of a column, which may end before the others do: in empty cells, or in NA as R pads it."""
+        cells = self._read(name, [])
+        self._refuse_totals(cells.last_rows, clock=None)
+        column = cells.columns[0]
+        count = len(column)
+        while count and is_missing(as_text(column[count - 1])):
+            count -= 1
+        if count == 0:
             raise InputError(f"column {quoted(name)} has no values.")
-        mark = self._decimal_mark(cells)
-        values = np.empty(len(cells))
-        for i, cell in enumerate(cells):
-            value = as_number(cell.text, mark)
-            if value is None or math.isinf(value):
-                raise _not_a_number(cell, name, mark)
-            values[i] = value
-        return values
+        return self._values(name, column[:count], cells.lines)
 
-    def series(self, name: str) -> NDArray[np.float64]:
+    def require_rows(self, name: str, count: int) -> None:
+        """Refuse a column that ends within so many rows, with the line of its first missing value."""
+        cells = self._read(name, [])
+        self._values(name, cells.columns[0][:count], cells.lines)
+
+    def series(self, name: str) -> Series:
         """The values of a column, if a column of years or dates beside it shows no gap."""
-        values = self.numbers(name)
-        others = {other: cells for other, cells in self._time_columns.items() if other != name_key(name)}
-        clock = find_clock(others)
-        if clock is None:
-            return values
-        lines = [row.line for row in self._rows]
-        if not is_in_order(others, clock, lines):
-            label = clock or "first"
-            warn(f"{self._path}: the {label} column does not rise evenly; the rows are used from the top down.")
+        time_names = self._time_names(name)
+        cells = self._read(name, time_names)
+        times = dict(zip(time_names, cells.columns[1:], strict=True))
+        chosen = self._reference.time
+        clock = name_key(chosen) if chosen and times else find_clock(times)
+        self._refuse_totals(cells.last_rows, clock)
+        values = self._values(name, cells.columns[0], cells.lines)
+        path = self._reference.path
+        place = Place(path, lambda row: f"line {cells.lines[row]}", f"add :time={_NO_CLOCK} after the column's name")
+        span = None if clock is None else check_times(times, clock, place)
+        return Series(values, f"{path}:{name}", span)
+
+    def _time_names(self, name: str) -> list[str]:
+        """The columns, other than this one, that might tell the time."""
+        chosen = None if self._reference.time is None else name_key(self._reference.time)
+        if chosen == _NO_CLOCK or not self._top_rows:
+            return []
+        others = [key for key in self._header if key != name_key(name) and self._header.count(key) == 1]
+        if chosen is not None and chosen not in others:
+            raise unknown("column of times", chosen, [*others, _NO_CLOCK])
+        first_row = self._top_rows[0]
+        return [
+            key
+            for column, key in enumerate(self._header)
+            if key in others and (column == 0 or key == chosen or may_tell_time(key, first_row.cell(column)))
+        ]
+
+    def _read(self, name: str, other_keys: Sequence[str]) -> Cells:
+        if self._header.count(name_key(name)) > 1:
+            raise InputError(f"has more than one column named {quoted(name)}.")
+        if not self._top_rows:
+            raise InputError(f"column {quoted(name)} has no values.")
+        wanted = [self._header.index(key) for key in (name_key(name), *other_keys)]
+        cells = read_in_bulk(self._table, self._top_rows, wanted, _TOTALS_WITHIN_LAST)
+        return cells or read_by_rows(self._table, wanted, _TOTALS_WITHIN_LAST)
+
+    def _values(self, name: str, column: Column, lines: Sequence[int] | Column) -> NDArray[np.float64]:
+        """The cells as numbers, if none is missing or is a code for that."""
+        mark = "." if is_numeric(column) else self._decimal_mark(column, lines)
+        values = plain_numbers(column, mark)
+        if values is None or not np.isfinite(values).all():
+            values = np.empty(len(column))
+            for row, cell in enumerate(column):
+                value = as_number(as_text(cell), mark)
+                if value is None or math.isinf(value):
+                    raise _not_a_number(as_text(cell), lines[row], name, mark)
+                values[row] = value
+
+        notes = self._table.text[: self._table.start()]
+        coded = coded_as_missing(values, declared_codes(notes), self._reference.real)
+        if coded.any():
+            row = int(coded.argmax())
+            code = as_text(values[row])
+            raise InputError(
+                f"line {lines[row]} has no value for {quoted(name)}: {code} looks like a code for a missing value "
+                f"({coded.sum():,} of {len(coded):,} rows). Fill the gap or, if it is real, "
+                f"add :real={code} at the end, as in FILE:COLUMN:real={code}."
+            )
         return values
 
-    def _cells(self, name: str) -> list[_Cell]:
-        key = name_key(name)
-        if self._header.count(key) > 1:
-            raise InputError(f"has more than one column named {quoted(name)}.")
-        column = self._header.index(key)
-        cells = []
-        for row in self._rows:
-            text = cleaned(row.cells[column]) if column < len(row.cells) else ""
-            cells.append(_Cell(row.line, text))
-        return cells
-
-    @cached_property
-    def _time_columns(self) -> Columns:
-        """The columns whose names suggest that they tell the time."""
-        columns = {}
-        for name in self._header:
-            if may_tell_time(name) and self._header.count(name) == 1:
-                columns[name] = [cell.text for cell in self._cells(name)]
-        return columns
-
-    def _refuse_uneven_rows(self) -> None:
-        """Refuse a long row. Between spaces a missing cell leaves no trace, so there a short row is refused too."""
-        least_width = _filled_width(self._header) if self._delimiter == " " else 0
-        for row in self._rows:
-            width = _filled_width(row.cells)
-            if not least_width <= width <= len(self._header):
-                message = f"line {row.line} has {width} cells, and the header {len(self._header)}."
-                if self._delimiter == ",":
-                    message += " If the commas are decimal marks, save it with semicolons."
-                raise InputError(message)
-
-    def _refuse_blank_in_single_column(self) -> None:
-        if len(self._header) != 1 or not self._rows:
-            return
-        last_line = self._rows[-1].line
-        is_spaced_out = self._is_evenly_spaced()
-        for row in self._all_rows:
-            is_empty_cell = row.cells == [""]
-            is_gap = row.is_blank() and row.line < last_line and not is_spaced_out
-            if is_empty_cell or is_gap:
-                raise InputError(
-                    f"line {row.line} is empty, which in a single column could be a missing value; fill or delete it."
-                )
-
-    def _is_evenly_spaced(self) -> bool:
-        """Whether as many blank lines stand between any two values, and no more than that before the first."""
-        lines = [row.line for row in self._rows]
-        spacings = {later - earlier for earlier, later in itertools.pairwise(lines)}
-        if len(lines) <= 2 or len(spacings) != 1:
-            return False
-        lines_before_first = lines[0] - self._all_rows[0].line
-        return lines_before_first < spacings.pop()
-
-    def _refuse_totals(self) -> None:
+    def _refuse_totals(self, last_rows: Sequence[Row], clock: str | None) -> None:
         """Refuse a word such as "mean" near either end, and not throughout; where there is a clock, in its column."""
-        if len(self._rows) <= 2:
+        rows = list({row.line: row for row in (*self._top_rows, *last_rows)}.values())
+        if len(rows) <= 2:
             return
-        clock = find_clock(self._time_columns)
-        for row in self._rows[:_TOTALS_WITHIN_FIRST] + self._rows[-_TOTALS_WITHIN_LAST:]:
-            for column, cell in enumerate(row.cells[: len(self._header)]):
-                if clock is not None and self._header[column] != clock:
-                    continue
-                word = name_key(cell)
-                if _WORD_FOR_TOTALS.match(word) and self._count_in_column(cell, column) == 1:
-                    raise InputError(
-                        f"line {row.line} is a row of {quoted(word)}, not a value of the series; delete it."
-                    )
+        columns = range(len(self._header)) if clock is None else [self._header.index(clock)]
+        for row, column in itertools.product(rows[:_TOTALS_WITHIN_FIRST] + rows[-_TOTALS_WITHIN_LAST:], columns):
+            cell = row.cell(column)
+            word = name_key(cell)
+            if _WORD_FOR_TOTALS.match(word) and sum(other.cell(column) == cell for other in rows) == 1:
+                raise InputError(f"line {row.line} is a row of {quoted(word)}, not a value of the series; delete it.")
 
-    def _count_in_column(self, cell: str, column: int) -> int:
-        return sum(column < len(row.cells) and row.cells[column] == cell for row in self._rows)
-
-    def _decimal_mark(self, cells: Sequence[_Cell]) -> str:
+    def _decimal_mark(self, column: Column, lines: Sequence[int] | Column) -> str:
         """From the column if it tells, else from the other columns, else from the delimiter."""
-        marked = next((cell for cell in cells if "." in cell.text or "," in cell.text), None)
-        if marked is None:
+        marked = np.flatnonzero((np.strings.find(column, b".") >= 0) | (np.strings.find(column, b",") >= 0))
+        if marked.size == 0:
             return "."
 
-        own_texts = (cell.text for cell in cells)
-        other_texts = (cleaned(cell) for row in self._rows[:_ROWS_SEARCHED_FOR_MARK] for cell in row.cells)
+        own_texts = (as_text(column[row]) for row in marked)
+        other_texts = (cleaned(cell) for row in self._top_rows for cell in row.cells)
         for text in itertools.chain(own_texts, other_texts):
             marks = possible_marks(text)
             if len(marks) == 1:
                 return marks[0]
 
-        mark = "," if "," in marked.text else "."
-        if self._could_mark_thousands(mark, cells) and as_number(marked.text, mark) is not None:
+        text = as_text(column[marked[0]])
+        mark = "," if "," in text else "."
+        if self._could_mark_thousands(mark, column) and as_number(text, mark) is not None:
             raise InputError(
-                f'line {marked.line}: the "{mark}" in {quoted(marked.text)} could mark decimals or thousands; '
+                f'line {lines[marked[0]]}: the "{mark}" in {quoted(text)} could mark decimals or thousands; '
                 "save the file with decimal points and commas between the columns."
             )
         return mark
 
-    def _could_mark_thousands(self, mark: str, cells: Sequence[_Cell]) -> bool:
+    def _could_mark_thousands(self, mark: str, column: Column) -> bool:
         """Whether the mark is not the usual one for decimals with this delimiter, or 980 stands beside 1.200."""
-        has_semicolons = self._delimiter == ";" and len(self._header) > 1
-        usual_mark = "," if has_semicolons else "."
+        delimiter = self._table.delimiter
+        usual_mark = "," if delimiter == ";" and len(self._header) > 1 else "."
         if mark != usual_mark:
             return True
-        return self._delimiter != "," and any(re.fullmatch("[0-9]{3}", cell.text) for cell in cells)
+        return delimiter != "," and bool(np.any(np.strings.isdigit(column) & (np.strings.str_len(column) == 3)))
 
 
-def _filled_width(cells: Sequence[str]) -> int:
-    """The number of cells up to the last that is not blank."""
-    return max((count for count, cell in enumerate(cells, 1) if cell.strip()), default=0)
-
-
-def _not_a_number(cell: _Cell, column: str, decimal_mark: str) -> InputError:
-    if is_missing(cell.text):
-        shown = f" ({cell.text})" if cell.text else ""
-        return InputError(f"line {cell.line} has no value for {quoted(column)}{shown}; fill the gap.")
-    message = f"line {cell.line}: {quoted(cell.text)} in column {quoted(column)} is not a finite number"
-    if as_number(cell.text, other_mark(decimal_mark)) is not None:
+def _not_a_number(text: str, line: int, column: str, decimal_mark: str) -> InputError:
+    if is_missing(text):
+        shown = f" ({text})" if text else ""
+        return InputError(f"line {line} has no value for {quoted(column)}{shown}; fill the gap.")
+    message = f"line {line}: {quoted(text)} in column {quoted(column)} is not a finite number"
+    if as_number(text, other_mark(decimal_mark)) is not None:
         message += "; the file mixes decimal points and commas"
     return InputError(f"{message}.")

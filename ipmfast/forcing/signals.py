@@ -10,7 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.columns import Sheet, split_reference
+from ipmfast.columns.labelled import is_labelled, labelled_series
+from ipmfast.columns.reference import as_reference
+from ipmfast.columns.series import Series, warn_of_different_years
+from ipmfast.columns.sheet import Sheet
 from ipmfast.definition.definition import Definition
 from ipmfast.errors import InputError, located, quoted, unknown
 from ipmfast.forcing.draws import DRAWS, Stream, Window, stream_key
@@ -37,41 +40,47 @@ class GivenSignals(NamedTuple):
     descriptions: dict[str, str]  # for the record in the run file
 
 
-def read_sources(given: Mapping[str, object]) -> GivenSignals:
+def read_sources(given: Mapping[str, object], short_series: str = "refuse") -> GivenSignals:
     """Check each signal that a user gave, and read those that name a column of a file."""
-    sources = {}
+    sources: dict[str, Signal] = {}
     descriptions = {}
+    from_tables = {}
     for name, signal in sorted(as_table("the forcing", given).items()):
         with located(f"forcing of {name}"):
-            sources[name], descriptions[name] = _read_signal(name, signal)
+            series = _series_from_table(name, signal)
+            if series is None:
+                sources[name], description = _plain_signal(signal)
+            else:
+                from_tables[name] = series
+                sources[name] = series.values
+                description = str(series)
+        descriptions[name] = description.encode(errors="backslashreplace").decode()
+    warn_of_different_years(from_tables, all_rows_are_used=(short_series != "refuse"))
     return GivenSignals(sources, descriptions)
 
 
-def _read_signal(name: str, signal: object) -> tuple[Signal, str]:
-    """One signal's source and its description."""
+def _series_from_table(name: str, signal: object) -> Series | None:
+    """The series that "file.csv:column" names or that an object of pandas or xarray holds, or None for all else."""
+    if is_labelled(signal):
+        return labelled_series(signal)
+    reference = as_reference(os.fspath(signal)) if isinstance(signal, str | os.PathLike) else None
+    if reference is None:
+        return None
+    if reference.column is None:
+        raise InputError(f"name the column too, as in {reference.path}:{name}.")
+    with located(reference.path):
+        return Sheet(reference, [reference.column]).series(reference.column)
+
+
+def _plain_signal(signal: object) -> tuple[Signal, str]:
+    """An expression, a function or an array, and its description."""
     if isinstance(signal, numbers.Real):
         signal = repr(as_finite("the value", signal))
-    elif isinstance(signal, os.PathLike):
-        signal = os.fspath(signal)
-
     if isinstance(signal, str):
-        printable = signal.encode(errors="backslashreplace").decode()
-        return _column_or_expression(name, signal), printable
+        return signal, signal
     if callable(signal):
         return signal, f"<Python function {label(signal)}>"
     return as_finite("the series", signal, (1, 2)), "<array>"
-
-
-def _column_or_expression(name: str, text: str) -> Signal:
-    """The series that "file.csv:column" names; any other text is an expression."""
-    reference = split_reference(text)
-    if reference:
-        path, column = reference
-        with located(path):
-            return Sheet(path, [column]).series(column)
-    if text.lower().endswith((".csv", ".tsv", ".txt")):
-        raise InputError(f"name the column too, as in {text}:{name}.")
-    return text
 
 
 class Forcing:

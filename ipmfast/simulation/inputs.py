@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.columns import split_reference
+from ipmfast.columns.reference import as_reference
 from ipmfast.definition.definition import Definition
 from ipmfast.definition.laws import Y, Z
 from ipmfast.definition.library import from_text
@@ -22,7 +22,7 @@ from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import spread
 from ipmfast.errors import InputError
 from ipmfast.forcing.draws import Window
-from ipmfast.forcing.signals import Forcing, Signal, read_sources
+from ipmfast.forcing.signals import Forcing, GivenSignals, Signal, read_sources
 from ipmfast.language.functions import evaluate
 from ipmfast.simulation.job import Job
 from ipmfast.storage.damage import damaged
@@ -103,13 +103,15 @@ def _sample_model(discrete: Discretisation, values: Mapping[str, float | np.ndar
         yield _Sample(evaluate(recruitment.f, {**values, **densities}), (len(_DENSITIES_SAMPLED),) * 2)
 
 
-def same_model_and_forcing(source: Source, settings: Settings, passed: PassedAgain) -> tuple[Discretisation, Forcing]:
-    """Those of the run in a file. Whatever is passed again must agree with it."""
+def same_model_and_forcing(
+    source: Source, settings: Settings, passed: PassedAgain
+) -> tuple[Discretisation, Forcing, dict[str, str]]:
+    """Those of the run in a file, and each signal's description. Whatever is passed again must agree with it."""
     _require_same_model(source, passed.model)
     with _refusal_as_doubt(source):
         definition = passed.model or from_text(source.attributes["model"], source.attributes["model_name"])
         discrete = Discretisation(definition, settings.mesh, settings.rule)
-    signals = _same_signals(source, settings, passed.forcing)
+    signals, descriptions = _same_signals(source, settings, passed.forcing)
     together = bool(source.attributes.get(RESAMPLE_TOGETHER, True))
     with _refusal_as_doubt(source):
         forcing = Forcing(definition, signals, settings.seed, settings.short_series, together)
@@ -126,7 +128,7 @@ def same_model_and_forcing(source: Source, settings: Settings, passed: PassedAga
                 "for them all; then start the run again."
             )
         raise InputError(message)
-    return discrete, forcing
+    return discrete, forcing, descriptions
 
 
 def _is_made_of(stored: np.ndarray, samples: list[_Sample]) -> bool:
@@ -180,13 +182,15 @@ def _require_same_model(source: Source, model: Definition | None) -> None:
         )
 
 
-def _same_signals(source: Source, settings: Settings, forcing: Mapping[str, object]) -> dict[str, Signal]:
+def _same_signals(source: Source, settings: Settings, forcing: Mapping[str, object]) -> GivenSignals:
     """The file's signals, with its functions passed again, and any series replaced by a longer one."""
-    passed = read_sources(forcing).sources
+    passed, descriptions = read_sources(forcing, settings.short_series)
     for name in passed:
         if name not in settings.forcing:
             raise InputError(f"{name} is not forced in this run.")
-    return {name: _same_signal(source, settings, name, passed.get(name)) for name in settings.forcing}
+    signals = {name: _same_signal(source, settings, name, passed.get(name)) for name in settings.forcing}
+    of_new_series = {name: descriptions[name] for name in passed if isinstance(passed[name], np.ndarray)}
+    return GivenSignals(signals, settings.forcing | of_new_series)
 
 
 def _same_signal(source: Source, settings: Settings, name: str, passed: Signal | None) -> Signal:
@@ -201,7 +205,7 @@ def _same_signal(source: Source, settings: Settings, name: str, passed: Signal |
                 f"{name} is forced by a Python function; pass it again, as in ipmfast.resume(file, forcing=...)."
             )
         return passed  # the fingerprint tells whether it is the same
-    elif note.startswith("<") or split_reference(note):
+    elif note.startswith("<") or as_reference(note):
         raise damaged(source.path, f"its series for {name} is missing or cannot be read")
     else:
         stored = note

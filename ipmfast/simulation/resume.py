@@ -79,10 +79,10 @@ def _restore(source: FileSource, before: Settings, steps: int, passed: PassedAga
     if source.is_export:
         raise InputError(f"{path}: is an exported copy, which has no checkpoint; resume the original.")
     with located(os.fspath(path)):
-        discrete, forcing = same_model_and_forcing(source, before, passed)
+        discrete, forcing, descriptions = same_model_and_forcing(source, before, passed)
         forcing.require_length(steps, before.replicates)
         scenario = Scenario(discrete, stored_start(source, discrete), forcing.names)
-        settings = replace(before, steps=steps)
+        settings = replace(before, steps=steps, forcing=descriptions)
         latest = _latest_checkpoint(source, steps)
         with failure_as_damage(path, "its route does not fit its model"):  # format 1 has no checksum to tell
             route = _stored_route(source, discrete)

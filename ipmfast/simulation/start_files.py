@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 
 import numpy as np
 
-from ipmfast.columns import Sheet, split_reference
+from ipmfast.columns.cells import name_key
+from ipmfast.columns.layout import NoSuchColumn
+from ipmfast.columns.reference import Reference, as_reference, is_file
+from ipmfast.columns.sheet import Sheet
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.errors import InputError, and_others, located, warn
+from ipmfast.errors import InputError, and_others, located, quoted, warn
 from ipmfast.storage.reader import open_run
 from ipmfast.support.validation import as_path
 
@@ -17,24 +19,39 @@ _SAME_SIZE = 1e-3  # of the gap between mesh points: a size this near to one is 
 _DOMAIN_MARGIN = 0.01  # of the domain's width: a size no further than this outside it is not counted as lost
 _MOST_LOST = 0.01  # the share of the densities that may lie outside the domain without a warning
 
+_RUN_SUFFIXES = (".h5", ".hdf5")
+_NAMES_OF_COUNTS = {"count", "counts", "number", "numbers", "abundance", "frequency", "freq", "individuals"}
+_COUNTS_TO_DENSITIES = "divide each count by the width of its size class"
 
-def read_start(discrete: Discretisation, path: str) -> Mapping[str, object]:
+
+def read_start(discrete: Discretisation, text: str) -> Mapping[str, object]:
     """The start of each state, from "run.h5", "table.csv" or "table.csv:column"."""
     states = discrete.definition.states
-    if not os.path.isfile(os.path.expanduser(path)) and split_reference(path):
+    reference = Reference(text) if is_file(text) else as_reference(text) or Reference(text)
+    if reference.column is not None:
         if len(states) > 1:
-            raise InputError(f"say which state {path} is for, or name the file's columns after the states.")
-        return {states[0].name: path}
-    if path.lower().endswith((".h5", ".hdf5")):
-        return _from_run(discrete, path)
-    with located(path):
-        return _from_table(discrete, path)
+            raise InputError(f"say which state {text} is for, or name the file's columns after the states.")
+        return {states[0].name: text}
+    if reference.path.lower().endswith(_RUN_SUFFIXES):
+        return _from_run(discrete, reference.path)
+    with located(reference.path):
+        return _from_table(discrete, reference)
 
 
-def read_column(discrete: Discretisation, index: int, path: str, column: str) -> np.ndarray:
+def read_column(discrete: Discretisation, index: int, reference: Reference) -> np.ndarray:
     """The densities of state number `index`, from one column of a table."""
+    path = reference.path
+    column = reference.column
+    state = discrete.definition.states[index]
+    if path.lower().endswith(_RUN_SUFFIXES):
+        raise InputError(f'a run gives the start of every state; give {path} alone, without "{state.name}=".')
+    if column is None:
+        raise InputError(f"name the column too, as in {state.name}={path}:density, or give {path} alone.")
     with located(path):
-        return _densities_in(discrete, index, Sheet(path, [column]), column)
+        densities = _densities_in(discrete, index, Sheet(reference, [column]), column)
+    if state.kind == "continuous" and name_key(column) in _NAMES_OF_COUNTS:
+        warn(f"{path}: the column {quoted(column)} is taken as densities; if it holds counts, {_COUNTS_TO_DENSITIES}.")
+    return densities
 
 
 def _from_run(discrete: Discretisation, path: str) -> dict[str, np.ndarray]:
@@ -52,27 +69,50 @@ def _from_run(discrete: Discretisation, path: str) -> dict[str, np.ndarray]:
     return start
 
 
-def _from_table(discrete: Discretisation, path: str) -> dict[str, np.ndarray]:
+def _from_table(discrete: Discretisation, reference: Reference) -> dict[str, np.ndarray]:
     """From columns named after the states. That of a model's only state may also be named "density"."""
     names = [state.name for state in discrete.definition.states]
     headings = [*names, "density"] if len(names) == 1 else names
-    sheet = Sheet(path, headings)
+    try:
+        sheet = Sheet(reference, headings)
+    except NoSuchColumn as error:
+        raise _no_densities(discrete, headings, error) from None
     if not any(sheet.has(name) for name in names):
         return {names[0]: _densities_in(discrete, 0, sheet, "density")}
     missing = [name for name in names if not sheet.has(name)]
     if missing:
-        warn(f"{path} has no column {missing[0]}, which therefore starts empty.{and_others(len(missing) - 1, 'state')}")
+        others = and_others(len(missing) - 1, "state")
+        warn(f"{reference.path} has no column {missing[0]}, which therefore starts empty.{others}")
     return {name: _densities_in(discrete, index, sheet, name) for index, name in enumerate(names) if sheet.has(name)}
+
+
+def _no_densities(discrete: Discretisation, headings: list[str], error: NoSuchColumn) -> InputError:
+    """The error for a table with none of these headings, which may hold counts instead."""
+    wanted = " or ".join(map(quoted, headings))
+    counts = [name for name in error.names if name_key(name) in _NAMES_OF_COUNTS | {"n"}]
+    if counts and any(state.kind == "continuous" for state in discrete.definition.states):
+        return InputError(
+            f"its column {quoted(counts[0])} holds counts, and a start needs a density, in individuals per unit of "
+            f"size; {_COUNTS_TO_DENSITIES}, and name the column {wanted}."
+        )
+    return InputError(f"{error} A start needs a column named {wanted}.")
 
 
 def _densities_in(discrete: Discretisation, index: int, sheet: Sheet, column: str) -> np.ndarray:
     """A column, interpolated if the table also has one of sizes."""
     state = discrete.definition.states[index]
-    densities = sheet.numbers(column, ragged=True)
+    densities = sheet.numbers(column)
     if state.kind == "continuous":
         for heading in (f"{state.name}_size", "size", "x"):
-            if sheet.has(heading) and heading != column:
-                return _on_mesh(discrete, index, sheet.numbers(heading, ragged=True), densities)
+            if sheet.has(heading) and heading != name_key(column):
+                sizes = sheet.numbers(heading)
+                if len(sizes) != len(densities):
+                    sheet.require_rows(column, len(sizes))
+                    sheet.require_rows(heading, len(densities))
+                return _on_mesh(discrete, index, sizes, densities)
+    cells = len(discrete.mesh.axes[index])
+    if len(densities) < cells:
+        sheet.require_rows(column, cells)
     return densities
 
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ipmfast.columns import split_reference
+from ipmfast.columns.labelled import is_labelled, labelled_values
+from ipmfast.columns.reference import as_reference
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Axis, axis_for
 from ipmfast.errors import InputError, and_others, located, unknown, warn
@@ -55,14 +56,14 @@ def _by_state(discrete: Discretisation, start: Any) -> Mapping[str, object]:
     if len(states) == 1:
         return {states[0].name: start}
     if is_list and len(start) == mesh.size:
-        values = as_finite("the array", start, [1])
+        values = labelled_values(start) if is_labelled(start) else as_finite("the array", start, [1])
         return {state.name: values[cells] for state, cells in zip(states, mesh.slices, strict=True)}
     names = ", ".join(state.name for state in states)
     raise InputError(f"give each state by name ({names}), or one array of all {mesh.size:,} values.")
 
 
 def _names_a_file(text: str) -> bool:
-    return ":" in text or text.lower().endswith((".csv", ".tsv", ".txt", ".h5")) or os.path.isfile(text)
+    return as_reference(text) is not None or os.path.isfile(text)
 
 
 def _dimensions(value: Any) -> int:
@@ -73,10 +74,11 @@ def _dimensions(value: Any) -> int:
 
 def _state_counts(discrete: Discretisation, index: int, value: object) -> np.ndarray:
     """From a column of a file, a number, an expression, a function or an array."""
-    reference = split_reference(value) if isinstance(value, str) else None
+    reference = as_reference(os.fspath(value)) if isinstance(value, str | os.PathLike) else None
     if reference:
-        path, column = reference
-        value = start_files.read_column(discrete, index, path, column)
+        value = start_files.read_column(discrete, index, reference)
+    elif is_labelled(value) and _dimensions(value) == 1:
+        value = labelled_values(value)
     if callable(value) or _dimensions(value) == 0:
         return _counts_of_formula(discrete, index, value)
     return _counts_of_array(discrete, index, value)

@@ -42,15 +42,17 @@ class FileText(NamedTuple):
 
 def read_text(path: str | os.PathLike[str], largest: int) -> FileText:
     """The text of a file of at most `largest` bytes, with plain line ends."""
-    data = _read_bytes(path, largest)
+    data = read_bytes(path, largest)
     if data[:4] in _BINARY_FORMATS:
-        raise InputError(f"is {_BINARY_FORMATS[data[:4]]}, where a text file is needed.")
+        raise InputError(f"is {_BINARY_FORMATS[data[:4]]}, where a text file is needed; save it as text, such as CSV.")
     text, unknown_code_page = _decode(data)
+    del data  # or a long file would be in memory three times
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"is not plain text: line {line} holds a zero byte.")
     for ending in ("\r\r\n", "\r\n", "\r"):
-        text = text.replace(ending, "\n")
+        if "\r" in text:  # far quicker than a search for the whole ending
+            text = text.replace(ending, "\n")
     return FileText(text.lstrip(_BYTE_ORDER_MARK).rstrip(_DOS_END_OF_FILE), unknown_code_page)
 
 
@@ -59,7 +61,8 @@ def recoded(text: str, code_page: str = CODE_PAGES[0]) -> str:
     return text.encode("latin-1").decode(code_page, errors="replace")
 
 
-def _read_bytes(path: str | os.PathLike[str], largest: int) -> bytes:
+def read_bytes(path: str | os.PathLike[str], largest: int) -> bytes:
+    """The contents of a file of at most `largest` bytes."""
     try:
         with as_path(path).open("rb") as file:
             data = file.read(largest + 1)
