@@ -256,6 +256,21 @@ def test_objects_get_the_checks_of_files(make):
             values_of(make([2001, 2002, 2003], [1, missing, 2]))
 
 
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2001-03-24 22:00", periods=6, freq="h", tz="Europe/London"),
+        pd.period_range("2001-01-01", periods=6, freq="W"),
+        pd.period_range("2001-01-01", periods=8, freq="Q"),
+    ],
+)
+def test_summer_time_is_no_gap_and_a_missing_period_is(index):
+    whole = pd.Series(1.0, index=index)
+    assert len(values_of(whole)) == len(index)
+    with pytest.raises(InputError, match="position 2: the index jumps"):
+        values_of(whole.drop(index[2]))
+
+
 def test_objects_without_times():
     assert values_of(pd.Series(RAIN)) == values_of(xr.DataArray(RAIN)) == RAIN
     assert values_of(pd.Series([1, -9999]).to_numpy()) == [1, -9999]

@@ -34,6 +34,8 @@ _YEAR_AND_MORE = re.compile(r"(?P<year>[0-9]{4})(?P<more>[^0-9.,].*)?")  # as in
 
 _ROWS_SAMPLED = 100  # from the top, to recognise the clock
 _WEEKS_OR_DAYS_IN_A_LONG_YEAR = (53, 366)
+_LARGEST_TIME = 2.0**61  # so that the stride between any two fits an integer
+_LONGEST_PART = len("-spring")  # more than this after a year is a date in a spelling that is not known
 _ROUNDING = 0.75  # of a step: decimal years are rounded and months differ, so only 1.75 steps count as two
 
 
@@ -227,11 +229,11 @@ def _readings_in_each_unit(columns: Columns, clock: str) -> Iterator[_Reading]:
 
 def _strides_of(numbers: NDArray[np.float64]) -> Integers:
     """Whole steps as they are, and others as multiples of the shortest."""
-    steps = np.diff(numbers)
+    steps = np.diff(numbers.clip(-_LARGEST_TIME, _LARGEST_TIME))
     if np.any(steps != np.rint(steps)):
-        shortest = np.abs(steps[steps != 0]).min()
+        shortest = max(np.abs(steps[steps != 0]).min(), 1 / _LARGEST_TIME)
         steps = np.sign(steps) * np.floor(np.abs(steps) / shortest + 1 - _ROUNDING)
-    return steps.clip(-(2**53), 2**53).astype(np.int64)
+    return steps.clip(-_LARGEST_TIME, _LARGEST_TIME).astype(np.int64)
 
 
 def _years_and_more(cells: Column) -> Iterator[_Reading]:
@@ -240,7 +242,7 @@ def _years_and_more(cells: Column) -> Iterator[_Reading]:
     if len(years) == len(cells):
         yield _Reading(np.diff(years), years, [cells])
         more = np.array([(match["more"] or " ").encode() for match in matches if match])
-        if not np.diff(years).all():
+        if not np.diff(years).all() and more.itemsize <= _LONGEST_PART:
             yield _Reading(_divided(np.diff(years), more), years, [cells])
 
 
@@ -286,7 +288,7 @@ def _positions(part: Column, strides: Integers) -> Integers:
     labels, kind, times_seen = np.unique(part if numbers is None else numbers, return_inverse=True, return_counts=True)
     if numbers is not None and np.isfinite(labels).all() and len(labels) > 1 and times_seen.min() == 1:
         steps = _strides_of(labels)  # no second year shows which parts there are, so their numbers must
-        return np.concatenate([[0], np.cumsum(steps // steps.min())])[kind]
+        return np.concatenate([[0], np.cumsum(steps // max(steps.min(), 1))])[kind]
 
     # They come as they do from the start of a year that has them all, or else of the second year.
     year = np.concatenate([[0], np.cumsum(strides != 0)])

@@ -43,7 +43,8 @@ _ORDERS = ("ymd", "dmy", "mdy", "ym", "my")  # of the year, month and day
 _FIRST_SHORT_YEAR = 1969  # a year of two digits is one of the hundred from here, as in C's strptime
 
 _FIELD = re.compile(rb"0+|[a-z\x80-\xff]{3,}", re.IGNORECASE)  # digits, or a word that is longer than the "th" of 4th
-_TIME_OF_DAY = re.compile(rb"[ T_]+(00?):(00)(?::(00))?[.0]* ?([ap]m)?.*", re.IGNORECASE)
+# Hours, minutes, seconds, the half of the day, and the sign, hours and minutes of the time zone
+_TIME_OF_DAY = re.compile(rb"[ T_]+(00?):(00)(?::(00))?[.0]* ?([ap]m)?(?:([-+])(00):?(00))?.*", re.IGNORECASE)
 _ZERO = ord("0")
 
 
@@ -185,4 +186,9 @@ def _seconds(cells: NDArray[np.uint8], time_of_day: re.Match[bytes]) -> Integers
     if half_of_day:
         hour = hour % 12 + (12 if half_of_day.lower() == b"pm" else 0)
     seconds = 3600 * hour + 60 * _value(cells, time_of_day, 2)
-    return seconds + _value(cells, time_of_day, 3) if time_of_day[3] else seconds
+    if time_of_day[3]:
+        seconds += _value(cells, time_of_day, 3)
+    if time_of_day[5]:  # so that a change to summer time is no gap
+        zone = 3600 * _value(cells, time_of_day, 6) + 60 * _value(cells, time_of_day, 7)
+        seconds += zone if time_of_day[5] == b"-" else -zone
+    return seconds

@@ -114,6 +114,8 @@ def _as_column(labels: Any) -> Column:
     """Numbers as they are, and dates, periods and all else as the text that a file would hold."""
     if labels.dtype.kind in "iuf":
         return np.asarray(labels.astype(float))
+    if str(labels.dtype).startswith("period[W"):  # a week is written as two dates
+        labels = labels.array.to_timestamp()
     if labels.dtype.kind == "m":
         return np.asarray(labels) / np.timedelta64(1, "D")
     return np.array([str(label).encode(errors="replace") or b" " for label in labels.astype(str)], dtype=bytes)
