@@ -1,17 +1,24 @@
 """Import and analyse every model of PADRINO, and print the tally.
 
     python bench/padrino_tally.py FOLDER GROWTH_RATES.csv
+    python bench/padrino_tally.py FOLDER --cells 100000
 
 The table has the columns ipm_id, name and lambda; a name is "lambda", or that followed by the index values.
+With --cells, the first model of each species is instead analysed on so many cells, each in a process of its own.
 """
 
 import argparse
 import csv
+import multiprocessing
 import sys
 import tempfile
+import time
 import warnings
 from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +27,10 @@ from ipmfast.padrino import Database
 
 # The relative errors that are a mismatch. The second is the agreement that the README promises.
 TOLERANCES = {"growth rate": 1e-6, "auto against direct": 1e-9}
+
+# What the analysis of one species on a fine mesh may take
+MOST_SECONDS = 10
+MOST_MEGABYTES = 1000
 
 
 class Tally:
@@ -114,15 +125,75 @@ def tally_model(tally, database, id, growth_rates):
     tally.mismatches += [f"{id} has no case {case}" for case in growth_rates if case not in cases]
 
 
+class Measurement(NamedTuple):
+    """Of one analysis, with all that its process took from the start of Python."""
+
+    outcome: str  # the growth rate, or the refusal
+    is_analysed: bool
+    seconds: float  # of CPU time
+    megabytes: float
+
+
+def measure_analysis(path, cells):
+    """Make the whole report of a model, with its checks."""
+    import resource  # which Windows lacks
+
+    warnings.simplefilter("ignore", ipmfast.ModelWarning)
+    try:
+        analysis = ipmfast.load(path).discretize(cells).analyze()
+        str(analysis)
+        outcome = f"growth rate {analysis.growth_rate:.12g}"
+    except ipmfast.InputError as error:
+        analysis = None
+        outcome = str(error)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    return Measurement(outcome, analysis is not None, time.process_time(), megabytes)
+
+
+def first_of_each_species(database):
+    """The first model that can be imported, by its id."""
+    models = {}
+    species = set()
+    for entry in database.search():
+        if entry.species not in species:
+            with suppress(ipmfast.InputError):
+                models[entry.id] = database.model(entry.id)
+                species.add(entry.species)
+    return models
+
+
+def tally_fine_meshes(database, cells):
+    """Print a line for each species, and then how many were analysed within the limits."""
+    models = first_of_each_species(database)
+    within_limits = []
+    fresh = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(1, fresh, max_tasks_per_child=1) as pool:
+        for id, model in models.items():
+            path = Path(scratch, f"{id}.toml")
+            model.save(path)
+            taken = pool.submit(measure_analysis, path, cells).result()
+            print(f"{id}  {taken.seconds:5.1f} s  {taken.megabytes:5.0f} MB  {taken.outcome}", flush=True)
+            if taken.is_analysed and taken.seconds < MOST_SECONDS and taken.megabytes < MOST_MEGABYTES:
+                within_limits.append(taken)
+    print(f"{len(within_limits)} of {len(models)} species analysed in under {MOST_SECONDS} s and {MOST_MEGABYTES} MB")
+
+
 def main():
     """Print the tally, and return the exit status: 1 if there is any mismatch."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
-    parser.add_argument("growth_rates")
+    wanted = parser.add_mutually_exclusive_group(required=True)
+    wanted.add_argument("growth_rates", nargs="?")
+    wanted.add_argument("--cells", type=int)
     options = parser.parse_args()
     warnings.simplefilter("ignore", ipmfast.ModelWarning)
 
     database = Database(options.folder)
+    if options.cells:
+        tally_fine_meshes(database, options.cells)
+        return 0
+
     growth_rates = read_growth_rates(options.growth_rates)
     tally = Tally()
     for entry in database.search():

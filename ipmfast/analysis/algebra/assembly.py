@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ipmfast.analysis.algebra.kernel import Kernel, SparseKernel, as_array
+from ipmfast.analysis.algebra.kernel import Kernel, SparseKernel
 from ipmfast.discrete.bands import NEGLIGIBLE
-from ipmfast.discrete.mesh import Mesh
-from ipmfast.discrete.operators import LARGE_BLOCK, Operator
+from ipmfast.discrete.mesh import Mesh, spread
+from ipmfast.discrete.operators import PIECE, Operator, block
 from ipmfast.discrete.terms import Term
-from ipmfast.errors import InputError
 from ipmfast.language.functions import Values, evaluate_along
-from ipmfast.language.graph import ONE
+from ipmfast.language.graph import ONE, add_up
 from ipmfast.support.memory import require_memory
 
 if TYPE_CHECKING:
@@ -23,9 +22,11 @@ if TYPE_CHECKING:
 ALWAYS_DENSE = 400  # nodes up to which an array is quicker than a sparse matrix, whatever it holds
 WELL_FILLED = 0.25  # the share of entries from which that is so on more nodes
 LARGEST_DENSE = 10_000  # rows of an array, which then takes 800 MB
-MOST_ENTRIES = 60_000_000  # of a band. SciPy's sparse LU can count to little more
+MOST_ENTRIES = 25_000_000  # of a band, whose analysis then takes some minutes and 3 GB
 WIDEST_BAND = 2000  # entries in the mean row of a band on more than LARGEST_DENSE nodes; a wider one takes hours
-BYTES_PER_ENTRY = 80  # of a band, with the copies and factors that its analysis makes
+LONGEST_BAND = 200_000  # nodes of one state; on more, finding where the band lies takes too long
+SAMPLED_COLUMNS = 32  # of a block, from which its entries are counted
+BYTES_PER_ENTRY = 120  # of a band, with the copies and factors that its analysis makes
 
 
 class RankOne(NamedTuple):
@@ -90,21 +91,24 @@ class Flows:
             product[flow.columns] += (weights[flow.rows] @ flow.arrivals) * flow.departures
         return product
 
-    def _blocks(self) -> dict[tuple[int, int], Operator]:
+    def _blocks(self) -> dict[tuple[int, int], list[Term]]:
         """The terms that are not of rank one, by the states that they lead from and to."""
         by_states: dict[tuple[int, int], list[Term]] = {}
         for term in self._others:
             by_states.setdefault((term.transition.source or 0, term.transition.target), []).append(term)
-        sources = self._source.axes
-        targets = self._target.axes
-        return {
-            (source, target): Operator.between(terms, sources[source], targets[target], self._values, self._signed)
-            for (source, target), terms in by_states.items()
-        }
+        return by_states
 
     def band_entries(self) -> int:
-        """At least as many as the band has, found without building it."""
-        return sum(strip.entries for block in self._blocks().values() for strip in block.strips(NEGLIGIBLE))
+        """About how many the band has, from a sample of each block's columns."""
+        entries = 0.0
+        for (source, target), terms in self._blocks().items():
+            sources = self._source.axes[source]
+            sample = spread(sources, SAMPLED_COLUMNS)
+            expr = add_up(term.expr for term in terms)
+            for targets in self._target.axes[target].parts(PIECE // SAMPLED_COLUMNS):
+                found = np.count_nonzero(np.abs(block(expr, sample, targets, self._values)) > NEGLIGIBLE)
+                entries += found * len(sources) / len(sample)
+        return round(entries)
 
     def sparse(self) -> SparseKernel:
         """The matrix, without the entries of its band that are NEGLIGIBLE."""
@@ -118,11 +122,12 @@ class Flows:
         entries = [np.zeros(0)]
         rows = [np.zeros(0, np.int32)]
         columns = [np.zeros(0, np.int32)]
-        for (source, target), operator in self._blocks().items():
-            block = operator.sparse().tocoo()
-            entries.append(block.data)
-            rows.append(block.row + self._target.slices[target].start)
-            columns.append(block.col + self._source.slices[source].start)
+        for (source, target), terms in self._blocks().items():
+            axes = (self._source.axes[source], self._target.axes[target])
+            own = Operator.between(terms, *axes, self._values, self._signed).sparse().tocoo()
+            entries.append(own.data)
+            rows.append(own.row + self._target.slices[target].start)
+            columns.append(own.col + self._source.slices[source].start)
         places = (np.concatenate(rows), np.concatenate(columns))
         return csr_array((np.concatenate(entries), places), shape=(self._target.size, self._source.size))
 
@@ -141,40 +146,31 @@ def _as_rows(vectors: Sequence[tuple[slice, np.ndarray]], width: int) -> csr_arr
     return matrix
 
 
-def _most_entries(nodes: int) -> int:
-    return min(MOST_ENTRIES, WIDEST_BAND * nodes)
-
-
 def fits(terms: Sequence[Term], mesh: Mesh, values: Values) -> bool:
     """Whether the matrix of these terms is within the limits of the analysis."""
     if mesh.size <= LARGEST_DENSE:
         return True
-    return Flows(terms, mesh, mesh, values, signed=True).band_entries() <= _most_entries(mesh.size)
+    if max(mesh.counts) > LONGEST_BAND:
+        return False
+    entries = Flows(terms, mesh, mesh, values, signed=True).band_entries()
+    return entries <= min(MOST_ENTRIES, WIDEST_BAND * mesh.size)
 
 
 def too_large(mesh: Mesh) -> str:
     """The message for a matrix that does not fit."""
     return (
         f"the kernel has a kink or is too narrow to reduce, so its analysis is limited to {LARGEST_DENSE:,} cells, or "
-        f"to a band of {MOST_ENTRIES:,} entries that is {WIDEST_BAND:,} cells wide at most. On {mesh.size:,} cells it "
-        "passes both limits; use a coarser mesh."
+        f"to a band of {MOST_ENTRIES:,} entries, at most {WIDEST_BAND:,} cells wide and {LONGEST_BAND:,} long. On "
+        f"{mesh.size:,} cells it is past those limits; use a coarser mesh."
     )
 
 
 def kernel_of(terms: Sequence[Term], mesh: Mesh, values: Values, signed: bool = False) -> Kernel:
-    """The matrix of some flows. Unless `signed`, a negative entry is refused."""
-    whole = Operator(terms, mesh, mesh, values, signed)
-    if mesh.size <= ALWAYS_DENSE:
-        return whole.dense()
-
-    flows = Flows(terms, mesh, mesh, values, signed)
-    entries = flows.band_entries()
-    well_filled = WELL_FILLED * mesh.size**2
-    if mesh.size > LARGEST_DENSE and entries > _most_entries(mesh.size):
-        raise InputError(too_large(mesh))
-    # The entries of a block below LARGE_BLOCK are all counted, so only building it shows how many there are.
-    if entries > max(well_filled, LARGE_BLOCK) and mesh.size <= LARGEST_DENSE:
-        return whole.dense()
-    require_memory(BYTES_PER_ENTRY * entries, "the analysis of the kernel's band", "use a coarser mesh.")
-    kernel = flows.sparse()
-    return as_array(kernel) if kernel.band.nnz > well_filled else kernel
+    """The matrix of some flows that `fits`. Unless `signed`, a negative entry is refused."""
+    if mesh.size > ALWAYS_DENSE:
+        flows = Flows(terms, mesh, mesh, values, signed)
+        entries = flows.band_entries()
+        if mesh.size > LARGEST_DENSE or entries <= WELL_FILLED * mesh.size**2:
+            require_memory(BYTES_PER_ENTRY * entries, "the analysis of the kernel's band", "use a coarser mesh.")
+            return flows.sparse()
+    return Operator(terms, mesh, mesh, values, signed).dense()

@@ -47,7 +47,7 @@ def mark_of(root: Expr, varying: Collection[str] = ()) -> Expr:
         elif not part.names.isdisjoint(varying):
             marks[part] = ONE
         elif part.op != "table":  # nothing is known, so the computed value decides
-            marks[part] = ONE - node("==", part, 0)
+            marks[part] = node("<", 0, node("abs", part))
     return marks[root]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ipmfast.analysis.algebra.assembly import Flows, fits, kernel_of, too_large
 from ipmfast.analysis.algebra.kernel import Kernel
 from ipmfast.analysis.algebra.resolvent import Resolvent, resolvent
-from ipmfast.analysis.algebra.spectra import DENSE, radius
+from ipmfast.analysis.algebra.spectra import DENSE, Spectrum, radius
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.operators import Operator, arrival_vector
@@ -118,10 +118,14 @@ class Matrices:
         return self.survival + self.reproduction
 
     @cached_property
+    def spectrum(self) -> Spectrum:
+        """Of the flows."""
+        return Spectrum(self.flows)
+
+    @cached_property
     def spectral_radius(self) -> float:
         """r(A)."""
-        A = self.flows if self.discrete.definition.recruitment else self.survival
-        return radius(A)
+        return self.spectrum.radius if self.discrete.definition.recruitment else radius(self.survival)
 
     def weights(self, key: str, mesh: Mesh | None = None) -> np.ndarray:
         """c for "y" and d for "z", on the nodes or another mesh. They are 0 in a model with no recruitment."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,14 +21,25 @@ QUICK_FOR_LAPACK = 500  # nodes up to which all the eigenvalues take no longer t
 MOST_FOR_LAPACK = 2500  # nodes up to which a sparse kernel is made dense if ARPACK fails
 AGREEMENT = 1e-8  # relative, of the two moduli
 TOLERANCE = 1e-12  # of ARPACK
-BASIS = 30  # vectors that ARPACK keeps
-RESTARTS = 4
-# A power pulls apart the crowded eigenvalues of a slow life cycle. Primes keep those of a near cycle apart too.
-POWERS = (1, 13, 101, 797)
-MOST_WORK = 3e9  # entries that may be multiplied for one power, which takes a few seconds
+MOST_RESTARTS = 100  # for a map that mixes well
+MOST_WORK = 4e9  # entries that may be multiplied for one attempt with a power, which takes a few seconds
 PRODUCT_OVERHEAD = 20_000  # entries that take as long as to begin a product
-NEAREST = 8  # eigenvalues that are found beside each shift
-MARGIN = 1e-3  # relative, by which a shift clears the bound on the eigenvalues
+ROUGH_STEPS = 150  # from which the modulus is guessed, for a shift
+NEAR_ROUGH = 0.02  # relative; an eigenvalue further from that guess is not the one that plain steps show
+OUTSIDE = 8  # eigenvalues that are sought beyond the one nearest the shift
+MARGIN = 1e-3  # relative, by which a shift clears the eigenvalues
+
+
+class _Effort(NamedTuple):
+    """How hard ARPACK tries."""
+
+    power: int  # of the kernel. It parts the crowded eigenvalues of a slow life cycle; a prime, those of a near cycle
+    basis: int  # vectors that are kept. Many ages put as many eigenvalues near one circle
+    restarts: int
+
+
+EFFORTS = (_Effort(1, 30, 3), _Effort(7, 100, 3), _Effort(31, 100, 2), _Effort(211, 60, 2))
+INVERTED = _Effort(1, 80, 3)
 
 
 def balancing_units(kernel: Kernel, bound: float) -> np.ndarray:
@@ -45,7 +57,7 @@ def balancing_units(kernel: Kernel, bound: float) -> np.ndarray:
 def largest_modulus(kernel: Kernel, bound: float, period: int = 1) -> float:
     """Of a balanced kernel whose eigenvalues lie within `bound`. NaN if rounding hides it."""
     if len(kernel) > QUICK_FOR_LAPACK:
-        for method in _methods(kernel, bound, period):
+        for method in _methods(kernel, period):
             value = method(kernel)
             if math.isnan(value):
                 continue
@@ -64,7 +76,7 @@ def leading_pair(product: Callable[[np.ndarray], np.ndarray], size: int) -> Eige
     if not start.any():
         return Eigenpair(0.0, start)
     try:
-        values, vectors = eigs(LinearOperator((size, size), product, dtype=float), 1, v0=start, maxiter=BASIS)
+        values, vectors = eigs(LinearOperator((size, size), product, dtype=float), 1, v0=start, maxiter=MOST_RESTARTS)
     except ArpackError:
         return Eigenpair(math.nan, np.zeros(size))
     return Eigenpair(float(abs(values[0])), (vectors[:, 0] / vectors.sum()).real)
@@ -74,13 +86,14 @@ def _largest(values: np.ndarray) -> float:
     return float(np.abs(values).max()) if len(values) else math.nan
 
 
-def _methods(kernel: Kernel, bound: float, period: int) -> Iterator[Callable[[Kernel], float]]:
+def _methods(kernel: Kernel, period: int) -> Iterator[Callable[[Kernel], float]]:
     """In rising order of cost."""
-    work_per_power = BASIS * RESTARTS * (stored_entries(kernel) + PRODUCT_OVERHEAD)
-    for power in POWERS:
-        if power == 1 or power * period * work_per_power <= MOST_WORK:
-            yield partial(_by_power, power=power * period)
-    yield partial(_beside_the_real_axis, bound=bound)
+    work_per_product = stored_entries(kernel) + PRODUCT_OVERHEAD
+    for effort in EFFORTS:
+        products = effort.power * period * effort.basis * effort.restarts
+        if effort is EFFORTS[0] or products * work_per_product <= MOST_WORK:
+            yield partial(_by_power, effort=effort._replace(power=effort.power * period))
+    yield _by_inverting
 
 
 def _start(size: int) -> np.ndarray:
@@ -88,48 +101,65 @@ def _start(size: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal(size)
 
 
-def _arpack(product: Callable[[np.ndarray], np.ndarray], start: np.ndarray, count: int) -> np.ndarray:
-    """Those of the `count` largest eigenvalues that it soon finds."""
+def _arpack(
+    product: Callable[[np.ndarray], np.ndarray], size: int, count: int, effort: _Effort, all_or_none: bool = True
+) -> np.ndarray:
+    """The `count` largest eigenvalues, as far as it finds them."""
     from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigs
 
-    operator = LinearOperator((len(start), len(start)), product, dtype=float)
+    operator = LinearOperator((size, size), product, dtype=float)
+    limits = {"ncv": effort.basis, "maxiter": effort.restarts, "tol": TOLERANCE}
     try:
-        return eigs(operator, count, v0=start, ncv=BASIS, maxiter=RESTARTS, tol=TOLERANCE, return_eigenvectors=False)
+        return eigs(operator, count, v0=_start(size), return_eigenvectors=False, **limits)
     except ArpackNoConvergence as error:
-        return error.eigenvalues if count > 2 else np.zeros(0)
+        return np.zeros(0) if all_or_none else error.eigenvalues
     except ArpackError:
         return np.zeros(0)
 
 
-def _by_power(kernel: Kernel, power: int) -> float:
-    """From the largest eigenvalue of a power of the kernel."""
-    # Plain steps give the rough size of the eigenvalue, by which the power is kept from underflow.
+def _rough_modulus(kernel: Kernel, steps: int) -> float:
+    """The mean growth of a vector over so many plain steps, after as many again."""
     vector = _start(len(kernel))
     growths = []
-    for _ in range(BASIS + power):
+    for _ in range(2 * steps):
         vector = kernel @ (vector / np.linalg.norm(vector))
         growths.append(np.linalg.norm(vector))
         if not growths[-1]:
             return 0.0
-    scale = np.exp(np.log(growths[-power:]).mean())
+    return float(np.exp(np.log(growths[steps:]).mean()))
+
+
+def _by_power(kernel: Kernel, effort: _Effort) -> float:
+    """From the largest eigenvalue of a power of the kernel."""
+    scale = _rough_modulus(kernel, 10 * effort.power)  # keeps the power from underflow
+    if not scale:
+        return 0.0
 
     def product(vector: np.ndarray) -> np.ndarray:
-        for _ in range(power):
+        for _ in range(effort.power):
             vector = kernel @ vector / scale
         return vector
 
-    return float(scale * _largest(_arpack(product, vector, 2)) ** (1 / power))
+    return scale * _largest(_arpack(product, len(kernel), 2, effort)) ** (1 / effort.power)
 
 
-def _beside_the_real_axis(kernel: Kernel, bound: float) -> float:
+def _by_inverting(kernel: Kernel) -> float:
     """By shift and invert, for a life cycle so slow that no power within reach parts its eigenvalues.
 
-    Its slowest modes are waves as long as a generation, which lie near `bound`; or they flip at each step.
+    Its slowest modes are waves as long as a generation, which lie near the positive axis. The eigenvalue nearest the
+    shift need not be the largest, so Cayley's transform then brings out those that lie outside its circle.
     """
-    values = []
-    for shift in (bound * (1 + MARGIN), -bound * (1 + MARGIN)):
-        inverted = _arpack(resolvent(kernel, shift).solve, _start(len(kernel)), NEAREST)
-        if shift > 0 and not len(inverted):
-            break
-        values += list(shift - 1 / inverted)
-    return _largest(np.array(values))
+    rough = _rough_modulus(kernel, ROUGH_STEPS)
+    shift = rough * (1 + MARGIN)
+    factors = resolvent(kernel, shift)
+    circle = _largest(shift - 1 / _arpack(factors.solve, len(kernel), 2, INVERTED))
+    if not abs(circle - rough) < NEAR_ROUGH * rough:  # something else leads, far from the shift
+        return math.nan
+    if circle >= shift:
+        shift = circle * (1 + MARGIN)
+        factors = resolvent(kernel, shift)
+
+    # Less this constant, 1 / (shift - z) is largest in modulus for the z that lie outside the circle.
+    centre = shift / (shift**2 - circle**2)
+    transformed = _arpack(lambda x: factors.solve(x) - centre * x, len(kernel), OUTSIDE, INVERTED, all_or_none=False)
+    return _largest(np.append(shift - 1 / (transformed + centre), circle))

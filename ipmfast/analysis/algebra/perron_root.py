@@ -24,7 +24,8 @@ LAPACK_PRECISION = 1e-9  # of each ratio from LAPACK's eigenvector, whose small 
 UNSEEN = 1e-200  # a share of the population that is too near underflow for its ratio to mean anything
 FAINT = 1e-280  # a solve starts from numbers this small, which leaves room for it to grow by 1e580
 MOST_SOLVES = 30  # for an eigenvector. Each gains about 12 digits, so this takes a true 0 below UNSEEN
-ARPACK_RESTARTS = 3  # it has then cost about as much as new factors, at a better shift
+ARPACK_RESTARTS = 3  # after these, new factors at a better shift are the cheaper way on
+NARROWING = 6  # fold, of the bounds from one guess to the next
 
 
 class Eigenpair(NamedTuple):
@@ -79,6 +80,7 @@ def by_bisection(kernel: Kernel) -> float:
     lower = float(max(column_sums.min(), row_sums.min(), kernel.diagonal().max()))
     upper = float(min(column_sums.max(), row_sums.max()))
     guess = math.nan
+    guess_within = math.inf  # the bounds must be this close before a new guess is worth its cost
     while upper > lower * (1 + PRECISION) and upper > FAINT:
         beside_guess = [guess * (1 + PRECISION / 4), guess * (1 - PRECISION / 4)]
         untried = [shift for shift in beside_guess if lower < shift < upper]
@@ -88,8 +90,9 @@ def by_bisection(kernel: Kernel) -> float:
             lower = shift
             continue
         upper = shift
-        if not untried:
+        if not untried and upper - lower < guess_within:
             guess = _nearest_eigenvalue(factors, shift, len(kernel))
+            guess_within = (upper - lower) / NARROWING
     return guess if lower <= guess <= upper else (lower + upper) / 2
 
 

@@ -84,7 +84,8 @@ class Demography:
         self._pattern = pattern
         self._establishment = establishment_at_low_density(matrices)
         self._births = births_of(matrices)
-        self._spectrum = Spectrum(matrices.survival + self._births)
+        has_recruitment = matrices.discrete.definition.recruitment is not None
+        self._spectrum = Spectrum(matrices.survival + self._births) if has_recruitment else matrices.spectrum
         self.growth_rate = self._spectrum.radius
 
     def __repr__(self) -> str:

@@ -103,10 +103,7 @@ class Balance:
         """None if the rates depend on the population, or if the flows do not die out."""
         if matrices.feedback:
             return None
-        # With no recruitment, `spectral_radius` is that of the survival alone.
-        has_recruitment = matrices.discrete.definition.recruitment is not None
-        radius_of_flows = matrices.spectral_radius if has_recruitment else radius(matrices.flows)
-        return cls(matrices) if below(radius_of_flows, 1) else None
+        return cls(matrices) if below(matrices.spectrum.radius, 1) else None
 
     @cached_property
     def shape(self) -> Shape:
