@@ -2,10 +2,12 @@
 
 import functools
 import math
+import warnings
 
 import numpy as np
 import pytest
 from helpers import RULES, quiet
+from scipy import stats
 from scipy.interpolate import CubicSpline, interp1d
 from scipy.special import expit
 from scipy.stats import norm
@@ -237,6 +239,34 @@ def test_a_fault_that_only_one_year_shows_is_refused():
     system = plants(lambda x, a: x / x.max() if a == 3 else 0.1 * x).discretize()
     with pytest.raises(InputError, match="must depend on that size alone"):
         system.simulate(300, {"a": "where(t == 250, 3, sin(t))"})
+
+
+@pytest.mark.parametrize(("cells", "engine"), [(37, "direct"), (603, "direct"), (603, "auto")])
+def test_a_fixed_python_kernel_is_built_in_few_calls_and_equals_its_formula(cells, engine):
+    calls = []
+
+    def laplace(x, x_next):
+        calls.append(1)
+        return stats.laplace.pdf(x_next, 1 + 0.8 * x, 0.4)
+
+    def system(kernel):
+        states = {"seeds": {"initial": 3}, "n": {"domain": [0, 10], "initial": "normal(4, 1)"}}
+        transitions = [
+            {"from": "n", "to": "n", "kind": "survival", "rate": "0.9 * logistic(0.5 * x)", "kernel": kernel},
+            {"from": "n", "to": "seeds", "kind": "reproduction", "rate": "0.1 * x"},
+            {"from": "seeds", "to": "n", "kind": "survival", "rate": 0.5, "size": "normal(2, 0.5)"},
+        ]
+        return ipmfast.Model(states=states, transitions=transitions).discretize(cells)
+
+    with warnings.catch_warnings(action="ignore", category=ipmfast.ModelWarning):
+        in_python = system(laplace)
+        in_python.simulate(1, engine=engine)  # the checks come with the first run
+        calls.clear()
+        total = in_python.simulate(30, engine="direct").total
+        assert len(calls) < 100
+        expected = system("exp(-abs(x_next - 1 - 0.8 * x) / 0.4) / 0.8").simulate(30, engine="direct").total
+        np.testing.assert_allclose(total, expected, rtol=1e-12)
+        np.testing.assert_allclose(in_python.simulate(30, engine=engine).total, expected, rtol=1e-9)
 
 
 def test_kernels_and_recruitment_for_one_number_at_a_time():

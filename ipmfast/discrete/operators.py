@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 PIECE = 2**20  # entries built at a time
+PYTHON_PIECE = 2**16  # entries in one call of a Python kernel, whose arrays then stay in the processor's cache
 LARGE_BLOCK = 2**22  # entries from which it pays to find out where a kernel vanishes
 MOST_GROUPS = 512  # along each side of such a block
 TALL = 256  # rows that are taken together where possible, since each part of a matrix evaluates its columns' rates
@@ -42,6 +43,8 @@ class _Block(NamedTuple):
 
     def fill(self, out: np.ndarray, strides: Strides) -> bool:
         """Store the entries. Returns whether all are valid: finite, and not wrongly negative."""
+        if any(part.op == "call" and part.names >= SIZES for part in self.expr.order):
+            return self._fill_with_numpy(out, strides)
         scalar, at_source, at_target, core = separate(self.expr)
         assembler = Assembler(self.values)
         by_source = evaluate_along(at_source * scalar, self.values, "x", self.source.nodes)
@@ -61,8 +64,28 @@ class _Block(NamedTuple):
             out = aligned(len(self.source) * width, np.empty)
             valid = self.fill(out, Strides(across=width, down=8))
             return out.reshape(-1, width)[:, : len(self.target)], valid
-        sizes = {"x": self.source.nodes[:, None], "x_next": self.target.nodes}
-        entries = evaluate(self.expr, {**self.values, **sizes}) * np.tile(self.target.weights, (len(self.source), 1))
+        return self._from_numpy(self.source.nodes)
+
+    def _fill_with_numpy(self, out: np.ndarray, strides: Strides) -> bool:
+        """For a kernel in Python. The machine would call it for a few hundred entries at a time, which is slow."""
+        width = padded(len(self.target))
+        steps = (strides.across * out.itemsize, strides.down * out.itemsize, out.itemsize)
+        places = np.lib.stride_tricks.as_strided(out, (len(self.source), width // 8, 8), steps)
+        at_once = PYTHON_PIECE // width + 1
+        all_valid = True
+        for first in range(0, len(self.source), at_once):
+            sources = slice(first, first + at_once)
+            entries, valid = self._from_numpy(self.source.nodes[sources])
+            entries = np.pad(entries, ((0, 0), (0, width - len(self.target))))
+            entries[np.abs(entries) < np.finfo(float).tiny] = 0  # as the machine does, since such numbers are slow
+            places[sources] = entries.reshape(len(entries), -1, 8)
+            all_valid = all_valid and valid
+        return all_valid
+
+    def _from_numpy(self, sources: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The entries from these sizes, and whether all are valid."""
+        sizes = {"x": sources[:, None], "x_next": self.target.nodes}
+        entries = evaluate(self.expr, {**self.values, **sizes}) * np.tile(self.target.weights, (len(sources), 1))
         return entries, bool(np.isfinite(entries).all() and (self.signed or entries.min() >= 0))
 
 

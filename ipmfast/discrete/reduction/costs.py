@@ -10,13 +10,15 @@ from ipmfast.language.graph import Expr
 
 STORED_ENTRY = 1e-10  # seconds to multiply by one entry of a stored matrix
 SETTING_UP = 8e-5  # seconds to begin evaluating an expression, and as much again for every ten operations
+CALLING = 5e-4  # seconds to begin a Python function, and to hold it against single sizes
 
 # Seconds for one operation on one number
 _PLAIN = 1.5e-10
 _OPERATIONS = {
     **dict.fromkeys(("exp", "logistic", "bell", "/", "sqrt"), 6e-10),
     **dict.fromkeys(("cell_bell", "log", "sin", "cos", "tanh", "index", "log1p", "expm1"), 5e-9),
-    **dict.fromkeys(("**", "pnorm", "lgamma", "call"), 2e-8),
+    **dict.fromkeys(("**", "pnorm", "lgamma"), 2e-8),
+    "call": 5e-8,  # as for a density of scipy.stats
     **dict.fromkeys(("gammainc", "gammaincc", "betainc", "stdtr", "owens_t"), 1.5e-7),
 }
 
@@ -29,7 +31,8 @@ def seconds_per_entry(expr: Expr) -> float:
 
 def seconds_to_evaluate(expr: Expr, entries: int) -> float:
     """At so many points, with a little more for using the results."""
-    return SETTING_UP * (1 + len(expr.order) / 10) + entries * (seconds_per_entry(expr) + 1e-9)
+    calls = sum(part.op == "call" for part in expr.order)
+    return SETTING_UP * (1 + len(expr.order) / 10) + CALLING * calls + entries * (seconds_per_entry(expr) + 1e-9)
 
 
 class OverBudget(Exception):
