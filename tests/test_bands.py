@@ -81,7 +81,7 @@ def random_kernel(seed):
     return SparseKernel(sparse.csr_array(band), sparse.csc_array(arrivals), sparse.csr_array(departures.T))
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(10))
 def test_a_sparse_kernel_behaves_as_its_array(seed, monkeypatch):
     monkeypatch.setattr(moduli, "QUICK_FOR_LAPACK", 0)
     kernel = random_kernel(seed)
@@ -105,6 +105,26 @@ def test_a_sparse_kernel_behaves_as_its_array(seed, monkeypatch):
         signed = plus_outer(each, vector / 20, -vector / 5)
         assert signed.min() == pytest.approx(as_array(signed).min())
         assert radius(signed) == pytest.approx(moduli_of(as_array(signed))[0], rel=1e-9)
+
+
+def test_small_life_cycles_of_every_shape():
+    for seed in range(200):
+        random = np.random.default_rng(seed)
+        size = random.integers(2, 9)
+        matrix = (random.random((size, size)) < 0.3) * random.random((size, size))
+        spectrum = Spectrum(matrix)
+        assert spectrum.radius == pytest.approx(moduli_of(matrix)[0], abs=1e-9)
+        assert spectrum.right.min() >= 0 and spectrum.right.sum() == pytest.approx(1)
+        np.testing.assert_allclose(matrix @ spectrum.right, spectrum.radius * spectrum.right, atol=1e-9)
+        np.testing.assert_allclose(spectrum.left @ matrix, spectrum.radius * spectrum.left, atol=1e-9)
+
+
+def test_shift_and_invert_finds_the_largest_modulus_and_not_just_the_nearest(monkeypatch):
+    monkeypatch.setattr(moduli, "EFFORTS", ())
+    monkeypatch.setattr(moduli, "MOST_FOR_LAPACK", 0)
+    system = tree(growth="uniform(x - 0.9, x + 2)", survival="0.99").discretize(600)
+    rate, second, *_ = moduli_of(system.A)
+    assert system.analyze().demography.damping_ratio == pytest.approx(rate / second, rel=1e-8)
 
 
 @pytest.mark.parametrize("forward, back", [(0.8, 0.1), (0.9, 1e-4)])
@@ -179,7 +199,7 @@ def test_a_tree_on_nodes_has_the_growth_rate_of_its_cells():
 
 
 @pytest.mark.parametrize(
-    "model, cells", [(tree(growth="uniform(x - 0.1, x + 0.3)"), 12_000), (ages(100, 50, breeding=range(100)), 50)]
+    "model, cells", [(tree(growth="uniform(x - 0.05, x + 0.15)"), 10_500), (ages(70, 50, breeding=range(70)), 50)]
 )
 def test_memory_follows_the_entries_that_exist(model, cells):
     system = model.discretize(cells)

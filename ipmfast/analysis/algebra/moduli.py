@@ -1,7 +1,7 @@
 """The largest modulus among the eigenvalues of a large kernel with negative entries.
 
 No proof is at hand here, as there is for a non-negative kernel. But a false eigenvalue is made by rounding, and so
-does not come out the same twice. ARPACK's answer is therefore accepted if the transposed kernel gives it too.
+does not come out the same twice. An answer is therefore accepted if the transposed kernel gives it too.
 """
 
 from __future__ import annotations
@@ -56,15 +56,14 @@ def balancing_units(kernel: Kernel, bound: float) -> np.ndarray:
 
 def largest_modulus(kernel: Kernel, bound: float, period: int = 1) -> float:
     """Of a balanced kernel whose eigenvalues lie within `bound`. NaN if rounding hides it."""
-    if len(kernel) > QUICK_FOR_LAPACK:
-        for method in _methods(kernel, period):
-            value = method(kernel)
-            if math.isnan(value):
-                continue
-            if math.isclose(value, method(kernel.T), rel_tol=AGREEMENT, abs_tol=TOLERANCE * bound):
-                return value
-    if isinstance(kernel, np.ndarray) or len(kernel) <= MOST_FOR_LAPACK:
-        return _largest(np.linalg.eigvals(as_array(kernel)))
+    if len(kernel) <= QUICK_FOR_LAPACK:
+        return _by_lapack(kernel)
+    for method in _methods(kernel, period):
+        value = method(kernel)
+        if math.isnan(value):
+            continue
+        if math.isclose(value, method(kernel.T), rel_tol=AGREEMENT, abs_tol=TOLERANCE * bound):
+            return value
     return math.nan
 
 
@@ -93,7 +92,16 @@ def _methods(kernel: Kernel, period: int) -> Iterator[Callable[[Kernel], float]]
         products = effort.power * period * effort.basis * effort.restarts
         if effort is EFFORTS[0] or products * work_per_product <= MOST_WORK:
             yield partial(_by_power, effort=effort._replace(power=effort.power * period))
+    if len(kernel) <= MOST_FOR_LAPACK:
+        yield _by_lapack
+        return
     yield _by_inverting
+    if isinstance(kernel, np.ndarray):
+        yield _by_lapack
+
+
+def _by_lapack(kernel: Kernel) -> float:
+    return _largest(np.linalg.eigvals(as_array(kernel)))
 
 
 def _start(size: int) -> np.ndarray:
