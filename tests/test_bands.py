@@ -7,6 +7,7 @@ import pytest
 from helpers import matrix_model, quiet
 from scipy import sparse
 from scipy.optimize import brentq
+from scipy.sparse.linalg import splu
 from scipy.stats import norm
 from twin import Twin
 
@@ -186,9 +187,10 @@ def renewal_root(cells, survival, growth_density, reach):
     seedlings = norm.pdf(x, 3, 0.6) * width
 
     def excess(rate):
-        return 0.02 * x @ sparse.linalg.splu(rate * sparse.eye_array(cells, format="csc") - P).solve(seedlings) - 1
+        factors = splu(rate * sparse.eye_array(cells, format="csc") - P, "NATURAL")
+        return np.log(0.02 * x @ factors.solve(seedlings))
 
-    return brentq(excess, 1, 1.2, xtol=1e-13)
+    return brentq(excess, 1.03, 1.05, xtol=1e-13)
 
 
 def test_a_tree_on_nodes_has_the_growth_rate_of_its_cells():
@@ -199,7 +201,11 @@ def test_a_tree_on_nodes_has_the_growth_rate_of_its_cells():
 
 
 @pytest.mark.parametrize(
-    "model, cells", [(tree(growth="uniform(x - 0.05, x + 0.15)"), 10_500), (ages(70, 50, breeding=range(70)), 50)]
+    "model, cells",
+    [
+        (tree(growth="uniform(0.99 * x, 0.99 * x + 0.4)", survival="0.9"), 10_500),
+        (ages(60, 50, breeding=range(60)), 50),
+    ],
 )
 def test_memory_follows_the_entries_that_exist(model, cells):
     system = model.discretize(cells)

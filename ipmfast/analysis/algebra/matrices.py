@@ -26,6 +26,8 @@ FEW_CELLS = 64  # of a state. Hardly fewer nodes would serve, so they would not 
 # The search for nodes may take about as long as the analysis of the full mesh would.
 LEAST_SEARCH = 0.1  # seconds
 DENSE_SECONDS = 1e-9  # times the cube of the rows
+BAND_SECONDS = 5e-6  # times the entries of a band
+MAYBE_A_QUICK_BAND = range(2000, 20_000)  # cells. On fewer the search is short, and on more a band is slow too
 
 ByState = dict[str, np.ndarray]  # by the state's name; a state with no sizes or classes has a single number
 
@@ -40,10 +42,18 @@ def nodes_for(discrete: Discretisation, cases: Sequence[Values]) -> Mesh:
     mesh = discrete.mesh
     if mesh.size > DENSE and max(mesh.counts) > FEW_CELLS:
         with located(discrete.definition.label):
-            mesh = nodes_at(discrete.equations(), mesh, cases, LEAST_SEARCH + DENSE_SECONDS * mesh.size**3)
+            mesh = nodes_at(discrete.equations(), mesh, cases, _seconds_to_search(discrete, cases))
     if not all(fits(discrete.equations().flows, mesh, values) for values in cases):
         raise discrete.fault(too_large(mesh))
     return mesh
+
+
+def _seconds_to_search(discrete: Discretisation, cases: Sequence[Values]) -> float:
+    mesh = discrete.mesh
+    if mesh.size not in MAYBE_A_QUICK_BAND:
+        return LEAST_SEARCH + DENSE_SECONDS * mesh.size**3
+    flows = Flows(discrete.equations().flows, mesh, mesh, cases[0], signed=True)
+    return LEAST_SEARCH + len(cases) * BAND_SECONDS * (flows.band_entries() + mesh.size)
 
 
 class Matrices:
