@@ -210,6 +210,12 @@ def test_starting_states_from_files():
             start("s.csv")
 
 
+def test_a_run_names_the_file_that_it_started_from():
+    Path("start.csv").write_text("size,density\n0,1\n3,2\n", encoding="utf-8")
+    run = ipmfast.thistle().discretize(30).simulate(2, start="start.csv:density")
+    assert "  start    start.csv:density\n" in repr(run)
+
+
 def test_starts_on_another_scale_or_of_no_shape():
     system = ipmfast.thistle().discretize(30)
     Path("s.csv").write_text("size,plants\n1,10\n5,30\n20,20\n60,5\n")

@@ -264,6 +264,8 @@ class Run:
             lines.append(f"  mesh     {cells} ({settings.rule})")
         for name, signal in settings.forcing.items():
             lines.append(f"  forcing  {name} = {signal}")
+        if settings.start not in ("model", "given"):  # which would tell the user nothing new
+            lines.append(f"  start    {settings.start}")
         lines.append(f"  seed     {settings.seed}")
         checked = f", checked to {self.route_error:.0e}" if self.route_error else ""
         lines.append(f"  route    {self.route}{checked}")
