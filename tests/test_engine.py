@@ -1,6 +1,8 @@
 """The routes for a fixed operator, against published trajectories and the NumPy twin."""
 
 import tracemalloc
+from fractions import Fraction
+from itertools import accumulate
 
 import numpy as np
 import pytest
@@ -118,7 +120,8 @@ def test_a_linear_population_is_carried_on_a_log_scale(probability, engine, recw
     for _ in range(20001):
         logs.append(np.log(x.sum()))
         x = K @ (x / x.sum())
-    np.testing.assert_allclose(run.log_total[:, 0], np.cumsum(np.longdouble(logs)), rtol=0, atol=1e-9)
+    exact_sums = [float(total) for total in accumulate(map(Fraction, logs))]
+    np.testing.assert_allclose(run.log_total[:, 0], exact_sums, rtol=0, atol=1e-9)
     assert not any(np.isnan(run[name]).any() for name in run.names)
     assert not np.isnan([run.summary["total"].mean, run.summary["total"].variance]).any()
     assert (run.total[-1, 0], len(recwarn)) == ((np.inf, 1) if probability == 0.067 else (0, 0))

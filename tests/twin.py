@@ -119,8 +119,13 @@ class Twin:
                 density = self.names(values, lambda frozen, to=to: frozen.pdf(to), x=x, x_next=to)(text)
                 shares = shares + (density + 0 * x) * cells.weights[:, None] * share
         eviction = transition.get("eviction", "lost")
-        if eviction == "truncate":
-            shares /= frozen.cdf(cells.domain[1]) - frozen.cdf(cells.domain[0]) if named else shares.sum(axis=0)
+        if eviction == "truncate" and named:
+            lower, upper = cells.domain
+            from_below = frozen.cdf(upper) - frozen.cdf(lower)
+            from_above = frozen.sf(lower) - frozen.sf(upper)  # which keeps its digits in the upper tail
+            shares /= np.where(frozen.cdf(lower) < 0.5, from_below, from_above)
+        elif eviction == "truncate":
+            shares /= shares.sum(axis=0)
         elif eviction == "ends":
             shares[0] += frozen.cdf(cells.domain[0])
             shares[-1] += frozen.sf(cells.domain[1])
