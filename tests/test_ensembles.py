@@ -2,11 +2,11 @@
 
 import multiprocessing
 import os
-import signal
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 from helpers import command
@@ -54,7 +54,7 @@ def test_dask_redoes_a_killed_workers_share_and_resumes(client, monkeypatch):
     def killing(*args, **options):
         future = submit(*args, **options)
         if next(calls) == 10:  # with the third round's tasks on their way
-            os.kill(min(victims.values()), signal.SIGKILL)
+            psutil.Process(min(victims.values())).kill()
         return future
 
     monkeypatch.setattr(client, "submit", killing)
