@@ -90,7 +90,7 @@ def test_dask_runs_changing_kernels_functions_and_the_command_line(client, capsy
 
 
 def test_any_executor_will_do(monkeypatch):
-    monkeypatch.setattr("ipmfast.simulation.workers.SMALL_PAYLOAD", 0)  # so the worker has to ask for the job
+    monkeypatch.setattr("ipmfast.support.executors.SMALL_PAYLOAD", 0)  # so the worker has to ask for the job
     system, forcing, _ = CASES["krylov"]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert np.array_equal(

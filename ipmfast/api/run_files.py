@@ -101,7 +101,7 @@ def resume(
     from ipmfast.api.model import definition_of
     from ipmfast.simulation.inputs import PassedAgain
     from ipmfast.simulation.resume import resume as resume_file
-    from ipmfast.simulation.workers import Execution
+    from ipmfast.support.executors import Execution
 
     definition = None if model is None else definition_of(model)
     path = as_path(file)

@@ -35,8 +35,8 @@ from ipmfast.results.stochastic_growth import StochasticGrowth
 from ipmfast.results.sweep import Sweep, sweep
 from ipmfast.simulation import launch
 from ipmfast.simulation.starts import miscounted_initials, start_counts
-from ipmfast.simulation.workers import Execution
 from ipmfast.storage.settings import Settings
+from ipmfast.support.executors import Execution
 from ipmfast.support.validation import as_count, as_finite, as_option, as_path, as_table
 
 MOST_REPLICATES = 10**9

@@ -22,10 +22,11 @@ from ipmfast.simulation.pace import Pace
 from ipmfast.simulation.recorder import Recorder
 from ipmfast.simulation.stopping import StopRequest
 from ipmfast.simulation.tasks import Piece, Span, Task, share_of, state_after
-from ipmfast.simulation.workers import Execution, Workers, start_workers
+from ipmfast.simulation.workers import Workers, start_workers
 from ipmfast.storage import checkpoint
 from ipmfast.storage.checkpoint import RunState
 from ipmfast.storage.store import FileStore, Store
+from ipmfast.support.executors import Execution
 from ipmfast.support.operating_system import for_the_shell
 
 FIRST_CHECKPOINT = 0.3  # seconds. A run that fails sooner leaves no file, and replaces none.

@@ -13,11 +13,11 @@ from ipmfast.forcing.signals import Forcing
 from ipmfast.simulation.driver import Driver, Position
 from ipmfast.simulation.job import Job
 from ipmfast.simulation.outputs import new_file_store, new_memory_store
-from ipmfast.simulation.workers import Execution
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.settings import Settings
 from ipmfast.storage.sources import FileSource, MemorySource
 from ipmfast.storage.store import MemoryStore, Store
+from ipmfast.support.executors import Execution
 from ipmfast.support.safe_writing import PendingFile
 
 

@@ -19,7 +19,6 @@ from ipmfast.simulation.launch import plan_job
 from ipmfast.simulation.migration import route_of_format_1
 from ipmfast.simulation.outputs import layout_of, new_file_store
 from ipmfast.simulation.recorder import Recorder
-from ipmfast.simulation.workers import Execution
 from ipmfast.storage import checkpoint
 from ipmfast.storage.damage import damaged, failure_as_damage
 from ipmfast.storage.reader import RunReader
@@ -27,6 +26,7 @@ from ipmfast.storage.settings import Settings
 from ipmfast.storage.sources import FileSource
 from ipmfast.storage.store import FileStore
 from ipmfast.storage.stored_inputs import fault_in_inputs
+from ipmfast.support.executors import Execution
 from ipmfast.support.safe_writing import Claim, PendingFile, disk_errors
 from ipmfast.support.validation import as_count
 
