@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined, kernel
-from .simd import pointer
+from .jit import inlined
 
 # The places in a carry's header
 LEVEL = 0  # which of the meshes of `steps` the replicate is on
@@ -61,26 +60,3 @@ def rescaling(size: float) -> int:
 def true_scale(exponent: float) -> float:
     """2 to this power; infinity or 0 past the range of a double."""
     return math.ldexp(1.0, int(max(-2000.0, min(2000.0, exponent))))
-
-
-@kernel
-def unscale(series: np.ndarray) -> None:
-    """Multiply each of a chunk's series by two to the exponent, which the last series holds."""
-    rows = series.shape[2]
-    for replicate in range(series.shape[1]):
-        exponents = pointer(series[-1, replicate])
-        start = 0
-        while start < rows:
-            stop = start + 1
-            while stop < rows and exponents[stop] == exponents[start]:
-                stop += 1
-            if exponents[start] != 0:
-                # In two factors, since one might overflow where the product does not.
-                exponent = max(-2040.0, min(2040.0, exponents[start]))
-                half = true_scale(exponent // 2)
-                rest = true_scale(exponent - exponent // 2)
-                for output in range(len(series) - 1):
-                    values = pointer(series[output, replicate])
-                    for row in range(start, stop):
-                        values[row] = values[row] * half * rest
-            start = stop

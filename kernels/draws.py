@@ -9,7 +9,7 @@ import numpy as np
 from numpy import uint64
 
 from .jit import inlined, kernel
-from .simd import from_bits, pointer, scalar_fma
+from .simd import advance, from_bits, pointer, scalar_fma
 
 _LOW = uint64(0xFFFFFFFF)  # the low half of a word
 _HALF = uint64(32)
@@ -86,16 +86,29 @@ def _ratio(coefficients: tuple[tuple[float, ...], tuple[float, ...]], x: float) 
 
 
 @kernel
-def normal_quantile(shares: np.ndarray, out: np.ndarray) -> None:
-    """The standard normal's inverse distribution function, on flat arrays."""
-    for i in range(len(shares)):
-        centred = shares[i] - 0.5
-        out[i] = centred * _ratio(_CENTRE, 0.180625 - centred * centred)
-    for i in range(len(shares)):
-        if abs(shares[i] - 0.5) > 0.425:
-            depth = math.sqrt(-math.log(min(shares[i], 1 - shares[i])))
+def normal_quantile(values: np.ndarray, places: np.ndarray, shares: np.ndarray) -> None:
+    """The standard normal's inverse distribution function, in place on a flat array.
+
+    The values in the tails are gathered first, so that the processor need not guess which they are. `places` (of
+    integers) and `shares` are room for that, and the work is done in batches of their length.
+    """
+    for start in range(0, len(values), len(places)):
+        batch = advance(pointer(values), start)
+        count = min(len(places), len(values) - start)
+        in_tails = uint64(0)
+        for i in range(count):
+            places[in_tails] = i
+            shares[in_tails] = batch[i]
+            in_tails += uint64(abs(batch[i] - 0.5) > 0.425)
+        for i in range(count):
+            centred = batch[i] - 0.5
+            batch[i] = centred * _ratio(_CENTRE, 0.180625 - centred * centred)
+        for n in range(in_tails):
+            batch[places[n]] = math.log(min(shares[n], 1 - shares[n]))
+        for n in range(in_tails):
+            depth = math.sqrt(-batch[places[n]])
             size = _ratio(_TAIL, depth - 1.6) if depth <= 5 else _ratio(_FAR_TAIL, depth - 5)
-            out[i] = math.copysign(size, shares[i] - 0.5)
+            batch[places[n]] = math.copysign(size, shares[n] - 0.5)
 
 
 @kernel

@@ -6,15 +6,12 @@ replicate and series.
 
 import math
 
-import numpy as np
-
-from .jit import inlined, kernel
-from .simd import Pointer, Vector, advance, fma, if_less, least, load, pointer, scalar_fma, splat, store, to_bits, total
+from .jit import inlined
+from .simd import Pointer, Vector, advance, fma, if_less, least, load, scalar_fma, splat, store, to_bits, total
 from .tally_format import (
     BATCH_SUMS,
     BATCHES,
     COARSE_BINS,
-    FIELDS,
     FINE_BINS,
     FINE_BITS,
     FIRST_FINE_OCTAVE,
@@ -143,8 +140,8 @@ def _add_to_histogram(values: Pointer, count: int, low: float, high: float, fini
 
 
 @inlined
-def _tally_series(values: Pointer, length: int, seen: int, sums: Pointer, bins: Pointer) -> None:
-    """Add `length` values of one replicate and series, a segment at a time."""
+def tally_series(values: Pointer, length: int, seen: int, sums: Pointer, bins: Pointer) -> None:
+    """Add `length` values of one replicate and series, a segment at a time. `seen` have been added before."""
     if seen == 0:
         sums[LOWEST] = math.inf
         sums[HIGHEST] = -math.inf
@@ -165,21 +162,3 @@ def _tally_series(values: Pointer, length: int, seen: int, sums: Pointer, bins: 
         done += count
         if filled + count == segment:
             _close_segment(sums, seen + done, segment, batch)
-
-
-@kernel
-def tally(series: np.ndarray, skip: int, seen: int, all_sums: np.ndarray, histogram: np.ndarray) -> None:
-    """Add a chunk's series to the running sums and the histograms.
-
-    series: [series, replicate, row]. Any series past those of the histogram is left out.
-    skip: how many rows at its start still belong to the burn-in.
-    seen: how many values of each replicate and series have been added before.
-    all_sums: [replicate, :], with FIELDS numbers for each series.
-    histogram: [series, bin], shared by the replicates.
-    """
-    length = series.shape[2] - skip
-    for output in range(len(histogram)):
-        for replicate in range(series.shape[1]):
-            values = advance(pointer(series[output, replicate]), skip)
-            sums = advance(pointer(all_sums[replicate]), output * FIELDS)
-            _tally_series(values, length, seen, sums, pointer(histogram[output]))

@@ -9,6 +9,7 @@ from scipy import special
 
 from ipmfast.discrete.assembler import Assembler
 from ipmfast.discrete.mesh import Axis
+from ipmfast.forcing.draws import as_normal
 from ipmfast.kernels import arithmetic, draws, instructions
 from ipmfast.language.functions import ARITHMETIC, evaluate, finish
 from ipmfast.language.graph import name
@@ -98,6 +99,5 @@ def test_the_generator_is_philox():
 
 def test_the_normal_quantile():
     shares = np.r_[np.geomspace(2.0**-53, 0.49, 2000), 1 - np.geomspace(2.0**-53, 0.49, 2000)]
-    out = np.empty_like(shares)
-    draws.normal_quantile(shares, out)
+    out = as_normal(shares.copy())
     np.testing.assert_allclose(out, special.ndtri(shares), rtol=3e-15)

@@ -20,6 +20,7 @@ from ipmfast.kernels import draws
 
 SUM_TOLERANCE = 1e-6  # probabilities typed by a user may miss a sum of 1 by this much
 SQUARINGS = 50  # of a chain's matrix: 2**50 steps are taken to reach its stationary distribution
+_NORMAL_BATCH = 1024  # draws that are made normal at a time, within the fastest cache
 
 Argument = float | np.ndarray  # one number, or one for each time or replicate if it is made from t or other signals
 
@@ -62,10 +63,13 @@ class Stream:
 
     def normal(self) -> np.ndarray:
         """Standard normal draws."""
-        shares = self.uniform()
-        drawn = np.empty_like(shares)
-        draws.normal_quantile(shares.reshape(-1), drawn.reshape(-1))
-        return drawn
+        return as_normal(self.uniform())
+
+
+def as_normal(shares: np.ndarray) -> np.ndarray:
+    """Turn a contiguous array of uniform draws into standard normal ones, in place."""
+    draws.normal_quantile(shares.reshape(-1), np.empty(_NORMAL_BATCH, dtype=np.uint64), np.empty(_NORMAL_BATCH))
+    return shares
 
 
 @lru_cache(maxsize=1024)
@@ -90,7 +94,14 @@ def _uniform(stream: Stream, low: Argument, high: Argument) -> np.ndarray:
 
 def _normal(stream: Stream, mean: Argument, sd: Argument) -> np.ndarray:
     _require(sd >= 0, "a standard deviation cannot be negative.")
-    return mean + sd * stream.normal()
+    return _stretched(stream.normal(), mean, sd)
+
+
+def _stretched(noise: np.ndarray, mean: Argument, sd: Argument) -> np.ndarray:
+    """mean + sd x noise, in place."""
+    noise *= sd
+    noise += mean
+    return noise
 
 
 def _lognormal(stream: Stream, mu: Argument, sigma: Argument) -> np.ndarray:
@@ -106,7 +117,7 @@ def _ar1(stream: Stream, mean: Argument, sd: Argument, rho: Argument) -> np.ndar
         last = stream.last.copy()  # contiguous, for the compiled routine
         draws.autoregress(noise, float(rho), last, stream.window.time == 0)
         stream.last[:] = last
-    return mean + sd * noise
+    return _stretched(noise, mean, sd)
 
 
 def _cumulative(what: str, chances: np.ndarray) -> np.ndarray:

@@ -99,7 +99,7 @@ class Driver:
     # The rounds
 
     def _rounds(self, workers: Workers, show: Callable[[int], None]) -> None:
-        pace = Pace(self._job, workers)
+        pace = Pace(self._job, workers, saves=self._file is not None)
         goal = self._job.settings.steps
         failure = None
         checkpoint_due = monotonic() + FIRST_CHECKPOINT
@@ -115,7 +115,9 @@ class Driver:
                 failure = self._with_place(error)
                 continue
             self._recorder.rows(span.start, span.stop, pieces)
-            self._position = Position(span.stop, state_after(self._position.state, pieces))
+            state = state_after(self._position.state, pieces)
+            self._recorder.states(span.stop, state.carries)
+            self._position = Position(span.stop, state)
             self._mark_done(span.stop - 1)
             show(span.stop)
             pace.learn(span, monotonic() - began)
@@ -205,7 +207,7 @@ class Driver:
     def _last_row(self) -> list[Piece]:
         """The row of the time reached, done in this process."""
         time = self._position.time
-        span = Span(time, time + 1)
+        span = Span(time, time + 1, closing=True)
         many = self._job.settings.replicates > _MOST_FOR_ONE_THREAD
         threads = self._execution.threads if many else 1
         with start_workers(self._job, Execution(threads)) as workers:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from functools import cached_property
 
+import numpy as np
+
 from ipmfast.engine.interface import Engine, Scenario
 from ipmfast.engine.plan import build
 from ipmfast.engine.route import Route
@@ -79,8 +81,7 @@ class Job:
         require_memory(size, f"advancing {replicates:,} replicates", "use fewer, or a coarser mesh.")
 
     def first_state(self) -> RunState:
-        """That of all replicates at time 0."""
+        """That of all replicates at time 0. They share one carry, which cannot be written to."""
         state = checkpoint.zero_state(self.sizes)
-        state.carries[:] = self.engine.begin()
         state.falls[:] = -1
-        return state
+        return state._replace(carries=np.broadcast_to(self.engine.begin(), state.carries.shape))

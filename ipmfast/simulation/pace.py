@@ -6,33 +6,42 @@ import math
 
 from ipmfast.kernels.tally_format import VECTOR
 from ipmfast.simulation.job import Job
-from ipmfast.simulation.tasks import Span, whole_vectors
+from ipmfast.simulation.tasks import LONGEST_CALL, Span, whole_vectors
 from ipmfast.simulation.workers import Workers
 
 # Guesses in seconds, until a round has been timed
 _STEP_WITH_FUNCTIONS = 1e-3  # one step of a model that calls Python
 _STORING_A_CELL = 1e-8
 
-_LONGEST_CALL = 0.05  # seconds, since a call of the kernels cannot be interrupted
 _FEWEST_IN_A_CALL = 2  # steps, since a large matrix is read forwards and backwards in turn
 _MOST_GROWTH = 32  # of a round over the one before
+
+# A round copies the carries, which costs as much as several steps. So a run of few steps that saves nothing on its way
+# is done in one round, unless the guess, which errs on the slow side, says that it would take long.
+_FEW_STEPS = 512
+_LONGEST_SINGLE_ROUND = 20.0  # seconds
 
 
 class Pace:
     """An estimate of the seconds that one replicate takes for a step, and the rounds that follow from it."""
 
-    def __init__(self, job: Job, workers: Workers) -> None:
+    def __init__(self, job: Job, workers: Workers, saves: bool) -> None:
+        """`saves` says whether the run writes checkpoints, which it can do only between rounds."""
+        self._saves = saves
         self._workers = workers
         self._largest_share = math.ceil(job.settings.replicates / workers.shares)
         self._step_seconds = _guess_step_seconds(job)
 
     def next_span(self, start: int, goal: int, most_rows: int) -> Span:
-        rows_in_time = int(self._workers.round_seconds / self._step_seconds / self._largest_share)
-        rows = min(max(1, rows_in_time), most_rows)
+        row_seconds = self._step_seconds * self._largest_share
+        rows = int(self._workers.round_seconds / row_seconds)
+        if start == 0 and not self._saves and goal <= _FEW_STEPS and goal * row_seconds < _LONGEST_SINGLE_ROUND:
+            rows = goal
+        rows = min(max(1, rows), most_rows)
         stop = start + rows
-        if rows >= 2 * VECTOR:
+        if rows >= 2 * VECTOR and stop < goal:
             stop = whole_vectors(stop)
-        chunk = min(self._workers.chunk, int(_LONGEST_CALL / self._step_seconds))
+        chunk = min(self._workers.chunk, int(LONGEST_CALL / self._step_seconds))
         return Span(start, min(stop, goal), max(_FEWEST_IN_A_CALL, whole_vectors(chunk)))
 
     def learn(self, span: Span, seconds: float) -> None:

@@ -39,11 +39,11 @@ class Recorder:
                 self._store.write(f"{state.name}_size", 0, axis.nodes)
                 self._store.write(f"{state.name}_weight", 0, axis.weights)
         for batch in batches(replicates, len(self._start_density)):
-            copies = np.tile(self._start_density, (batch.stop - batch.start, 1))
+            copies = np.broadcast_to(self._start_density, (batch.stop - batch.start, len(self._start_density)))
             self._write_densities(copies, batch.start)
 
     def rows(self, start: int, stop: int, pieces: Sequence[Piece]) -> None:
-        """Record the rows from `start` up to `stop`, and the states that they lead to."""
+        """Record the rows from `start` up to `stop`, and the states between them."""
         settings = self._settings
         times = settings.times.within(start, stop)
         if len(times):
@@ -52,14 +52,15 @@ class Recorder:
             for place, name in enumerate(self._job.recorded):
                 values = joined([piece.records[place] for piece in pieces], axis=1)
                 self._store.write(name, first * settings.replicates, values)
-        snapshots = settings.snapshots.within(start + 1, stop + 1)
+        snapshots = settings.snapshots.within(start + 1, stop)
         if len(snapshots):
             self._write_snapshots(snapshots, joined([piece.kept for piece in pieces], axis=1))
 
-    def last_states(self, carries: np.ndarray) -> None:
-        """For a run that is ended at its checkpoint, where no step is left to yield them."""
-        kept = carries[None, :, : self._job.engine.kept_size]
-        self._write_snapshots(np.array([self._settings.steps]), kept)
+    def states(self, time: int, carries: np.ndarray) -> None:
+        """Store the states of the carries, which stand at this time, if they are due."""
+        snapshots = self._settings.snapshots.within(time, time + 1)
+        if len(snapshots):
+            self._write_snapshots(snapshots, carries[None, :, : self._job.engine.kept_size])
 
     def summary(self, time: int, carries: np.ndarray, tallies: Tallies) -> None:
         """Summarise up to and including `time`. The carries stand at that time; the tallies take in its row too."""

@@ -134,7 +134,7 @@ def _move_to_new_file(run: _Restored, pending: PendingFile) -> FileStore:
     _keep_old_file_if_added_to(run.source, pending)
     _copy_records(run.source, store, run.job.settings, run.position.time)
     if run.position.time == run.job.settings.steps:
-        Recorder(run.job, store).last_states(run.position.state.carries)
+        Recorder(run.job, store).states(run.position.time, run.position.state.carries)
     return store
 
 

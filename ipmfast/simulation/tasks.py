@@ -8,6 +8,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from time import monotonic
 
 import numpy as np
 
@@ -15,15 +16,18 @@ from ipmfast.discrete.assembler import aligned
 from ipmfast.engine.interface import StepError
 from ipmfast.forcing.draws import Window
 from ipmfast.forcing.preview import first_not_finite
-from ipmfast.kernels.carry import TOTAL, Chunk, unscale
-from ipmfast.kernels.tally import tally
-from ipmfast.kernels.tally_format import BINS, VECTOR, named_sums
+from ipmfast.kernels.carry import Chunk
+from ipmfast.kernels.ledger import Ledger, enter_chunk
+from ipmfast.kernels.tally_format import BINS, VECTOR
 from ipmfast.simulation.job import Job
 from ipmfast.storage.checkpoint import RunState
 
 # Replicate-steps in one call of the kernels: enough to hide Python, and still within the cache. A power of two would
 # put the same row of every series in the same place there.
 CHUNK = 2**17 - 64
+CARRIES_IN_A_CALL = 2**19  # numbers, at most, so that they too are still in the cache after they have been copied
+LONGEST_CALL = 0.05  # seconds, since a call of the kernels cannot be interrupted
+_GROWTH = 4  # of the replicates in a call, after one that took less than this share of the longest
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,8 @@ class Span:
 
     start: int
     stop: int
-    chunk: int = CHUNK  # the most replicate-steps in one call of the kernels
+    chunk: int = CHUNK  # the replicate-steps in the first call of the kernels. More follow if that is quick
+    closing: bool = False  # for a single row: only its series are wanted, and the carries are not brought back
     hold_forcing: bool = False  # for a single row: keep the forced values of the step before
 
 
@@ -51,7 +56,7 @@ class Piece:
 
     state: RunState  # at the span's end. Its histogram counts this task's steps alone
     records: np.ndarray  # [name in Job.recorded, recorded time, replicate]
-    kept: np.ndarray  # [snapshot, replicate, :], the fronts of the carries
+    kept: np.ndarray  # [snapshot, replicate, :], the fronts of the carries before the span's end
 
 
 def share_of(state: RunState, replicates: slice) -> RunState:
@@ -102,18 +107,20 @@ def run_task(job: Job, task: Task, cancelled: threading.Event | None = None) -> 
     return work.piece
 
 
-def _working_copy(state: RunState) -> RunState:
-    """A copy for the kernels to change, with an empty histogram."""
-    carries = aligned(state.carries.size).reshape(state.carries.shape)
-    carries[:] = state.carries
+def _working_copy(state: RunState, closing: bool) -> RunState:
+    """A copy for the kernels to change, with an empty histogram. Each carry is copied later, just before its use."""
     return RunState(
-        carries=carries,
+        carries=_room_like(state.carries[:0] if closing else state.carries),
         signals=state.signals.copy(),
         forced=state.forced.copy(),
         sums=state.sums.copy(),
         falls=state.falls.copy(),
         histogram=np.zeros((len(state.histogram), BINS), dtype=np.int64),
     )
+
+
+def _room_like(carries: np.ndarray) -> np.ndarray:
+    return aligned(carries.size, np.empty).reshape(carries.shape)
 
 
 def _within(rows: np.ndarray, window: Window) -> slice:
@@ -132,34 +139,59 @@ class _Work:
         self._replicates = len(task.state.carries)
         self._recorded_rows = job.settings.times.within(span.start, span.stop)
         # The state of time t is the one that row t - 1 leads to.
-        self._snapshot_rows = job.settings.snapshots.within(span.start + 1, span.stop + 1) - 1
+        self._snapshot_rows = job.settings.snapshots.within(span.start + 1, span.stop) - 1
         self.piece = Piece(
-            state=_working_copy(task.state),
+            state=_working_copy(task.state, span.closing),
             records=np.empty((len(job.recorded), len(self._recorded_rows), self._replicates)),
             kept=np.empty((len(self._snapshot_rows), self._replicates, job.engine.kept_size)),
         )
 
+        self._thresholds = np.array(job.settings.thresholds, dtype=float)
+
         most_rows = whole_vectors(span.chunk // min(self._replicates, VECTOR)) or span.chunk
         self._window_rows = min(span.stop - span.start, most_rows)
-        room = span.chunk // self._window_rows
-        self._window_replicates = min(self._replicates, whole_vectors(room) or room)
         self._outputs = len(job.series) + 1  # the last is a linear model's exponent
-        self._buffer = aligned(self._outputs * self._window_replicates * self._window_rows)
+        self._most_replicates = self._replicates_within(max(span.chunk, CHUNK))
+        self._buffer = aligned(self._outputs * self._most_replicates * self._window_rows)
+
+    def _replicates_within(self, chunk: int) -> int:
+        """For a window of so many replicate-steps."""
+        room = min(chunk // self._window_rows, max(VECTOR, CARRIES_IN_A_CALL // self._job.engine.carry_size))
+        return min(self._replicates, whole_vectors(room) or room)
 
     def windows(self) -> Iterator[Window]:
+        """Each is to be done before the next is asked for, since the time that it takes sets the next one's size."""
         span = self._task.span
+        count = self._replicates_within(span.chunk)
         for time in range(span.start, span.stop, self._window_rows):
             rows = min(self._window_rows, span.stop - time)
-            for first in range(0, self._replicates, self._window_replicates):
-                count = min(self._window_replicates, self._replicates - first)
-                yield Window(time, rows, self._task.first_replicate + first, count)
+            done = 0
+            while done < self._replicates:
+                window = Window(time, rows, self._task.first_replicate + done, min(count, self._replicates - done))
+                began = monotonic()
+                yield window
+                done += window.count
+                if window.count == count and monotonic() - began < LONGEST_CALL / _GROWTH:
+                    count = min(_GROWTH * count, self._most_replicates)
 
     def do(self, window: Window) -> None:
-        """Advance, record and tally one window."""
-        forced = self._draw_forcing(window)
-        series = self._advance(window, forced)
-        self._record(window, series, forced)
-        self._tally(window, series)
+        """Advance, record and tally one window, and keep the states that are due."""
+        snapshots = _within(self._snapshot_rows, window)
+        kept = self.piece.kept[snapshots, self._own(window)]
+        series = self._buffer[: self._outputs * window.count * window.rows]
+        chunk = Chunk(
+            carry=self._carries(window),
+            time=window.time,
+            forced=self._draw_forcing(window),
+            series=series.reshape(self._outputs, window.count, window.rows),
+            sum_from=self._job.sum_from - window.time,
+            keep=self._snapshot_rows[snapshots] - window.time,
+            kept=kept if kept.flags.c_contiguous else np.empty(kept.shape),
+        )
+        self._job.engine.advance(chunk)
+        enter_chunk(self._ledger(window), chunk)
+        if chunk.kept is not kept:
+            kept[:] = chunk.kept
 
     def _own(self, window: Window) -> slice:
         """The window's replicates, among those of the task."""
@@ -180,54 +212,29 @@ class _Work:
         state.forced[own] = forced[:, :, -1].T
         return forced
 
-    def _advance(self, window: Window, forced: np.ndarray) -> np.ndarray:
-        """Run the engine, keep the states that are due, and return the series as [series, replicate, row]."""
-        engine = self._job.engine
+    def _carries(self, window: Window) -> np.ndarray:
+        """Those of the window's replicates, for the engine to change."""
+        span = self._task.span
         own = self._own(window)
-        snapshots = _within(self._snapshot_rows, window)
-        keep = self._snapshot_rows[snapshots] - window.time
-        used = self._buffer[: self._outputs * window.count * window.rows]
-        chunk = Chunk(
-            carry=self.piece.state.carries[own],
-            time=window.time,
-            forced=forced,
-            series=used.reshape(self._outputs, window.count, window.rows),
-            sum_from=self._job.sum_from - window.time,
-            keep=keep,
-            kept=np.empty((len(keep), window.count, engine.kept_size)),
-        )
-        engine.advance(chunk)
-        self.piece.kept[snapshots, own] = chunk.kept
-        return chunk.series
+        at_the_start = self._task.state.carries[own]
+        carries = _room_like(at_the_start) if span.closing else self.piece.state.carries[own]
+        if window.time == span.start:
+            carries[:] = at_the_start
+        return carries
 
-    def _record(self, window: Window, series: np.ndarray, forced: np.ndarray) -> None:
-        """Record the rows that are due. A linear model's series are brought to their true scale on the way."""
-        due = _within(self._recorded_rows, window)
-        every_row = due.stop - due.start == window.rows
-        rows = slice(None) if every_row else self._recorded_rows[due] - window.time
-        records = self.piece.records[:, due, self._own(window)].transpose(0, 2, 1)
-        if self._job.linear:  # log_total is taken first, while the total cannot have overflowed
-            exponent = series[-1][:, rows]
-            with np.errstate(divide="ignore"):
-                records[-1] = np.log(series[TOTAL][:, rows]) + exponent * np.log(2)
-            unscale(series)
-        first_forced = len(self._job.series)
-        records[:first_forced] = series[:-1, :, rows]
-        records[first_forced : first_forced + len(forced)] = forced[:, :, rows]
-
-    def _tally(self, window: Window, series: np.ndarray) -> None:
-        """Add the rows after the burn-in to the tallies."""
-        settings = self._job.settings
-        skip = max(0, settings.burn_in - window.time)
-        if skip >= window.rows:
-            return
+    def _ledger(self, window: Window) -> Ledger:
         state = self.piece.state
         own = self._own(window)
-        first_time = window.time + skip
-        tally(series, skip, first_time - settings.burn_in, state.sums[own], state.histogram)
-        for place, threshold in enumerate(settings.thresholds):
-            falls = state.falls[own, place]
-            lowest_total = named_sums(state.sums[own]).lowest[TOTAL]
-            for replicate in np.flatnonzero((falls < 0) & (lowest_total < threshold)):
-                below = series[TOTAL, replicate, skip:] < threshold
-                falls[replicate] = first_time + np.argmax(below)
+        due = _within(self._recorded_rows, window)
+        return Ledger(
+            recorded_rows=self._recorded_rows[due] - window.time,
+            records=self.piece.records,
+            first_record=due.start,
+            first_replicate=own.start,
+            linear=self._job.linear,
+            burn_in=self._job.settings.burn_in,
+            sums=state.sums[own],
+            histogram=state.histogram,
+            thresholds=self._thresholds,
+            falls=state.falls[own],
+        )
