@@ -12,6 +12,7 @@ from . import vectors
 from .arithmetic import machine_for, run_arithmetic
 from .carry import CEILING, EXTINCT, HEADER, RECRUITS, START_GONE, Chunk, Y, Z
 from .jit import inlined, kernel
+from .ledger import PAGE_ROWS, Ledger, Page, enter_page
 from .recurrence import BEVERTON_HOLT, PROGRAM, Feedback, Inputs, Recurrence, current_place, recruits
 from .simd import (
     FLUSH_SUBNORMALS,
@@ -136,7 +137,6 @@ def _read(source: Pointer, stride: int, count: int, tile: Pointer) -> None:
 def _write(tile: Pointer, target: Pointer, stride: int, count: int, scratch: Pointer) -> None:
     transpose(tile, scratch)
     for r in range(count):
-        prefetch(target, r * stride + AHEAD)
         store(target, r * stride, load(scratch, 8 * r))
 
 
@@ -217,7 +217,7 @@ def _read_inputs(recurrence: Recurrence, inputs: Inputs, block: Block, work: Wor
 
 @inlined
 def _write_series(recurrence: Recurrence, series: np.ndarray, fs: Pointer, block: Block, work: Work) -> bool:
-    """Returns whether all the values are valid."""
+    """Write the block into a page's series. Returns whether all the values are valid."""
     valid = _is_within(fs, 0.0)
     for index in range(len(recurrence.readout)):
         if index == Y:
@@ -230,19 +230,25 @@ def _write_series(recurrence: Recurrence, series: np.ndarray, fs: Pointer, block
             tile = work.u  # which has served its turn
             _read_out(recurrence, index, work.coordinates, range(0), block.active, tile)
             valid &= _is_within(tile, -np.inf)
-        target = advance(pointer(series[index, block.first_replicate]), block.row)
+        target = advance(pointer(series[index]), block.row % PAGE_ROWS)
         _write(tile, target, series.shape[2], block.replicates, work.turned)
     return valid
 
 
 @kernel
 def run_lanes(
-    recurrence: Recurrence, feedback: Feedback, inputs: Inputs, chunk: Chunk, stop: int, scratch: np.ndarray
+    recurrence: Recurrence,
+    feedback: Feedback,
+    inputs: Inputs,
+    chunk: Chunk,
+    ledger: Ledger,
+    stop: int,
+    scratch: np.ndarray,
 ) -> bool:
     """Do what `run_blocks` would, for whole blocks up to row `stop`, and keep no state.
 
     The model must have a feedback that calls no Python, and must not be linear. Returns False if some value is not
-    valid, for `run_blocks` to find; the carries are then of no use.
+    valid, for `run_blocks` to find; the carries and the ledger are then of no use.
     """
     mode = set_float_mode(FLUSH_SUBNORMALS)
     size = recurrence.readout.shape[1]
@@ -251,7 +257,6 @@ def run_lanes(
     work = _parts_of(pointer(scratch), size)
     x = work.coordinates
     vectors.fill(work.ones, 1.0, TILE)
-    valid = True
 
     for first in range(0, len(chunk.carry), 8):
         count = min(8, len(chunk.carry) - first)
@@ -270,11 +275,18 @@ def run_lanes(
             start_gone = start_gone or vectors.l1_norm(advance(x, 8 * start.offset), 8 * start.length) == 0
             _read_inputs(recurrence, inputs, block, work)
             fs = _feed_back(recurrence, feedback, chunk.forced, block, work)
-            valid &= _write_series(recurrence, chunk.series, fs, block, work)
+            if not _write_series(recurrence, chunk.series, fs, block, work):
+                set_float_mode(mode)
+                return False
+            on_page = row % PAGE_ROWS + 8
+            if on_page == PAGE_ROWS or row + 8 == stop:
+                set_float_mode(mode)
+                enter_page(ledger, chunk, Page(chunk.series, 0, first, count, row + 8 - on_page, on_page))
+                set_float_mode(FLUSH_SUBNORMALS)
 
         for at in range(0, 3 * size, 8):
             _write(advance(x, 8 * at), advance(carried, at), chunk.carry.shape[1], count, work.turned)
         for replicate in range(first, first + count):
             chunk.carry[replicate, START_GONE] = start_gone
     set_float_mode(mode)
-    return valid
+    return True

@@ -15,6 +15,10 @@ from .simd import Pointer, advance, pointer
 from .tally import tally_series
 from .tally_format import FIELDS, LOWEST
 
+PAGE_ROWS = 512  # for an engine that enters its series as it goes. Whole blocks, and few enough to stay in the cache
+PAGE_REPLICATES = 8
+PAGE_ROOM = PAGE_ROWS + 8  # a power of two would put the same row of every series in the same place in the cache
+
 _LOG_2 = math.log(2)
 # Replicates of a chunk that are entered together. Their records fill several cache lines, and their series fit in few.
 _REPLICATES_AT_ONCE = 32
@@ -38,7 +42,7 @@ class Ledger(NamedTuple):
 class Page(NamedTuple):
     """The series of some of a chunk's replicates and rows."""
 
-    series: np.ndarray  # [series, replicate, row], from the page's first replicate and row; it may have room to spare
+    series: np.ndarray  # [series, replicate, row], from the page's first row; it may have room to spare
     place: int  # of the page's first replicate in `series`
     first_replicate: int
     replicates: int
@@ -53,7 +57,7 @@ def _values(page: Page, series: int, replicate: int) -> Pointer:
 
 
 @inlined
-def _count_below(rising: np.ndarray, limit: int) -> int:
+def count_below(rising: np.ndarray, limit: int) -> int:
     low = 0
     high = len(rising)
     while low < high:
@@ -150,8 +154,8 @@ def _tally(ledger: Ledger, page: Page, replicate: int, time: int) -> None:
 @inlined
 def enter_page(ledger: Ledger, chunk: Chunk, page: Page) -> None:
     """Record the rows that are due, and tally them all. A linear model's series are brought to their true scale."""
-    first_due = _count_below(ledger.recorded_rows, page.first_row)
-    stop_due = _count_below(ledger.recorded_rows, page.first_row + page.rows)
+    first_due = count_below(ledger.recorded_rows, page.first_row)
+    stop_due = count_below(ledger.recorded_rows, page.first_row + page.rows)
     if ledger.linear:  # log_total is taken first, while the total cannot have overflowed
         _record_log_total(ledger, page, first_due, stop_due)
     for replicate in range(page.replicates):

@@ -6,8 +6,25 @@ replicate and series.
 
 import math
 
-from .jit import inlined
-from .simd import Pointer, Vector, advance, fma, if_less, least, load, scalar_fma, splat, store, to_bits, total
+import numpy as np
+
+from .jit import inlined, kernel
+from .simd import (
+    Pointer,
+    Vector,
+    advance,
+    fma,
+    if_equal,
+    if_less,
+    least,
+    load,
+    pointer,
+    scalar_fma,
+    splat,
+    store,
+    to_bits,
+    total,
+)
 from .tally_format import (
     BATCH_SUMS,
     BATCHES,
@@ -162,3 +179,21 @@ def tally_series(values: Pointer, length: int, seen: int, sums: Pointer, bins: P
         done += count
         if filled + count == segment:
             _close_segment(sums, seen + done, segment, batch)
+
+
+@kernel
+def extremes(values: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest of a flat array that is not empty, in one pass. Both are NaN if any value is."""
+    numbers = pointer(values)
+    whole = len(values) - _remainder(len(values), VECTOR)
+    low = high = splat(numbers[0])
+    nans = splat(0.0)
+    for i in range(0, whole, VECTOR):
+        vector = load(numbers, i)
+        low, high = _widened(low, high, vector)
+        nans = if_equal(vector, vector, nans, vector)
+    for i in range(whole, len(values)):
+        vector = splat(numbers[i])
+        low, high = _widened(low, high, vector)
+        nans = if_equal(vector, vector, nans, vector)
+    return least(low) + total(nans), total(nans) - least(splat(0.0) - high)

@@ -24,7 +24,9 @@ from ipmfast.errors import InputError
 from ipmfast.kernels import blocks, carry, lanes, recurrence
 from ipmfast.kernels.carry import EXPONENT, HEADER, Chunk
 from ipmfast.kernels.instructions import OK, OVERFLOW
+from ipmfast.kernels.ledger import Ledger
 from ipmfast.kernels.recurrence import STRETCH, Feedback, Inputs, Law, Recurrence, Slots
+from ipmfast.kernels.tally import extremes
 from ipmfast.language.functions import evaluate
 
 # From these on, replicates are faster side by side than in turn.
@@ -163,32 +165,35 @@ class BlockEngine:
             first[newest] = self._linear.start_unit
         return first
 
-    def advance(self, chunk: Chunk) -> None:
+    def advance_into(self, ledger: Ledger, chunk: Chunk) -> None:
         inputs = self._inputs(chunk)
         workspace = self._assembler.workspace()
         feedback = Feedback(self._law, self._competes, workspace.program, self._slots)
-        done = self._advance_in_lanes(feedback, inputs, chunk, workspace)
-        if done == chunk.series.shape[2]:
+        scratch = aligned(lanes.scratch_size(self._size), np.empty)
+        done = self._rows_for_lanes(chunk, workspace)
+        if done:
+            before = chunk.carry.copy()
+            if not lanes.run_lanes(self._recurrence, feedback, inputs, chunk, ledger, done, scratch):
+                chunk.carry[:] = before  # for the fault to be found in turn
+                done = 0
+        if done == chunk.forced.shape[2]:
             return
-        status, replicate, row = blocks.run_blocks(self._recurrence, feedback, inputs, chunk, done, aligned(self._size))
+        ending = blocks.run_blocks(self._recurrence, feedback, inputs, chunk, ledger, done, scratch)
+        status, replicate, row, row_on_page = ending
         workspace.reraise(status)
         if status == OVERFLOW:
             raise overflow(replicate, row)
         if status != OK:
-            raise bad_recruits(chunk.series[:, replicate, row], replicate, row)
+            raise bad_recruits(chunk.series[:, blocks.PLACE_ON_PAGE, row_on_page], replicate, row)
 
-    def _advance_in_lanes(self, feedback: Feedback, inputs: Inputs, chunk: Chunk, workspace: Workspace) -> int:
-        """Do the whole blocks before the first stored state, if that can be done and pays. Returns the rows done."""
-        stop = int(chunk.keep[0]) if len(chunk.keep) else chunk.series.shape[2]
+    def _rows_for_lanes(self, chunk: Chunk, workspace: Workspace) -> int:
+        """The whole blocks before the first stored state, if those can be done in lanes and that pays; or else 0."""
+        stop = int(chunk.keep[0]) if len(chunk.keep) else chunk.forced.shape[2]
         stop -= stop % 8
         possible = self._has_feedback and not self._recurrence.linear and not workspace.calls_python
         if not possible or chunk.time % 8 or len(chunk.carry) < FEWEST_LANES or stop < FEWEST_ROWS:
             return 0
-        before = chunk.carry.copy()
-        if lanes.run_lanes(self._recurrence, feedback, inputs, chunk, stop, aligned(lanes.scratch_size(self._size))):
-            return stop
-        chunk.carry[:] = before
-        return 0
+        return stop
 
     def _inputs(self, chunk: Chunk) -> Inputs:
         """u and the immigration over the chunk. Raises StepError where the forcing makes the model invalid."""
@@ -196,21 +201,23 @@ class BlockEngine:
         values = {**self.scenario.discrete.values, **forced}
         for limit in self._forced_limits:
             limited = evaluate(limit.expr, values)
-            if not (limit.holds(limited.min()) and limit.holds(limited.max())):
+            lowest, highest = extremes(np.asarray(limited, dtype=float).ravel())
+            if not (limit.holds(lowest) and limit.holds(highest)):
                 raise self._failure(~limit.holds(limited), chunk)
 
         amounts = self._linear.immigration_amounts
-        immigration = np.empty((len(amounts), *chunk.series.shape[1:]))
+        immigration = np.empty((len(amounts), *chunk.forced.shape[1:]))
         for row, amount in zip(immigration, amounts, strict=True):
             row[:] = evaluate(amount, values)
-        if amounts and not 0 <= immigration.min() <= immigration.max() < np.inf:
+        lowest, highest = extremes(immigration.reshape(-1)) if amounts else (0.0, 0.0)
+        if not 0 <= lowest <= highest < np.inf:
             valid = (immigration >= 0) & (immigration < np.inf)
             raise self._failure(np.any(~valid, axis=0), chunk)
 
         if "u" in forced:
             return Inputs(forced["u"], immigration)
         fixed_u = values["u"] if self._has_feedback else 1.0
-        return Inputs(np.full((1, chunk.series.shape[2]), fixed_u), immigration)
+        return Inputs(np.full((1, chunk.forced.shape[2]), fixed_u), immigration)
 
     def _failure(self, bad: np.ndarray, chunk: Chunk) -> StepError:
         """For the first row of bad[replicate, row]."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ipmfast.discrete.terms import Equations
 from ipmfast.engine.route import Route
 from ipmfast.errors import InputError
 from ipmfast.kernels.carry import EXPONENT, RECRUITS, Chunk
+from ipmfast.kernels.ledger import Ledger
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class StepError(InputError):
         return StepError, (str(self), self.replicate, self.row)
 
 
-class Engine(Protocol):
+class _AnyEngine(Protocol):
     """Iterates a scenario on one route.
 
     Row t yields the series at time t, and takes the state to time t + 1. An engine remembers nothing of a replicate:
@@ -78,14 +79,29 @@ class Engine(Protocol):
     def begin(self) -> np.ndarray:
         """A carry at time 0."""
 
-    def advance(self, chunk: Chunk) -> None:
-        """Do the chunk's rows, in place. Raises StepError at the first that cannot be done."""
-
     def states(self, kept: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
         """The densities on the full mesh, in batches, from the fronts of carries that were kept after these rows."""
 
     def summed_state(self, carry: np.ndarray, sum_from: int, time: int) -> np.ndarray:
         """The densities on the full mesh, summed over all replicates and the rows from `sum_from` up to `time`."""
+
+
+class ChunkEngine(_AnyEngine, Protocol):
+    """One that yields the series of a whole chunk."""
+
+    def advance(self, chunk: Chunk) -> None:
+        """Do the chunk's rows, in place. Raises StepError at the first that cannot be done."""
+
+
+@runtime_checkable
+class PageEngine(_AnyEngine, Protocol):
+    """One whose steps are so quick that its series should never leave the cache. See kernels/ledger.py."""
+
+    def advance_into(self, ledger: Ledger, chunk: Chunk) -> None:
+        """As `ChunkEngine.advance`, but the series go into the ledger. The chunk's own are only the room for a page."""
+
+
+Engine = ChunkEngine | PageEngine
 
 
 def batches(count: int, cells: int) -> Iterator[slice]:

@@ -1,5 +1,6 @@
 """Finding a forced value that the model cannot take before the run, not hours into it."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from ipmfast.discrete.terms import SIZES
 from ipmfast.errors import InputError
 from ipmfast.forcing.draws import Window
 from ipmfast.forcing.signals import Forcing
+from ipmfast.kernels.tally import extremes
 from ipmfast.language.functions import Values, evaluate
 
 QUICK_RUN = 2**22  # steps over all replicates; a shorter run meets any fault at once by itself
@@ -40,8 +42,7 @@ def at_step(step: int, replicate: int, replicates: int) -> str:
 
 def first_not_finite(forcing: Forcing, values: np.ndarray) -> Fault | None:
     """The fault of the earliest of values[name, replicate, row] that is not finite, if there is one."""
-    # The sum is the quick test, but finite values may overflow it.
-    if values.size == 0 or np.isfinite(values.sum()) or np.isfinite(values).all():
+    if values.size == 0 or all(map(math.isfinite, extremes(values.reshape(-1)))):
         return None
     row, replicate, signal = np.argwhere(~np.isfinite(values.T))[0]
     message = f"the forcing of {forcing.names[signal]} is {values[signal, replicate, row]}."

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from ipmfast.engine.interface import Engine, Scenario
+from ipmfast.engine.interface import Engine, PageEngine, Scenario
 from ipmfast.engine.plan import build
 from ipmfast.engine.route import Route
 from ipmfast.forcing.signals import Forcing
+from ipmfast.kernels.carry import Chunk
+from ipmfast.kernels.ledger import Ledger, enter_chunk
 from ipmfast.storage import checkpoint, evidence
 from ipmfast.storage.checkpoint import RunState
 from ipmfast.storage.settings import Settings
@@ -44,6 +47,24 @@ class Job:
     @cached_property
     def engine(self) -> Engine:
         return build(self.scenario, self.route)
+
+    @cached_property
+    def in_pages(self) -> bool:
+        """Whether the engine needs room only for a page of its series."""
+        return isinstance(self.engine, PageEngine)
+
+    @cached_property
+    def advance_into(self) -> Callable[[Ledger, Chunk], None]:
+        """The function that does a chunk's rows and enters their series, for either kind of engine."""
+        engine = self.engine
+        if isinstance(engine, PageEngine):
+            return engine.advance_into
+
+        def advance_and_enter(ledger: Ledger, chunk: Chunk) -> None:
+            engine.advance(chunk)
+            enter_chunk(ledger, chunk)
+
+        return advance_and_enter
 
     @property
     def forcing_kind(self) -> str:

@@ -6,7 +6,7 @@ import math
 
 from ipmfast.kernels.tally_format import VECTOR
 from ipmfast.simulation.job import Job
-from ipmfast.simulation.tasks import LONGEST_CALL, Span, whole_vectors
+from ipmfast.simulation.tasks import LONGEST_CALL, PAGED_CHUNK, Span, whole_vectors
 from ipmfast.simulation.workers import Workers
 
 # Guesses in seconds, until a round has been timed
@@ -28,6 +28,7 @@ class Pace:
     def __init__(self, job: Job, workers: Workers, saves: bool) -> None:
         """`saves` says whether the run writes checkpoints, which it can do only between rounds."""
         self._saves = saves
+        self._chunk = max(workers.chunk, PAGED_CHUNK) if job.in_pages else workers.chunk
         self._workers = workers
         self._largest_share = math.ceil(job.settings.replicates / workers.shares)
         self._step_seconds = _guess_step_seconds(job)
@@ -41,7 +42,7 @@ class Pace:
         stop = start + rows
         if rows >= 2 * VECTOR and stop < goal:
             stop = whole_vectors(stop)
-        chunk = min(self._workers.chunk, int(LONGEST_CALL / self._step_seconds))
+        chunk = min(self._chunk, int(LONGEST_CALL / self._step_seconds))
         return Span(start, min(stop, goal), max(_FEWEST_IN_A_CALL, whole_vectors(chunk)))
 
     def learn(self, span: Span, seconds: float) -> None:

@@ -5,6 +5,7 @@ Row t is the work of one step: it yields the series at time t, and takes the sta
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from ipmfast.engine.interface import StepError
 from ipmfast.forcing.draws import Window
 from ipmfast.forcing.preview import first_not_finite
 from ipmfast.kernels.carry import Chunk
-from ipmfast.kernels.ledger import Ledger, enter_chunk
+from ipmfast.kernels.ledger import PAGE_REPLICATES, PAGE_ROOM, Ledger
 from ipmfast.kernels.tally_format import BINS, VECTOR
 from ipmfast.simulation.job import Job
 from ipmfast.storage.checkpoint import RunState
@@ -25,6 +26,7 @@ from ipmfast.storage.checkpoint import RunState
 # Replicate-steps in one call of the kernels: enough to hide Python, and still within the cache. A power of two would
 # put the same row of every series in the same place there.
 CHUNK = 2**17 - 64
+PAGED_CHUNK = 2**19 - 64  # the same for an engine that holds only a page of its series
 CARRIES_IN_A_CALL = 2**19  # numbers, at most, so that they too are still in the cache after they have been copied
 LONGEST_CALL = 0.05  # seconds, since a call of the kernels cannot be interrupted
 _GROWTH = 4  # of the replicates in a call, after one that took less than this share of the longest
@@ -150,9 +152,15 @@ class _Work:
 
         most_rows = whole_vectors(span.chunk // min(self._replicates, VECTOR)) or span.chunk
         self._window_rows = min(span.stop - span.start, most_rows)
-        self._outputs = len(job.series) + 1  # the last is a linear model's exponent
         self._most_replicates = self._replicates_within(max(span.chunk, CHUNK))
-        self._buffer = aligned(self._outputs * self._most_replicates * self._window_rows)
+        self._buffer = aligned(math.prod(self._series_shape(self._most_replicates, self._window_rows)))
+
+    def _series_shape(self, replicates: int, rows: int) -> tuple[int, int, int]:
+        """Of the room that the engine needs for the series of a window."""
+        outputs = len(self._job.series) + 1  # the last is a linear model's exponent
+        if self._job.in_pages:
+            return outputs, PAGE_REPLICATES, PAGE_ROOM
+        return outputs, replicates, rows
 
     def _replicates_within(self, chunk: int) -> int:
         """For a window of so many replicate-steps."""
@@ -178,18 +186,17 @@ class _Work:
         """Advance, record and tally one window, and keep the states that are due."""
         snapshots = _within(self._snapshot_rows, window)
         kept = self.piece.kept[snapshots, self._own(window)]
-        series = self._buffer[: self._outputs * window.count * window.rows]
+        shape = self._series_shape(window.count, window.rows)
         chunk = Chunk(
             carry=self._carries(window),
             time=window.time,
             forced=self._draw_forcing(window),
-            series=series.reshape(self._outputs, window.count, window.rows),
+            series=self._buffer[: math.prod(shape)].reshape(shape),
             sum_from=self._job.sum_from - window.time,
             keep=self._snapshot_rows[snapshots] - window.time,
             kept=kept if kept.flags.c_contiguous else np.empty(kept.shape),
         )
-        self._job.engine.advance(chunk)
-        enter_chunk(self._ledger(window), chunk)
+        self._job.advance_into(self._ledger(window), chunk)
         if chunk.kept is not kept:
             kept[:] = chunk.kept
 
