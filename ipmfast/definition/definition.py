@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -121,10 +120,14 @@ class Definition:
         Whether any of its expressions was given as a Python function.
     output_names
         The names that are taken in the file of a run.
+    shared
+        What has been worked out from the expressions. It is one object for all the copies of a model that differ only
+        in parameters that are single numbers.
     """
 
     def __init__(self, parts: Parts, text: str | None = None, origin: str | None = None) -> None:
         self._text = text
+        self.shared: dict[Hashable, Any] = {}
         self.label = origin or str(parts.get("name", "model"))
         with located(self.label):
             parts = copied(as_table("the model", parts, (*TEXTS, "allow", *TABLES), needed=["states"]))
@@ -167,7 +170,7 @@ class Definition:
         """Pickle the parts and not the graphs, whose equal nodes must be one object in each process."""
         return Definition, (self.parts, self._text, self.label)
 
-    @cached_property
+    @property
     def text(self) -> str:
         """The model file: the one that was read, or else one made from the parts."""
         return self._text or to_toml(self.parts)
@@ -177,8 +180,22 @@ class Definition:
         if not changes:
             return self
         self.require_parameters(changes)
-        parameters = {**self.parts.get("parameters", {}), **changes}
-        return Definition({**self.parts, "parameters": parameters}, origin=self.label)
+        parts = {**self.parts, "parameters": {**self.parts.get("parameters", {}), **changes}}
+        only_numbers = all(
+            isinstance(each, float | int) for key in changes for each in (changes[key], self.parameters[key])
+        )
+        if self.has_functions or not only_numbers:  # a function's graph is held against its values at the parameters
+            return Definition(parts, origin=self.label)
+
+        changed = Definition.__new__(Definition)
+        vars(changed).update(vars(self))
+        changed._text = None
+        changed.parts = parts | {"parameters": copied(parts["parameters"])}
+        with located(self.label):
+            numbers = {key: as_finite(f'parameter "{key}"', value) for key, value in changes.items()}
+        changed.parameters = self.parameters | numbers
+        changed.scope = self.scope.with_parameters(changed.parameters)
+        return changed
 
     def require_parameters(self, names: Iterable[str]) -> None:
         """Refuse any name that is not a parameter."""

@@ -1,5 +1,8 @@
 """What the names in a model's expressions mean."""
 
+from __future__ import annotations
+
+import copy
 import graphlib
 import numbers
 from collections.abc import Collection, Mapping, Sequence
@@ -79,6 +82,13 @@ class Scope:
         self._operations: set[Expr] = set()
         self._operations_in_use = 0
         self._read_rates(rates, [{"x": each} for each in sizes] or [{}])
+
+    def with_parameters(self, parameters: Values) -> Scope:
+        """The same for other values, of the same shapes."""
+        changed = copy.copy(self)
+        changed._parameters = parameters
+        changed.defaults = list(self.defaults)
+        return changed
 
     def read(
         self,

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipmfast.definition.definition import LARGEST_MESH, Definition, Transition, Weights
 from ipmfast.definition.laws import Law, named_law
 from ipmfast.discrete.limits import NOT_NEGATIVE, Limit, enforce, limits_of
+from ipmfast.discrete.memory import Memory, Result
 from ipmfast.discrete.mesh import RULES, Mesh, axis_for
 from ipmfast.discrete.rule import Rule
 from ipmfast.discrete.terms import Equations, Term, of_kind
@@ -22,6 +23,10 @@ from ipmfast.support.memory import require_memory
 from ipmfast.support.validation import as_count, as_option
 
 BYTES_PER_CELL = 250  # that a run or an analysis needs, about
+MOST_SHARED_CELLS = (
+    10_000  # of a mesh that a model keeps for its copies. On more, the algebra is a small part of any work
+)
+MOST_SHARED_LAYOUTS = 4
 
 Cells = float | str | Mapping[str, float | str] | None  # for all the continuous states, or for some by name
 
@@ -39,6 +44,8 @@ class Discretisation:
         Every expression that a step evaluates.
     observed : frozenset of str
         The observables that those use.
+    memory : Memory
+        Of work done on this mesh, also for copies of the model with other values.
     start : ndarray
         The model's own start, as counts.
     values : dict
@@ -50,12 +57,14 @@ class Discretisation:
             raise InputError("NUMBA_DISABLE_JIT is set, and ipmfast cannot work without compiling; unset it.")
         self.definition = definition
         self.signed = "negative_rates" in definition.allow
-        self._equations: dict[frozenset[str], Equations] = {}
         with located(definition.label):
             as_option("rule", rule, RULES)
-            self.mesh = _mesh_for(definition, cells, rule)
-            self.rule = Rule(definition, self.mesh, rule)
-            self.limits = limits_of(self.rule, self.signed)
+            layout = _layout_for(definition, _counts_of_cells(definition, cells), rule, self.law(), self.signed)
+            self.mesh = layout.rule.mesh
+            self.rule = layout.rule
+            self.limits = layout.limits
+            self.memory = layout.memory
+            self._equations = layout.equations
             self.roots = [limit.expr for limit in self.limits]
             if definition.recruitment:
                 self.roots.append(definition.recruitment.f)
@@ -65,10 +74,21 @@ class Discretisation:
             )
             # The model's own start waits for the checks that do not need it, as they give the better messages.
             unobserved = [limit for limit in self.limits if limit.expr.names.isdisjoint(self.observed)]
-            enforce(unobserved, self.rule, definition.parameters)
-            self.start = np.concatenate([self.counts_of(state.initial, i) for i, state in enumerate(definition.states)])
+            for limit in unobserved:
+                self._recall(limit, partial(enforce, [limit], self.rule, definition.parameters), limit.expr.names)
+            self.start = np.concatenate([self._own_start(index) for index in range(len(definition.states))])
             self.values = self.values_at(self.start)
             self.enforce(self.values, self.observed)
+
+    def _recall(self, key: Hashable, work: Callable[[], Result], names: Collection[str]) -> Result:
+        """A copy of the model may have done this work already, with the same values of these names."""
+        if self.mesh.size > MOST_SHARED_CELLS:
+            return work()
+        return self.memory.recall(key, work, self.definition.parameters, names)
+
+    def _own_start(self, state: int) -> np.ndarray:
+        density = self.definition.states[state].initial
+        return self._recall(("start", state), partial(self.counts_of, density, state), density.names)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Discretisation, (self.definition, self.cells, self.rule.kind)
@@ -168,7 +188,32 @@ class Discretisation:
         return InputError(f"{self.definition.label}: {message}")
 
 
-def _mesh_for(definition: Definition, cells: Cells, rule: str) -> Mesh:
+class _Layout(NamedTuple):
+    """All of a discretisation that the values of single parameters do not change."""
+
+    rule: Rule
+    limits: list[Limit]
+    equations: dict[frozenset[str], Equations]  # by the names that vary
+    memory: Memory
+
+
+def _layout_for(definition: Definition, counts: Sequence[int], kind: str, law: Law | None, signed: bool) -> _Layout:
+    """Copies of a model share the last few small layouts. Galerkin's rule is left out, as it suits the values."""
+    key = (*counts, kind, law)
+    layouts: dict[Hashable, _Layout] = definition.shared.setdefault("layouts", {})
+    layout = layouts.get(key)
+    if layout is None:
+        mesh = Mesh([axis_for(state, count, kind) for state, count in zip(definition.states, counts, strict=True)])
+        rule = Rule(definition, mesh, kind)
+        layout = _Layout(rule, limits_of(rule, signed), equations={}, memory=Memory())
+        if mesh.size <= MOST_SHARED_CELLS and kind != "galerkin":
+            if len(layouts) >= MOST_SHARED_LAYOUTS:
+                layouts.clear()
+            layouts[key] = layout
+    return layout
+
+
+def _counts_of_cells(definition: Definition, cells: Cells) -> list[int]:
     continuous = [state.name for state in definition.states if state.kind == "continuous"]
     given: Mapping[str, float | str] = {}
     if isinstance(cells, Mapping):
@@ -179,7 +224,7 @@ def _mesh_for(definition: Definition, cells: Cells, rule: str) -> Mesh:
         as_option("continuous state", key, continuous)
     counts = [as_count("the mesh", given.get(each.name, each.cells), most=LARGEST_MESH) for each in definition.states]
     require_memory(BYTES_PER_CELL * sum(counts), f"a mesh of {sum(counts):,} cells", "use a coarser one.")
-    return Mesh([axis_for(state, count, rule) for state, count in zip(definition.states, counts, strict=True)])
+    return counts
 
 
 def weight_vector(weights: Weights, mesh: Mesh, values: Values) -> np.ndarray:

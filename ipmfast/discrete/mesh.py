@@ -152,7 +152,9 @@ def axis_for(state: State, cells: int, rule: str) -> Axis:
 
 def spread(axis: Axis, count: int) -> Axis:
     """At most `count` of the cells, evenly picked, with both ends; each weighs for those left out."""
-    picks = np.linspace(0, len(axis) - 1, min(count, len(axis))).round().astype(int)
+    if count >= len(axis):
+        return Axis(axis.nodes, axis.weights)
+    picks = np.linspace(0, len(axis) - 1, count).round().astype(int)
     return Axis(axis.nodes[picks], axis.weights[picks] * (len(axis) / len(picks)))
 
 

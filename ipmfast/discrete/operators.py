@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -25,10 +26,12 @@ if TYPE_CHECKING:
 
 PIECE = 2**20  # entries built at a time
 PYTHON_PIECE = 2**16  # entries in one call of a Python kernel, whose arrays then stay in the processor's cache
+SMALL_BLOCK = 2**14  # entries up to which NumPy builds a block sooner than a program for it is assembled
 LARGE_BLOCK = 2**22  # entries from which it pays to find out where a kernel vanishes
 MOST_GROUPS = 512  # along each side of such a block
 TALL = 256  # rows that are taken together where possible, since each part of a matrix evaluates its columns' rates
 SMALL_STRIP = 2**16  # entries that take as long to build as setting up to build them
+SMALLEST_NORMAL = sys.float_info.min
 SPARSE_BYTES = 40  # for each entry of a sparse matrix, while it is built
 
 
@@ -59,7 +62,7 @@ class _Block(NamedTuple):
 
     def entries(self) -> tuple[np.ndarray, bool]:
         """entries[j, i], and whether all are valid."""
-        if self.expr.names >= SIZES:
+        if self.expr.names >= SIZES and len(self.source) * len(self.target) > SMALL_BLOCK:
             width = padded(len(self.target))
             out = aligned(len(self.source) * width, np.empty)
             valid = self.fill(out, Strides(across=width, down=8))
@@ -77,7 +80,6 @@ class _Block(NamedTuple):
             sources = slice(first, first + at_once)
             entries, valid = self._from_numpy(self.source.nodes[sources])
             entries = np.pad(entries, ((0, 0), (0, width - len(self.target))))
-            entries[np.abs(entries) < np.finfo(float).tiny] = 0  # as the machine does, since such numbers are slow
             places[sources] = entries.reshape(len(entries), -1, 8)
             all_valid = all_valid and valid
         return all_valid
@@ -85,8 +87,14 @@ class _Block(NamedTuple):
     def _from_numpy(self, sources: np.ndarray) -> tuple[np.ndarray, bool]:
         """The entries from these sizes, and whether all are valid."""
         sizes = {"x": sources[:, None], "x_next": self.target.nodes}
-        entries = evaluate(self.expr, {**self.values, **sizes}) * np.tile(self.target.weights, (len(sources), 1))
-        return entries, bool(np.isfinite(entries).all() and (self.signed or entries.min() >= 0))
+        entries = np.empty((len(sources), len(self.target)))
+        with np.errstate(all="ignore"):
+            np.multiply(evaluate(self.expr, {**self.values, **sizes}), self.target.weights, out=entries)
+        least = entries.min(initial=np.inf)
+        if not least >= SMALLEST_NORMAL:
+            entries[np.abs(entries) < SMALLEST_NORMAL] = 0  # as the machine does, since such numbers are slow
+        least_allowed = -sys.float_info.max if self.signed else -SMALLEST_NORMAL
+        return entries, bool(least >= least_allowed and entries.max(initial=0) < np.inf)
 
 
 def block(expr: Expr, source: Axis, target: Axis, values: Values) -> np.ndarray:

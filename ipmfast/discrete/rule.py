@@ -34,6 +34,7 @@ from ipmfast.language.graph import (
     name,
     node,
     product,
+    remembered,
     rewrite,
     substitute,
 )
@@ -50,6 +51,11 @@ class _Setting(NamedTuple):
     target: int | None
     values: Values
     varying: Collection[str]
+
+
+@remembered
+def _runs_over_the_mesh(expr: Expr) -> bool:
+    return any(part.op == "over_mesh" for part in expr.order)
 
 
 class Rule:
@@ -103,7 +109,7 @@ class Rule:
                 self._integrals[part, source] = self._over_mesh(function, inner, source)
             return self._integrals[part, source]
 
-        return rewrite(expr, resolve) if any(part.op == "over_mesh" for part in expr.order) else expr
+        return rewrite(expr, resolve) if _runs_over_the_mesh(expr) else expr
 
     def _scalar_names(self, names: Collection[str]) -> list[str]:
         """Those that are not lists. Only they can vary, so only they are passed to a call."""

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ipmfast.definition.definition import Transition, Weights
-from ipmfast.language.graph import ONE, Expr, factors, product
+from ipmfast.language.graph import ONE, Expr, factors, product, remembered
 
 SIZES = frozenset({"x", "x_next"})
 
@@ -22,6 +22,7 @@ class Factors(NamedTuple):
     core: Expr
 
 
+@remembered
 def separate(expr: Expr) -> Factors:
     """Factors whose product is `expr`."""
     groups: dict[frozenset[str], list[Expr]] = {}
@@ -48,11 +49,11 @@ class Term:
     def of(cls, transition: Transition, expr: Expr) -> Term:
         return cls(transition, *separate(expr))
 
-    @property
+    @cached_property
     def expr(self) -> Expr:
         return self.core * (self.at_source * self.scalar) * self.at_target
 
-    @property
+    @cached_property
     def names(self) -> frozenset[str]:
         """The parameters and observables that it uses."""
         return (self.scalar.names | self.at_source.names | self.at_target.names | self.core.names) - SIZES

@@ -29,7 +29,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.language.graph import ONE, SEAMLESS, ZERO, Expr, add_up, lift, node, rewrite
+from ipmfast.language.graph import ONE, SEAMLESS, ZERO, Expr, add_up, lift, node, remembered, rewrite
 
 NORMAL_HEIGHT = 1 / math.sqrt(2 * math.pi)  # of the standard normal density
 SMALLEST_LOGGED = 1e-300  # stands in for sizes of 0 and below, to keep their logarithm finite
@@ -219,11 +219,13 @@ def forms(distribution: Expr, at: Expr) -> Forms:
     return FAMILIES[distribution.op].forms(at, *distribution.args)
 
 
+@remembered
 def has_distribution(root: Expr) -> bool:
     """Whether any part of an expression is a distribution."""
     return any(part.op in FAMILIES for part in root.order)
 
 
+@remembered
 def densities_at(root: Expr, at: Expr) -> Expr:
     """Replace each distribution by its density at `at`."""
     if not has_distribution(root):
@@ -235,6 +237,7 @@ def densities_at(root: Expr, at: Expr) -> Expr:
     return rewrite(root, density_of)
 
 
+@remembered
 def mass_between(distribution: Expr, lower: Expr, upper: Expr) -> Mass:
     """The mass, taken from whichever tail loses fewer digits, and that tail."""
     low = forms(distribution, lower)

@@ -7,7 +7,7 @@ holds only the basic operations of `NUMPY`. A test gives 1 for true and 0 for fa
 import importlib
 import math
 from collections.abc import Callable, Collection, Mapping
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -31,8 +31,12 @@ _NARROW_POINTS, _NARROW_WEIGHTS = np.polynomial.legendre.leggauss(5)
 def _special(function: str) -> Callable[..., Numbers]:
     """A function of scipy.special, which is slow to import and so waits for its first use."""
 
+    @cache
+    def imported() -> Callable[..., Numbers]:
+        return getattr(importlib.import_module("scipy.special"), function)
+
     def apply(*args: Numbers) -> Numbers:
-        return getattr(importlib.import_module("scipy.special"), function)(*args)
+        return imported()(*args)
 
     return apply
 
@@ -213,26 +217,28 @@ def evaluate(root: Expr, values: Values, known: dict[Expr, Any] | None = None) -
         for part in root.order:
             if part in known:
                 continue
-            if part.op == "number":
-                known[part] = part.value
-            elif part.op == "name":
+            op = part.op
+            if op == "name":
                 known[part] = values[part.value]
-            elif part.op == "table":
+            elif op == "number":
+                known[part] = part.value
+            elif op == "table":
                 known[part] = part.value.values
             else:
-                function = part.value if part.op == "call" else NUMPY[part.op]
-                known[part] = function(*(known[arg] for arg in part.args))
+                function = part.value if op == "call" else NUMPY[op]
+                known[part] = function(*map(known.__getitem__, part.args))
     return known[root]
 
 
 def evaluate_along(root: Expr, values: Values, variable: str, points: np.ndarray) -> np.ndarray:
     """The values at `points` of a function of one variable, in pieces that stay in the cache."""
     result = np.empty(len(points))
-    at_once = POINTS_AT_ONCE
-    if len(points) > at_once and any(getattr(part.value, "takes_all_points", False) for part in root.order):
-        at_once = len(points)  # a start may be written for the whole mesh
-    for start in range(0, len(points), at_once):
-        piece = slice(start, start + at_once)
+    # A start may be written for the whole mesh.
+    if len(points) <= POINTS_AT_ONCE or any(getattr(part.value, "takes_all_points", False) for part in root.order):
+        result[:] = evaluate(root, {**values, variable: points}) if len(points) else 0
+        return result
+    for start in range(0, len(points), POINTS_AT_ONCE):
+        piece = slice(start, start + POINTS_AT_ONCE)
         result[piece] = evaluate(root, {**values, variable: points[piece]})
     return result
 

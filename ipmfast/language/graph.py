@@ -11,13 +11,17 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from functools import reduce
-from typing import Any
+from functools import reduce, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
 MOST_FACTOR_STEPS = 256  # a shared graph can stand for exponentially many factors
 SEAMLESS = "seamless"  # the value of a "where" between two formulas for the same thing, which makes no jump or kink
+
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class Table:
@@ -44,9 +48,11 @@ class Expr:
         "over_mesh" holds the pair of "integral" or "highest" and the function of size that it is taken of.
     names
         All the names that the expression uses.
+    results
+        What has been worked out from it by the functions that are `remembered`.
     """
 
-    __slots__ = ("__weakref__", "_order", "args", "names", "op", "value")
+    __slots__ = ("__weakref__", "_order", "args", "names", "op", "results", "value")
 
     def __init__(self, op: str, args: tuple[Expr, ...], value: Any) -> None:
         self.op = op
@@ -55,6 +61,7 @@ class Expr:
         own_names = frozenset([value]) if op == "name" else frozenset()
         self.names: frozenset[str] = own_names.union(*(arg.names for arg in args))
         self._order: list[Expr] | None = None
+        self.results: dict[Hashable, Any] = {}
 
     @property
     def order(self) -> list[Expr]:
@@ -125,6 +132,27 @@ ZERO = lift(0)
 ONE = lift(1)
 X = name("x")  # an individual's size now
 X_NEXT = name("x_next")  # its size, or that of its offspring, a step later
+
+
+def remembered(
+    function: Callable[Concatenate[Expr, Arguments], Result],
+) -> Callable[Concatenate[Expr, Arguments], Result]:
+    """For a function of a graph and of other hashable arguments. The graph keeps the result, which nobody may change.
+
+    A model that is analysed at many values of its parameters then pays for its algebra once.
+    """
+
+    @wraps(function)
+    def look_up(root: Expr, /, *args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if not root.args:  # a leaf may live for ever, and is quick anyway
+            return function(root, *args, **keywords)
+        key = (function, *args, *keywords.items())
+        if key not in root.results:
+            root.results[key] = function(root, *args, **keywords)
+        result: Result = root.results[key]
+        return result
+
+    return look_up
 
 
 def parts(root: Expr, descend: Callable[[Expr], bool] = lambda _: True) -> list[Expr]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.forced_verdict import ForcedAssessment
 from ipmfast.analysis.demography.life_history import Demography
 from ipmfast.analysis.demography.sensitivity import Sensitivities, sensitivities
+from ipmfast.analysis.theorems.bounds import Bounds
+from ipmfast.analysis.theorems.condition import Condition
 from ipmfast.analysis.theorems.equilibria import Equilibrium
 from ipmfast.errors import InputError
 from ipmfast.results.analysis_text import describe
@@ -30,7 +33,8 @@ NUMBERS_PER_READ = 2**20  # of a run's stored states, which need not fit in memo
 class Analysis:
     """What the theory says of a system, with nothing simulated. It is given by `System.analyze`.
 
-    Print it for a report in words. A quantity that does not apply to the model is None.
+    Print it for a report in words. Each quantity is computed when first asked for. One that does not apply to the
+    model is None.
 
     The theorems are about models of the form x' = Ax + b f(u, y, z) + v. The matrix A holds the transitions. The
     population x produces y = c.x possible recruits, such as seeds, and exerts the competition z = d.x. Of those y, a
@@ -39,55 +43,6 @@ class Analysis:
 
     If the model has a [forcing] of its own, the verdict, its conditions and the bounds hold under that forcing. The
     growth rate, the equilibrium and every other number are those of the parameters' fixed values.
-
-    Attributes
-    ----------
-    verdict : str
-        The fate of the population: "extinction", "equilibrium", "persistence" (it stays bounded and away from 0),
-        "divergence" (it grows without bound), or "undecided" if no theorem gives the fate.
-    reason : str
-        The verdict in a sentence or two, with the assumption that fails if there is one.
-    theorem : str
-        The source of the verdict; empty if there is none to cite.
-    conditions : dict of str to Condition
-        Each assumption that was tested, under its name in the papers, such as "N1" or "P1".
-    sampled : bool
-        Whether the conditions on f were tested at sample points and not proved. They are proved for the named laws
-        of establishment, unless u varies within their arguments.
-    ranges : dict of str to (float, float)
-        The least and greatest value of each parameter for which the analysis was asked to cover a range.
-    bounds : Bounds or None
-        A floor and a ceiling on the population in the long run, for every sequence of forcing within the ranges.
-    equilibrium : Equilibrium or None
-        The population that stays the same at the parameters' fixed values; the largest, if there are several.
-    equilibria : list of Equilibrium
-        All of them but the empty population, from the smallest to the largest.
-    jacobian_radius : float or None
-        The factor by which a small disturbance of `equilibrium` changes in a step, in the long run. Below 1, the
-        equilibrium is locally stable.
-    spectral_radius : float
-        r(A): the factor by which the population would change in a step, in the long run, with no recruits. For a
-        model with no recruitment, it is that of the survival alone.
-    gain : float or None
-        G(1): the possible recruits that one recruit ever yields.
-    stability_radius : float or None
-        p = 1 / gain: the probability of establishing that would keep the population level.
-    competition_radius : float or None
-        p_d: 1 over the competition that one recruit ever exerts. It is infinite if there is no competition.
-    g_zero : float or None
-        The probability of establishing as the possible recruits become few. It may be infinite.
-    g_infinity : float or None
-        The probability of establishing as they become very many.
-    tau : int or None
-        The least number of steps after which an individual of any size, or its descendants, adds to y.
-    growth_rate : float or None
-        Lambda, at low density.
-    net_reproductive_rate : float or None
-        R0, at low density.
-    generation_time : float or None
-        log R0 / log lambda, in steps.
-    demography : Demography or None
-        The stable distribution, reproductive value, life expectancy and more, at low density.
 
     Examples
     --------
@@ -107,25 +62,103 @@ class Analysis:
     """
 
     def __init__(self, matrices: Matrices, pattern: Pattern, ranges: Mapping[str, object]) -> None:
-        assessment = ForcedAssessment(matrices, pattern, ranges)
-        self._assessment = assessment
-        self.verdict = assessment.finding.verdict
-        self.reason = assessment.finding.reason
-        self.theorem = assessment.finding.theorem
-        self.conditions = assessment.finding.conditions
-        self.sampled = assessment.sampled
-        self.ranges = assessment.ranges
-        self.bounds = assessment.finding.bounds
-        self.equilibrium = assessment.equilibrium
-        self.equilibria = assessment.equilibria
-        self.jacobian_radius = assessment.jacobian_radius
-        self.spectral_radius = assessment.spectral_radius
-        self.gain = assessment.gain
-        self.stability_radius = assessment.stability_radius
-        self.competition_radius = assessment.competition_radius
-        self.g_zero = assessment.g_zero
-        self.g_infinity = assessment.g_infinity
-        self.tau = assessment.tau
+        self._assessment = ForcedAssessment(matrices, pattern, ranges)
+
+    @cached_property
+    def verdict(self) -> str:
+        """The fate of the population: "extinction", "equilibrium", "persistence" (it stays bounded and away from 0),
+        "divergence" (it grows without bound), or "undecided" if no theorem gives the fate.
+        """
+        return self._assessment.finding.verdict
+
+    @cached_property
+    def reason(self) -> str:
+        """The verdict in a sentence or two, with the assumption that fails if there is one."""
+        return self._assessment.finding.reason
+
+    @cached_property
+    def theorem(self) -> str:
+        """The source of the verdict; empty if there is none to cite."""
+        return self._assessment.finding.theorem
+
+    @cached_property
+    def conditions(self) -> dict[str, Condition]:
+        """Each assumption that was tested, under its name in the papers, such as "N1" or "P1"."""
+        return self._assessment.finding.conditions
+
+    @cached_property
+    def sampled(self) -> bool:
+        """Whether the conditions on f were tested at sample points and not proved.
+
+        They are proved for the named laws of establishment, unless u varies within their arguments.
+        """
+        return self._assessment.sampled
+
+    @cached_property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and greatest value of each parameter for which the analysis was asked to cover a range."""
+        return self._assessment.ranges
+
+    @cached_property
+    def bounds(self) -> Bounds | None:
+        """A floor and a ceiling on the population in the long run, for every sequence of forcing within the ranges."""
+        return self._assessment.finding.bounds
+
+    @cached_property
+    def equilibrium(self) -> Equilibrium | None:
+        """The population that stays the same at the parameters' fixed values; the largest, if there are several."""
+        return self._assessment.equilibrium
+
+    @cached_property
+    def equilibria(self) -> list[Equilibrium]:
+        """All of them but the empty population, from the smallest to the largest."""
+        return self._assessment.equilibria
+
+    @cached_property
+    def jacobian_radius(self) -> float | None:
+        """The factor by which a small disturbance of `equilibrium` changes in a step, in the long run.
+
+        Below 1, the equilibrium is locally stable.
+        """
+        return self._assessment.jacobian_radius
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        """r(A): the factor by which the population would change in a step, in the long run, with no recruits.
+
+        For a model with no recruitment, it is that of the survival alone.
+        """
+        return self._assessment.spectral_radius
+
+    @cached_property
+    def gain(self) -> float | None:
+        """G(1): the possible recruits that one recruit ever yields."""
+        return self._assessment.gain
+
+    @cached_property
+    def stability_radius(self) -> float | None:
+        """p = 1 / gain: the probability of establishing that would keep the population level."""
+        return self._assessment.stability_radius
+
+    @cached_property
+    def competition_radius(self) -> float | None:
+        """p_d: 1 over the competition that one recruit ever exerts. It is infinite if there is no competition."""
+        return self._assessment.competition_radius
+
+    @cached_property
+    def g_zero(self) -> float | None:
+        """The probability of establishing as the possible recruits become few. It may be infinite."""
+        return self._assessment.g_zero
+
+    @cached_property
+    def g_infinity(self) -> float | None:
+        """The probability of establishing as they become very many."""
+        return self._assessment.g_infinity
+
+    @cached_property
+    def tau(self) -> int | None:
+        """The least number of steps after which an individual of any size, or its descendants, adds to y."""
+        return self._assessment.tau
 
     @property
     def demography(self) -> Demography | None:

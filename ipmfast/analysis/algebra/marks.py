@@ -5,15 +5,14 @@ A *mark* is an expression that is 1 where the exact value of another is not 0, a
 
 from __future__ import annotations
 
-from collections.abc import Collection
-
-from ipmfast.language.graph import ONE, Expr, node
+from ipmfast.language.graph import ONE, Expr, node, remembered
 
 _POSITIVE_FUNCTIONS = ("exp", "logistic", "pnorm", "bell", "cell_bell")
 _PROBABILITIES = ("logistic", "pnorm")  # never 1 either
 
 
-def mark_of(root: Expr, varying: Collection[str] = ()) -> Expr:
+@remembered
+def mark_of(root: Expr, varying: frozenset[str] = frozenset()) -> Expr:
     """1 where the exact value of `root` is not 0, and 0 where it is: whatever values the `varying` names take."""
     marks: dict[Expr, Expr] = {}
     tailed: set[Expr] = set()  # multiples of a positive function, which do not cancel in a sum but by design

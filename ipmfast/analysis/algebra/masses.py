@@ -16,9 +16,9 @@ from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Axis
 from ipmfast.discrete.operators import PIECE, block
 from ipmfast.errors import InputError
-from ipmfast.language.distributions import FAMILIES, mass_between
+from ipmfast.language.distributions import FAMILIES, has_distribution, mass_between
 from ipmfast.language.functions import Values, evaluate_along
-from ipmfast.language.graph import ONE, X_NEXT, Expr, add_up, lift, rewrite
+from ipmfast.language.graph import ONE, X_NEXT, Expr, add_up, lift, remembered, rewrite
 
 # A formula is summed over the domain, and over as much again on each side, to see how much of it lies outside.
 DOMAIN_CELLS = 2000
@@ -40,19 +40,20 @@ def mass_within(discrete: Discretisation, transition: Transition, whole_line: bo
     """
     density = transition.density
     state = discrete.definition.states[transition.target]
-    is_named = "x_next" not in density.names and any(part.op in FAMILIES for part in density.order)
+    is_named = "x_next" not in density.names and has_distribution(density)
     if state.kind != "continuous" or not is_named:
         return None
-    lower, upper = map(lift, state.domain)
+    return discrete.rule.pointwise(_mass_of_mixture(density, None if whole_line else state.domain), transition.source)
 
+
+@remembered
+def _mass_of_mixture(density: Expr, domain: tuple[float, float] | None) -> Expr:
     def mass(part: Expr) -> Expr:
         if part.op not in FAMILIES:
             return part
-        if whole_line:
-            return ONE
-        return mass_between(part, lower, upper)[0]
+        return mass_between(part, *map(lift, domain)).inside if domain else ONE
 
-    return discrete.rule.pointwise(rewrite(density, mass), transition.source)
+    return rewrite(density, mass)
 
 
 def summed_density(

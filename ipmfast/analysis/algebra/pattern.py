@@ -38,7 +38,7 @@ class _MarkedModel:
     start: list[Expr]  # by state
 
     @classmethod
-    def of(cls, matrices: Matrices, varying: Collection[str]) -> _MarkedModel:
+    def of(cls, matrices: Matrices, varying: frozenset[str]) -> _MarkedModel:
         discrete = matrices.discrete
         definition = discrete.definition
         terms = list(matrices.equations.terms)
@@ -58,6 +58,12 @@ class _MarkedModel:
             offspring={state: mark_of(weight, varying) for state, weight in offspring.items()},
             start=[mark_of(discrete.rule.pointwise(state.initial, None, X)) for state in definition.states],
         )
+
+    @property
+    def names(self) -> frozenset[str]:
+        terms = [*self.flows, *self.recruits, *self.immigration]
+        marks = [*(term.expr for term in terms), *self.offspring.values(), *self.start]
+        return frozenset().union(*(mark.names for mark in marks))
 
     @property
     def is_separable(self) -> bool:
@@ -80,45 +86,81 @@ class _Extent(NamedTuple):
     largest: float
 
 
+class _Classes(NamedTuple):
+    mesh: Mesh  # one cell for each class
+    extents: list[_Extent]
+
+
 class Pattern:
     """The pattern of zeros of a model's matrices.
 
     Cells that behave alike form one class, so a million cells are usually a class or two. Every vector holds a
     boolean for each class. Each matrix is a `Kernel`, whose entry [i, j] is not 0 if class j leads to class i.
-
-    Attributes
-    ----------
-    mesh
-        One cell of each class.
-    survival, reproduction
-        The transitions of each kind.
-    b, c
-        The classes that recruits enter, and those that add to y.
-    arrivals, start
-        The classes that immigrants enter, and those that the model's own start fills.
-    births
-        The reproduction together with the recruitment.
-    edges
-        Every way from one class to another in one step.
+    Each part is worked out when first needed.
     """
 
     def __init__(self, matrices: Matrices, varying: Collection[str] = ()) -> None:
         """An entry counts as set if some value of the `varying` names may set it."""
         self.discrete = matrices.discrete
-        values = matrices.values
-        model = _MarkedModel.of(matrices, varying)
-        mesh, self._extents = _classify(matrices, model)
-        self.mesh = mesh
+        self._matrices = matrices
+        self._varying = frozenset(varying)
 
-        self.survival = _edges(matrices, model, "survival", mesh)
-        self.reproduction = _edges(matrices, model, "reproduction", mesh)
-        self.b = arrival_vector(model.recruits, mesh, values) > 0
-        self.c = weight_vector(model.offspring, mesh, values) > 0
-        self.arrivals = arrival_vector(model.immigration, mesh, values) > 0
-        starts = [_is_set(mark, axis, values) for mark, axis in zip(model.start, mesh.axes, strict=True)]
-        self.start = np.concatenate(starts)
-        self.births = plus_outer(self.reproduction, self.b, self.c)
-        self.edges = self.survival + self.births
+    @cached_property
+    def _model(self) -> _MarkedModel:
+        return _MarkedModel.of(self._matrices, self._varying)
+
+    @cached_property
+    def _classes(self) -> _Classes:
+        return _classify(self._matrices, self._model)
+
+    @property
+    def names(self) -> frozenset[str]:
+        """Those on whose values it depends."""
+        return self._model.names
+
+    @property
+    def mesh(self) -> Mesh:
+        """One cell of each class."""
+        return self._classes.mesh
+
+    @cached_property
+    def survival(self) -> Kernel:
+        return _edges(self._matrices, self._model, "survival", self.mesh)
+
+    @cached_property
+    def reproduction(self) -> Kernel:
+        return _edges(self._matrices, self._model, "reproduction", self.mesh)
+
+    @cached_property
+    def b(self) -> np.ndarray:
+        """The classes that recruits enter."""
+        return arrival_vector(self._model.recruits, self.mesh, self._matrices.values) > 0
+
+    @cached_property
+    def c(self) -> np.ndarray:
+        """The classes that add to y."""
+        return weight_vector(self._model.offspring, self.mesh, self._matrices.values) > 0
+
+    @cached_property
+    def arrivals(self) -> np.ndarray:
+        """The classes that immigrants enter."""
+        return arrival_vector(self._model.immigration, self.mesh, self._matrices.values) > 0
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        """The classes that the model's own start fills."""
+        states = zip(self._model.start, self.mesh.axes, strict=True)
+        return np.concatenate([_is_set(mark, axis, self._matrices.values) for mark, axis in states])
+
+    @cached_property
+    def births(self) -> Kernel:
+        """The reproduction together with the recruitment."""
+        return plus_outer(self.reproduction, self.b, self.c)
+
+    @cached_property
+    def edges(self) -> Kernel:
+        """Every way from one class to another in one step."""
+        return self.survival + self.births
 
     @cached_property
     def reaches_y(self) -> np.ndarray:
@@ -178,7 +220,7 @@ class Pattern:
         """Some of the classes in a user's words, such as "seeds, plants at sizes within 0.1 to 2"."""
         by_state: dict[int, list[_Extent]] = {}
         for index in np.flatnonzero(classes):
-            extent = self._extents[index]
+            extent = self._classes.extents[index]
             by_state.setdefault(extent.state, []).append(extent)
 
         names = []
@@ -208,11 +250,8 @@ def _edges(matrices: Matrices, model: _MarkedModel, kind: str, mesh: Mesh) -> Ke
     return edges != 0 if isinstance(edges, np.ndarray) else absolute(edges)
 
 
-def _classify(matrices: Matrices, model: _MarkedModel) -> tuple[Mesh, list[_Extent]]:
-    """A mesh of one cell for each class, and the extent of each.
-
-    If a mark depends on both sizes at once, only cells that share one of the matrices' nodes can share a class.
-    """
+def _classify(matrices: Matrices, model: _MarkedModel) -> _Classes:
+    """If a mark depends on both sizes at once, only cells that share one of the matrices' nodes can share a class."""
     discrete = matrices.discrete
     axes = []
     extents = []
@@ -229,7 +268,7 @@ def _classify(matrices: Matrices, model: _MarkedModel) -> tuple[Mesh, list[_Exte
         middle_cells = [group[len(group) // 2] for group in groups]
         axes.append(Axis(cells.nodes[middle_cells], np.ones(len(groups))))
         extents += [_Extent(position, cells.nodes[group[0]], cells.nodes[group[-1]]) for group in groups]
-    return Mesh(axes), extents
+    return _Classes(Mesh(axes), extents)
 
 
 def _split_by_nodes(classes: np.ndarray, cells: Axis, nodes: Axis) -> np.ndarray:

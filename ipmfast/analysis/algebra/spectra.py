@@ -18,7 +18,8 @@ from ipmfast.analysis.algebra.moduli import QUICK_FOR_LAPACK, balancing_units, l
 from ipmfast.analysis.algebra.perron_root import PRECISION, Eigenpair
 from ipmfast.errors import InputError
 
-DENSE = 160  # up to this size, all the eigenvalues are computed
+DENSE = 160  # up to this size, a kernel is held as an array, and all its eigenvalues may be computed
+FOR_ARNOLDI = range(20, 2000)  # rows of an array. LAPACK is as quick on fewer, and a copy of more would be large
 TIE = 1e-9  # closer than this, relatively, two numbers are not told apart
 # Plain steps that are tried first. They cost about as much as the factors that they may save.
 DENSE_STEPS = 200
@@ -141,6 +142,10 @@ def _dense_if_small(kernel: Kernel) -> Kernel:
 
 def _quick_pair(kernel: Kernel, signed: bool) -> Eigenpair | None:
     """The radius and its eigenvector, if they can be had without factors."""
+    if isinstance(kernel, np.ndarray) and len(kernel) in FOR_ARNOLDI and not signed:
+        proposed = perron_root.by_arnoldi(kernel)
+        if proposed and perron_root.is_proved(kernel, proposed):
+            return proposed
     if len(kernel) <= DENSE:
         matrix = as_array(kernel)
         pair = perron_root.by_lapack(matrix)

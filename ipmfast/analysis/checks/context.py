@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,9 +25,6 @@ SMALL_MESH = 160  # cells of each state on which the population is estimated, so
 SERIOUS_MISCOUNT = 0.02  # share of a distribution's mass that may be missed or added without a warning
 NEGLIGIBLE_MISCOUNT = 1e-3  # a mesh that errs by less than this share resolves the distribution
 REFERENCE_REFINEMENT = 5  # a mesh this many times finer gives the true mass, where no formula does
-MOST_REMEMBERED = 2000  # results, of up to 20 kB each
-
-Result = TypeVar("Result")
 
 
 class Miscount(NamedTuple):
@@ -46,28 +43,6 @@ class Year:
     share: float = 1.0
 
 
-class Memory:
-    """The last result of each piece of work on one discretisation. The rows of a sweep mostly repeat them."""
-
-    def __init__(self) -> None:
-        self._last: dict[Hashable, tuple[list[float], Any]] = {}
-
-    def recall(
-        self, key: Hashable, work: Callable[[], Result], values: Values | None = None, names: Collection[str] = ()
-    ) -> Result:
-        """The result of `work`, which is done again only if the value of one of the `names` has changed."""
-        values = values or {}
-        numbers = [values[name] for name in sorted(names) if isinstance(values.get(name), float)]  # lists are fixed
-        last = self._last.get(key)
-        if last is None or last[0] != numbers:
-            last = (numbers, work())
-            if len(self._last) >= MOST_REMEMBERED:
-                self._last.clear()
-            self._last[key] = last
-        result: Result = last[1]
-        return result
-
-
 class Context:
     """A model on its mesh, in some years.
 
@@ -84,14 +59,13 @@ class Context:
     def __init__(
         self,
         discrete: Discretisation,
-        memory: Memory,
         years: Sequence[Year],
         varying: Collection[str] = (),
         own: Matrices | None = None,
     ) -> None:
         self.discrete = discrete
         self.definition = discrete.definition
-        self.memory = memory
+        self.memory = discrete.memory
         self.years = years
         self.varying = frozenset(varying)
         self.values = {**discrete.values, **years[0].changes}
@@ -102,7 +76,7 @@ class Context:
         """A context for each year by itself."""
         if len(self.years) == 1:
             return [self]
-        return [Context(self.discrete, self.memory, [Year(year.changes)], self.varying) for year in self.years]
+        return [Context(self.discrete, [Year(year.changes)], self.varying) for year in self.years]
 
     @cached_property
     def sized_transitions(self) -> list[Transition]:
@@ -141,8 +115,9 @@ class Context:
             self.values,
             transition.density.names,
         )
-        happens = self.evaluate(transition.rate, transition.source, sources) != 0
-        errors = np.where(happens, np.nan_to_num(np.abs(counted - true) / true.max()), 0.0)
+        errors = np.fmax(np.abs(counted - true) / true.max(), 0.0)  # NaN counts as no error
+        if errors.max() >= NEGLIGIBLE_MISCOUNT:
+            errors[self.evaluate(transition.rate, transition.source, sources) == 0] = 0.0
         worst = int(errors.argmax())
         return Miscount(
             error=float(errors[worst]),
@@ -198,7 +173,9 @@ class Context:
         )
         rule = "midpoint" if resolved else "galerkin"
         with suppress(InputError):  # the rates need only be valid on the model's own mesh
-            coarse = self.memory.recall(("stand-in", rule), lambda: Discretisation(self.definition, cells, rule))
+            parameters = self.definition.parameters
+            build = partial(Discretisation, self.definition, cells, rule)
+            coarse = self.memory.recall(("stand-in", rule), build, parameters, parameters)
             matrices = self._matrices_on(coarse)
             if np.isfinite(matrices.flows.sum(axis=0)).all():
                 return matrices

@@ -6,23 +6,27 @@ nothing. The effect is taken to first order: those who are lost at each step, ti
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.checks.context import SERIOUS_MISCOUNT, Context, Year
 from ipmfast.analysis.checks.flaws import Flaw
-from ipmfast.analysis.checks.fringe import Fringe, landing
+from ipmfast.analysis.checks.fringe import SIDE, Fringe, landing
 from ipmfast.analysis.checks.stakes import Stake, stakes_in
 from ipmfast.definition.definition import Transition
+from ipmfast.language.distributions import FAMILIES
 from ipmfast.language.functions import evaluate_along
 
 SERIOUS_EFFECT = 1e-3  # relative change in a result, from all the losses together, that is a warning
 NOTABLE_LOSS = 1e-3  # share of the whole population's flow; losing this much is a note, however little it matters
 NOTABLE_LOSS_BY_SIZE = 0.05  # and so is this share of the flow from any one size, however rare the size
 NEGLIGIBLE_LOSS = 1e-9  # from every size; not even the most fecund are worth enough to make up for so few
+GENEROSITY = 100  # times the worth of those at an end of the domain, which those beyond it are not taken to pass
 MINOR_PART = 1e-3  # of the whole effect; a transition that has less is not counted among its causes
 LARGE_EFFECT = 0.2  # beyond this, no figure is given
 
@@ -37,7 +41,7 @@ class _Leak:
     flow: np.ndarray  # from one individual, with what is lost
     lost: np.ndarray  # [node, bin of the fringe]
 
-    @property
+    @cached_property
     def shares(self) -> np.ndarray:
         """Of the flow from each node, the share that is lost."""
         return np.divide(self.lost.sum(axis=1), self.flow, out=np.zeros(len(self.flow)), where=self.flow > 0)
@@ -52,7 +56,8 @@ class _Leak:
     def overall_share(self, stake: Stake, matrices: Matrices) -> float:
         """Of the whole population's flow."""
         flow = self.flow if self.transition.source is None else self.flow * self.sources(stake, matrices)
-        return float(np.nan_to_num(flow @ self.shares / flow.sum()))
+        share = float(flow @ self.shares / flow.sum())
+        return share if math.isfinite(share) else 0.0
 
 
 def _losing(context: Context, notes: bool) -> list[Transition]:
@@ -65,7 +70,8 @@ def _losing(context: Context, notes: bool) -> list[Transition]:
 def improper_distributions(context: Context, notes: bool) -> Iterator[Flaw]:
     """A warning for each `size` that does not integrate to 1."""
     for transition in _losing(context, notes):
-        if not transition.is_distribution or transition.source is None:
+        is_plainly_one = transition.density.op in FAMILIES and "x_next" not in transition.density.names
+        if not transition.is_distribution or transition.source is None or is_plainly_one:
             continue
         sizes = context.sample_of_sources(transition).nodes
         integral = landing(context, transition, sizes, context.values).masses.whole.max()
@@ -92,11 +98,16 @@ def evictions(context: Context, notes: bool) -> Iterator[Flaw]:
     if not leaks:
         return
 
+    stakes = stakes_in(matrices)
+    if not notes and all(_is_surely_harmless(stake, leaks, matrices) for stake in stakes):
+        return
     fringe = Fringe(context, matrices.mesh, matrices.values)
-    judged = [(stake, _effects(stake, leaks, fringe, matrices)) for stake in stakes_in(matrices)]
+    judged = [(stake, _effects(stake, leaks, fringe.worth(stake), matrices)) for stake in stakes]
     stake, effects = max(judged, key=lambda pair: np.abs(pair[1]).sum())
     total = float(np.abs(effects).sum())
     matters = total >= SERIOUS_EFFECT
+    if not (matters or notes):
+        return
     intended = "eviction" in context.definition.allow
     if intended:
         advice = "The model declares this as intended."
@@ -136,12 +147,19 @@ def _leak(context: Context, transition: Transition, year: Year) -> _Leak:
     return _Leak(transition, year, sizes, flow=rates * masses.whole, lost=rates[:, None] * outside)
 
 
-def _effects(stake: Stake, leaks: Sequence[_Leak], fringe: Fringe, matrices: Matrices) -> np.ndarray:
-    """The relative change in a result if each leak were stopped.
+def _is_surely_harmless(stake: Stake, leaks: Sequence[_Leak], matrices: Matrices) -> bool:
+    """Whether so few are lost that there is no need to follow them, even if each were worth far more than any other."""
+    inside = [np.abs(stake.worth[cells]) for cells in matrices.mesh.slices]
+    at_the_ends = np.array([[worth[0], worth[-1]] for worth in inside])
+    generous = np.abs(stake.worth).max() + GENEROSITY * at_the_ends.repeat(SIDE, axis=1)
+    return bool(np.abs(_effects(stake, leaks, generous, matrices)).sum() < SERIOUS_EFFECT)
+
+
+def _effects(stake: Stake, leaks: Sequence[_Leak], worth: np.ndarray, matrices: Matrices) -> np.ndarray:
+    """The relative change in a result if each leak were stopped, for the evicted's worth[state, bin].
 
     A result that is 0, or has no derivative, says nothing of who matters. The share that is lost is then the measure.
     """
-    worth = fringe.worth(stake)
     changes = [
         leak.year.share * leak.sources(stake, matrices) @ leak.lost @ worth[leak.transition.target] for leak in leaks
     ]

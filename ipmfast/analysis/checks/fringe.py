@@ -18,9 +18,9 @@ from ipmfast.analysis.checks.stakes import Stake
 from ipmfast.definition.definition import State, Transition
 from ipmfast.discrete.mesh import Axis, Mesh
 from ipmfast.errors import InputError
-from ipmfast.language.distributions import FAMILIES, mass_between
+from ipmfast.language.distributions import FAMILIES, forms
 from ipmfast.language.functions import Values, evaluate, evaluate_along
-from ipmfast.language.graph import X_NEXT, Expr, name, rewrite
+from ipmfast.language.graph import X_NEXT, Expr, name, remembered, rewrite
 
 # Distances from the domain, as shares of its width. The last bin takes all that is further out.
 EDGES = np.array([0, 1 / 64, 1 / 32, 1 / 16, 3 / 32, 1 / 8, 3 / 16, 1 / 4, 1000])
@@ -33,8 +33,7 @@ QUADRATURE_END = 1 / 2  # where that ends
 MOST_STEPS = 300  # for which the evicted are followed
 SETTLED = 1e-3  # a step that changes their worth by less than this share is the last
 
-_LOW = name("low end of a bin")
-_HIGH = name("high end of a bin")
+_EDGE = name("edge of a bin")
 
 
 class Landing(NamedTuple):
@@ -51,9 +50,14 @@ def _beyond(state: State, shares: np.ndarray) -> np.ndarray:
     return np.concatenate([lower - distances, upper + distances])
 
 
+def _or_zero(values: np.ndarray) -> np.ndarray:
+    """Beyond the domain a formula may break down. Nobody is counted there."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def _on_grid(expr: Expr, values: Values, sizes: np.ndarray, columns: Values, width: int) -> np.ndarray:
     """entries[size, column] of a function of x and of the names in `columns`."""
-    return np.broadcast_to(evaluate(expr, {**values, **columns, "x": sizes[:, None]}), (len(sizes), width))
+    return evaluate(expr, {**values, **columns, "x": sizes[:, None]}) + np.zeros((len(sizes), width))
 
 
 def landing(context: Context, transition: Transition, sizes: np.ndarray, values: Values) -> Landing:
@@ -73,21 +77,25 @@ def _named_landing(context: Context, transition: Transition, sizes: np.ndarray, 
     if whole is None:
         return None
 
-    def mass(part: Expr) -> Expr:
-        return mass_between(part, _LOW, _HIGH).inside if part.op in FAMILIES else part
+    rule = context.discrete.rule
+    edges = _beyond(context.definition.states[transition.target], EDGES).reshape(2, -1)
+    tails = [  # the masses beyond each edge: those below the domain, and those above it
+        _on_grid(rule.pointwise(tail, transition.source), values, sizes, {_EDGE.value: own_edges}, len(EDGES))
+        for tail, own_edges in zip(_tails(transition.density), edges, strict=True)
+    ]
+    beyond = _or_zero(np.stack(tails, axis=1))  # [size, side, edge]
+    wholes = evaluate_along(whole, values, "x", sizes)
+    inside = np.maximum(wholes - beyond[:, 0, 0] - beyond[:, 1, 0], 0)
+    outside = np.maximum(beyond[:, :, :-1] - beyond[:, :, 1:], 0)
+    return Landing(Masses(inside, wholes), outside.reshape(len(sizes), BINS))
 
-    def mass_in_a_bin() -> Expr:
-        return context.discrete.rule.pointwise(rewrite(transition.density, mass), transition.source)
 
-    state = context.definition.states[transition.target]
-    lower, upper = state.domain
-    near = _beyond(state, EDGES[:-1])
-    far = _beyond(state, EDGES[1:])
-    # The domain itself is one more bin.
-    ends = {_LOW.value: np.append(np.minimum(near, far), lower), _HIGH.value: np.append(np.maximum(near, far), upper)}
-    expr = context.memory.recall(("mass in a bin", context.likeness(transition)), mass_in_a_bin)
-    masses = np.nan_to_num(_on_grid(expr, values, sizes, ends, BINS + 1))
-    return Landing(Masses(inside=masses[:, BINS], whole=evaluate_along(whole, values, "x", sizes)), masses[:, :BINS])
+@remembered
+def _tails(density: Expr) -> tuple[Expr, Expr]:
+    """The masses of a mixture of named distributions below an edge, and above it."""
+    below = rewrite(density, lambda part: forms(part, _EDGE).below if part.op in FAMILIES else part)
+    above = rewrite(density, lambda part: forms(part, _EDGE).above if part.op in FAMILIES else part)
+    return below, above
 
 
 def _formula_landing(context: Context, transition: Transition, sizes: np.ndarray, values: Values) -> Landing:
@@ -162,9 +170,9 @@ class Fringe:
         for limit in discrete.limits:
             if limit.source != index or "x" not in limit.expr.names:
                 continue
-            targets = self._mesh.axes[limit.target or 0].nodes if "x_next" in limit.expr.names else np.zeros(1)
+            grid = {**values, "x": sizes[:, None], "x_next": self._mesh.axes[limit.target or 0].nodes}
             try:
-                valid &= limit.holds(_on_grid(limit.expr, values, sizes, {"x_next": targets}, len(targets))).all(axis=1)
+                valid &= np.atleast_2d(limit.holds(evaluate(limit.expr, grid))).all(axis=1)
             except InputError:  # a function that is defined only on the domain
                 valid[:] = False
         for first, last_valid in ((0, cells[0]), (SIDE, cells[-1])):
@@ -180,14 +188,14 @@ class Fringe:
                 continue
             rates = share * evaluate_along(rule.pointwise(transition.rate, index), values, "x", sizes)[:, None]
             inside, outside = self._destinations(transition, sizes, values)
-            yield _Move(index, transition.target, np.nan_to_num(rates * inside), np.nan_to_num(rates * outside))
+            yield _Move(index, transition.target, _or_zero(rates * inside), _or_zero(rates * outside))
 
     def _destinations(self, transition: Transition, sizes: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """The shares that land on each node, and in each bin."""
         context = self._context
         nodes = self._mesh.axes[transition.target]
         density = context.discrete.rule.pointwise(transition.density, transition.source, X_NEXT)
-        inside = np.nan_to_num(_on_grid(density, values, sizes, {"x_next": nodes.nodes}, len(nodes))) * nodes.weights
+        inside = _or_zero(_on_grid(density, values, sizes, {"x_next": nodes.nodes}, len(nodes))) * nodes.weights
         if context.definition.states[transition.target].kind != "continuous":
             return inside, np.zeros((BINS, BINS))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.analysis.checks.context import SMALL_MESH, Context, Memory, Year
+from ipmfast.analysis.checks.context import SMALL_MESH, Context, Year
 from ipmfast.analysis.checks.eviction import evictions, improper_distributions
 from ipmfast.analysis.checks.flaws import Flaw
 from ipmfast.analysis.checks.growth import explosion, immortality
@@ -18,6 +18,7 @@ from ipmfast.analysis.checks.narrow import narrow_distributions
 from ipmfast.analysis.checks.rates import densities_meant_as_draws, impossible_rates
 from ipmfast.analysis.demography.forced import own_forcing
 from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.memory import Memory
 from ipmfast.errors import InputError
 
 
@@ -27,8 +28,8 @@ class Inspection:
     def __init__(self, discrete: Discretisation) -> None:
         self.discrete = discrete
         self.definition = discrete.definition
-        self.memory = Memory()
-        self._unforced = Context(discrete, self.memory, [Year({})])
+        self.memory = Memory()  # of what depends on all the values, unlike that of the discretisation
+        self._unforced = Context(discrete, [Year({})])
 
     @property
     def matrices(self) -> Matrices:
@@ -45,10 +46,10 @@ class Inspection:
     def context(self, years: Sequence[Year], varying: Collection[str] = (), own: Matrices | None = None) -> Context:
         """The model in some years. See `Context`."""
         if own is not None and own.discrete is not self.discrete:
-            return Context(own.discrete, Memory(), years, varying, own)
+            return Context(own.discrete, years, varying, own)
         if not varying and not years[0].changes:
             return self._unforced
-        return Context(self.discrete, self.memory, years, varying, own)
+        return Context(self.discrete, years, varying, own)
 
     @cached_property
     def fixed(self) -> Context:

@@ -16,6 +16,11 @@ TOPIC = "life cycle"
 def gaps_in_life_cycle(context: Context) -> Iterator[Flaw]:
     """The stages that cannot be reached, and those that cannot reproduce, whatever values the forcing takes."""
     pattern = context.pattern
+    key = ("life cycle", context.varying, pattern.discrete.rule.kind, tuple(context.matrices.mesh.pieces))
+    yield from context.memory.recall(key, lambda: list(_gaps(context, pattern)), context.matrices.values, pattern.names)
+
+
+def _gaps(context: Context, pattern: Pattern) -> Iterator[Flaw]:
     states_with_immigration = {
         transition.target
         for transition in context.definition.transitions

@@ -13,7 +13,7 @@ from ipmfast.discrete.limits import breach, survival_limits
 from ipmfast.discrete.mesh import spread
 from ipmfast.discrete.operators import block
 from ipmfast.discrete.terms import Term, of_kind
-from ipmfast.language.distributions import FAMILIES
+from ipmfast.language.distributions import FAMILIES, has_distribution
 from ipmfast.language.graph import Expr
 
 SERIOUS_SURVIVAL = 1.001  # as the mesh sums it; a smaller excess over 1 is let pass
@@ -127,6 +127,8 @@ def densities_meant_as_draws(context: Context) -> Iterator[Flaw]:
 
 def _suspect_density(context: Context, rate: Expr, source: int) -> Expr | None:
     """The first distribution in a rate that lies inside a link function, or outside the domain."""
+    if not has_distribution(rate):
+        return None
     links = [part for part in rate.order if part.op in LINK_FUNCTIONS]
     inside_a_link = {inner for link in links for inner in link.order}
     for part in rate.order:

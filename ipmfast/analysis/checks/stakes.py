@@ -9,16 +9,10 @@ import numpy as np
 from ipmfast.analysis.algebra.kernel import Kernel
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.resolvent import resolvent
-from ipmfast.analysis.algebra.spectra import perron
-from ipmfast.analysis.demography.life_history import births_of, establishment_at_low_density
+from ipmfast.analysis.algebra.spectra import Spectrum
+from ipmfast.analysis.demography.life_history import births_of, establishment_at_low_density, spectrum_at_low_density
 from ipmfast.analysis.theorems.equilibria import Balance, Equilibrium
 from ipmfast.analysis.theorems.measures import NOBODY, Measures
-
-# An eigenvector is taken once a step changes no entry by more than a share ROUGH, but for those below RARE.
-ROUGH = 1e-6
-RARE = 1e-12
-STEPS_PER_ROUND = 8
-MOST_ROUNDS = 16
 
 DENSITY_STEP = 1e-2  # relative change in the densities, from which the strength of their feedback is found
 SETTLED = 0.1  # a population that is within about this share of its equilibrium is judged as being there
@@ -63,9 +57,9 @@ def stakes_in(matrices: Matrices) -> list[Stake]:
     if balance and balance.equilibria:
         stakes.append(_equilibrium_total(balance, balance.equilibria[-1]))
     elif establishment < np.inf:
-        stakes.append(_growth_rate(matrices, matrices.survival + births_of(matrices), establishment))
+        stakes.append(_growth_rate(matrices, spectrum_at_low_density(matrices), establishment))
     elif balance is None:
-        stakes.append(replace(_growth_rate(matrices, matrices.flows, 0.0), name="spectral radius r(A)"))
+        stakes.append(replace(_growth_rate(matrices, matrices.spectrum, 0.0), name="spectral radius r(A)"))
     if balance and balance.has_recruitment:
         stakes.append(_gain(balance))
     return stakes
@@ -76,24 +70,10 @@ def _summed_onward(matrix: Kernel, weights: np.ndarray) -> np.ndarray:
     return resolvent(matrix, 1.0).solve(weights, transposed=True)
 
 
-def _rough_perron(kernel: Kernel) -> tuple[float, np.ndarray]:
-    """As `perron`. Most life cycles settle within a few dozen steps, which is quicker, and exact enough for a check."""
-    vector = np.ones(len(kernel))
-    for _ in range(MOST_ROUNDS):
-        for _ in range(STEPS_PER_ROUND):
-            vector = kernel @ vector
-        vector = vector / vector.sum()
-        image = kernel @ vector
-        rate = float(image.sum())
-        if (np.abs(image - rate * vector) <= ROUGH * rate * (vector + RARE)).all():
-            return rate, vector
-    return perron(kernel)
-
-
-def _growth_rate(matrices: Matrices, kernel: Kernel, establishment: float) -> Stake:
-    rate, counts = _rough_perron(kernel)
-    _, worth = _rough_perron(kernel.T)
-    worth = worth / (worth @ counts)
+def _growth_rate(matrices: Matrices, spectrum: Spectrum, establishment: float) -> Stake:
+    rate = spectrum.radius
+    counts = spectrum.right
+    worth = spectrum.left / (spectrum.left @ counts)
     recruits = establishment * float(matrices.weights("y") @ counts)
     direct = replace(NOBODY, y=establishment * float(worth @ matrices.b()))
     stake = Stake("growth rate", rate, counts, recruits, immigration=0.0, worth=worth, direct=direct, discount=rate)

@@ -26,60 +26,91 @@ from ipmfast.errors import InputError
 
 
 class Assessment:
-    """The help of `Analysis` explains the attributes that the two share. One that does not apply is None.
+    """The help of `Analysis` explains the members that the two share. One that does not apply is None.
+
+    Each is computed when first asked for, so that one growth rate does not pay for a whole report.
 
     Attributes
     ----------
     is_lure
         Whether the model is x' = Ax + b f(u, y, z) + v with fixed A, b, c and d, which is what the theorems cover.
-    shape
-        The recruitment f of such a model, over the range of u.
-    balance
-        The gains and equilibria of a model whose flows are fixed and die out by themselves.
-    finding
-        The verdict, with its conditions and bounds.
     """
 
     def __init__(self, matrices: Matrices, pattern: Pattern, ranges: Mapping[str, object]) -> None:
-        self.ranges = read_ranges(matrices, ranges)
+        self.ranges = read_ranges(matrices, ranges) if ranges else {}
         if self.ranges:
             matrices = over_ranges(matrices, self.ranges)
         self.matrices = matrices
         self.discrete = matrices.discrete
         self.pattern = pattern
         self.is_lure = self.discrete.definition.recruitment is not None and not matrices.feedback
-        self.balance = Balance.of(matrices)
-        self.spectral_radius = matrices.spectral_radius
-        self.tau = pattern.tau if self.is_lure else None
+        # Nearly every result needs these two, and a model that has no such thing is best refused at once.
+        matrices.flows  # noqa: B018
+        self._establishment = establishment_at_low_density(matrices)
 
-        self.equilibria: list[Equilibrium] = []
-        self.equilibrium: Equilibrium | None = None
-        self.jacobian_radius: float | None = None
-        if self.balance and self.balance.equilibria:
-            self.equilibria = self.balance.equilibria
-            self.equilibrium = self.equilibria[-1]
-            self.jacobian_radius = self.balance.jacobian_radius(self.equilibrium)
+    @cached_property
+    def balance(self) -> Balance | None:
+        """The gains and equilibria of a model whose flows are fixed and die out by themselves."""
+        return Balance.of(self.matrices)
 
-        self.shape: Shape | None = None
-        self.g_zero: float | None = None
-        self.g_infinity: float | None = None
-        self.sampled = False
-        if self.is_lure:
-            competes = bool(matrices.weights("z", self.discrete.mesh).any())
-            self.shape = shape_of(self.discrete, matrices.values, self.ranges.get("u"), competes)
-            self.g_zero = self.shape.g_zero(self.shape.nominal_u)
-            self.g_infinity = self.shape.g_infinity(self.shape.nominal_u)
-            self.sampled = not self.shape.exact
+    @property
+    def spectral_radius(self) -> float:
+        return self.matrices.spectral_radius
 
-        self.gain: float | None = None
-        self.stability_radius: float | None = None
-        self.competition_radius: float | None = None
-        if self.is_lure and self.balance:
-            self.gain = 0.0 if pattern.gain_is_zero else self.balance.gains.y
-            self.stability_radius = reciprocal(self.gain)
-            self.competition_radius = reciprocal(self.balance.gains.z)
+    @property
+    def tau(self) -> int | None:
+        return self.pattern.tau if self.is_lure else None
 
-        self.finding = self._judge()
+    @property
+    def equilibria(self) -> list[Equilibrium]:
+        return self.balance.equilibria if self.balance else []
+
+    @property
+    def equilibrium(self) -> Equilibrium | None:
+        return self.equilibria[-1] if self.equilibria else None
+
+    @cached_property
+    def jacobian_radius(self) -> float | None:
+        return self.balance.jacobian_radius(self.equilibrium) if self.balance and self.equilibrium else None
+
+    @cached_property
+    def shape(self) -> Shape | None:
+        """The recruitment f of a model that the theorems cover, over the range of u."""
+        if not self.is_lure:
+            return None
+        competes = bool(self.matrices.weights("z", self.discrete.mesh).any())
+        return shape_of(self.discrete, self.matrices.values, self.ranges.get("u"), competes)
+
+    @cached_property
+    def g_zero(self) -> float | None:
+        return self.shape.g_zero(self.shape.nominal_u) if self.shape else None
+
+    @cached_property
+    def g_infinity(self) -> float | None:
+        return self.shape.g_infinity(self.shape.nominal_u) if self.shape else None
+
+    @property
+    def sampled(self) -> bool:
+        return self.shape is not None and not self.shape.exact
+
+    @cached_property
+    def gain(self) -> float | None:
+        if not (self.is_lure and self.balance):
+            return None
+        return 0.0 if self.pattern.gain_is_zero else self.balance.gains.y
+
+    @property
+    def stability_radius(self) -> float | None:
+        return None if self.gain is None else reciprocal(self.gain)
+
+    @property
+    def competition_radius(self) -> float | None:
+        return reciprocal(self.balance.gains.z) if self.is_lure and self.balance else None
+
+    @cached_property
+    def finding(self) -> Finding:
+        """The verdict, with its conditions and bounds."""
+        return self._judge()
 
     def _judge(self) -> Finding:
         if self.matrices.feedback:
@@ -98,7 +129,7 @@ class Assessment:
     @cached_property
     def demography(self) -> Demography | None:
         """At low density; None where g is infinite there."""
-        if establishment_at_low_density(self.matrices) < np.inf:
+        if self._establishment < np.inf:
             return Demography(self.matrices, self.pattern)
         return None
 

@@ -34,12 +34,23 @@ class ForcedAssessment(Assessment):
         super().__init__(matrices, pattern, ranges)
         self.forcing = own_forcing(self.discrete, ranged=self.ranges)
         self.fixed_values = {name: float(self.matrices.values[name]) for name in sorted(self.forcing.names)}
-        if self.fixed_values:
-            self.finding = self._judge_forcing()
-            self.finding.reason += (
-                " The growth rate and the other numbers leave the [forcing] out: they are those of the fixed values, "
-                f"{shown_values(self.fixed_values)}."
-            )
+        self._under_forcing: Assessment | None = None  # from which the finding was taken, if it was
+
+    def _judge(self) -> Finding:
+        if not self.fixed_values:
+            return super()._judge()
+        finding = self._judge_forcing()
+        finding.reason += (
+            " The growth rate and the other numbers leave the [forcing] out: they are those of the fixed values, "
+            f"{shown_values(self.fixed_values)}."
+        )
+        return finding
+
+    @property
+    def sampled(self) -> bool:
+        if self.fixed_values and self.finding and self._under_forcing:
+            return self._under_forcing.sampled
+        return super().sampled
 
     def _changing_the_rates(self) -> set[str]:
         """The forced names that are neither u nor of the immigration alone."""
@@ -64,7 +75,7 @@ class ForcedAssessment(Assessment):
             forced = self._over_the_forcing()
         except InputError:
             return self._undecided(f"{setting}, and no theorem here covers all of that")
-        self.sampled = forced.sampled
+        self._under_forcing = forced
         finding = forced.finding
         if ranges and finding.verdict == "equilibrium" and not bounds_meet(finding):
             reason = "The population stays bounded and away from 0, but need not settle."

@@ -40,6 +40,13 @@ def births_of(matrices: Matrices) -> Kernel:
     return plus_outer(matrices.reproduction, matrices.b(), establishment * matrices.weights("y"))
 
 
+def spectrum_at_low_density(matrices: Matrices) -> Spectrum:
+    """Of K = P + F."""
+    if matrices.discrete.definition.recruitment is None:
+        return matrices.spectrum
+    return Spectrum(matrices.survival + births_of(matrices))
+
+
 class _Generation(NamedTuple):
     """The leading eigenvalue and eigenvector of the next-generation matrix F (I - P)^-1."""
 
@@ -84,8 +91,7 @@ class Demography:
         self._pattern = pattern
         self._establishment = establishment_at_low_density(matrices)
         self._births = births_of(matrices)
-        has_recruitment = matrices.discrete.definition.recruitment is not None
-        self._spectrum = Spectrum(matrices.survival + self._births) if has_recruitment else matrices.spectrum
+        self._spectrum = spectrum_at_low_density(matrices)
         self.growth_rate = self._spectrum.radius
 
     def __repr__(self) -> str:
