@@ -48,8 +48,6 @@ def _vector_operation(op: int, a: Vector, b: Vector, c: Vector) -> Vector:
     one = splat(1.0)
     if op == ops.SUB:
         return a - b
-    if op == ops.DIV:
-        return a / b
     if op == ops.EXP:
         return vectors.exp(a)
     if op == ops.LOGISTIC:
@@ -168,7 +166,7 @@ def run_arithmetic(machine: Machine, start: int, stop: int, length: int) -> int:
         op = instruction.op
         count = length if length else instruction.length
         target = advance(memory, instruction.target)
-        # The three commonest have loops of their own, with no branch inside.
+        # The four commonest have loops of their own, with no branch inside.
         if op == ops.MUL:
             for i in range(0, count, 8):
                 a, b, c = _operands(memory, instruction, i)
@@ -181,6 +179,10 @@ def run_arithmetic(machine: Machine, start: int, stop: int, length: int) -> int:
             for i in range(0, count, 8):
                 a, b, c = _operands(memory, instruction, i)
                 store(target, i, fma(a, b, c))
+        elif op == ops.DIV:
+            for i in range(0, count, 8):
+                a, b, c = _operands(memory, instruction, i)
+                store(target, i, a / b)
         elif op < ops.LOG:
             for i in range(0, count, 8):
                 a, b, c = _operands(memory, instruction, i)

@@ -22,7 +22,7 @@ LOG, POW, SIN, COS, TANH, PNORM, LGAMMA, LOOKUP = range(16, 24)
 BELL, CELL_BELL, CALL = range(24, 27)
 
 # The operations that have records of their own
-DOT, CLEAR, CHECK, GUARD, SMOOTH, SELECT, MATRIX, KERNEL, INPUT = range(27, 36)
+DOT, CLEAR, CHECK, GUARD, SMOOTH, SELECT, MATRIX, KERNEL, INPUT, NORMAL, SKIP = range(27, 38)
 
 # How a program, or a call of a routine, ends
 OK = 0
@@ -52,7 +52,7 @@ class Arithmetic(NamedTuple):
 
 
 class Dot(NamedTuple):
-    """DOT: the scalar `target` is the sum of a times b."""
+    """DOT: the scalar `target` is the sum of a times b, where a is a constant."""
 
     op: int
     length: int
@@ -86,7 +86,7 @@ class Smooth(NamedTuple):
     """
 
     op: int
-    length: int
+    length: int  # the nodes, without the padding
     counts: int
     mask: int  # 1 for each node, and 0 in the padding
     piece_count: int
@@ -104,6 +104,15 @@ class Select(NamedTuple):
     keys: int  # key_count rows of key_length numbers
     wanted: int  # key_length consecutive scalars
     jump: int  # the instructions that are needless for values that were known before the run
+
+
+class Skip(NamedTuple):
+    """SKIP: jump over some tests if the scalar `value` is at most `most`, since they are then sure to pass."""
+
+    op: int
+    value: int
+    most: int
+    jump: int
 
 
 class Matrix(NamedTuple):
@@ -151,7 +160,27 @@ class Input(NamedTuple):
     values: int
 
 
-Instruction = Arithmetic | Dot | Clear | Check | Smooth | Select | Matrix | Kernel | Input
+class Normal(NamedTuple):
+    """NORMAL: `by_target` becomes a bell of sizes less means, times `by_source`, by the short cut of `normal`.
+
+    If that serves, the program jumps over the KERNEL that follows, which does the same entry by entry.
+    """
+
+    op: int
+    source_count: int
+    target_count: int
+    by_source: int
+    by_target: int
+    mask: int  # 1 for each source, and 0 in the padding
+    means: int  # for each source
+    sizes: int  # for each target
+    inverse_sd: int  # a scalar
+    grid_bells: int
+    scratch: int
+    jump: int
+
+
+Instruction = Arithmetic | Dot | Clear | Check | Smooth | Select | Skip | Matrix | Kernel | Input | Normal
 WIDTH = max(len(record._fields) for record in Instruction.__args__)  # of a row
 
 

@@ -7,8 +7,23 @@ import numpy as np
 from . import instructions as ops
 from . import tiles, vectors
 from .arithmetic import Machine, machine_for, run_arithmetic
-from .instructions import SOURCES_AT_ONCE, Check, Clear, Dot, Input, Kernel, Matrix, Program, Select, Smooth, decode
+from .instructions import (
+    SOURCES_AT_ONCE,
+    Check,
+    Clear,
+    Dot,
+    Input,
+    Kernel,
+    Matrix,
+    Normal,
+    Program,
+    Select,
+    Skip,
+    Smooth,
+    decode,
+)
 from .jit import inlined, kernel
+from .normal import apply_normal
 from .simd import (
     FLUSH_SUBNORMALS,
     Pointer,
@@ -182,7 +197,7 @@ def execute(machine: Machine, stored: tiles.Tiles, backwards: bool) -> int:
             store(memory, dot.target, splat(vectors.dot(advance(memory, dot.a), advance(memory, dot.b), dot.length)))
         elif op == ops.CLEAR:
             clear = decode(Clear, machine.code, row)
-            vectors.fill(advance(memory, clear.target), 0.0, clear.length)
+            vectors.clear(advance(memory, clear.target), advance(memory, ops.NOWHERE), clear.length)
         elif op in (ops.CHECK, ops.GUARD):
             if not _is_within(memory, decode(Check, machine.code, row)):
                 status = ops.INVALID if op == ops.CHECK else ops.TOO_ROUGH
@@ -194,15 +209,23 @@ def execute(machine: Machine, stored: tiles.Tiles, backwards: bool) -> int:
             choice = _choose(memory, select)
             if choice != NO_CHOICE:
                 next_row += select.jump
+        elif op == ops.SKIP:
+            skip = decode(Skip, machine.code, row)
+            if memory[skip.value] <= memory[skip.most]:
+                next_row += skip.jump
         elif op == ops.MATRIX:
             matrix = decode(Matrix, machine.code, row)
             if not matrix.is_selected or choice != NO_CHOICE:
                 first_panel = matrix.first_panel + (choice * matrix.panel_count if matrix.is_selected else 0)
                 tiles.multiply(stored, first_panel, matrix, memory, backwards)
+        elif op == ops.NORMAL:
+            normal = decode(Normal, machine.code, row)
+            if apply_normal(memory, normal):
+                next_row += normal.jump
         else:
             header = decode(Kernel, machine.code, row)
             if memory[header.unless]:
-                vectors.fill(advance(memory, header.by_target), 0.0, header.target_count)
+                vectors.clear(advance(memory, header.by_target), advance(memory, ops.NOWHERE), header.target_count)
             else:
                 status = _apply_kernel(machine, row)
             next_row += header.source_inputs + header.target_inputs + header.body_length

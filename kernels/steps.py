@@ -48,7 +48,7 @@ class Schedule(NamedTuple):
 
 
 @inlined
-def _keep_in_range(carry: Pointer, layout: CarryLayout, size: float, linear: bool) -> None:
+def keep_in_range(carry: Pointer, layout: CarryLayout, size: float, linear: bool) -> None:
     """Move a linear model's scale into its exponent, and end a population that has all but vanished."""
     power = rescaling(size) if linear else 0
     if power:
@@ -94,7 +94,7 @@ def _advance_replicate(step: Step, layout: CarryLayout, chunk: Chunk, replicate:
         vectors.copy(next_state, now, step.next_size)
         if row >= chunk.sum_from:
             vectors.add_scaled(now, scale, advance(carry, layout.sum), step.next_size)
-        _keep_in_range(carry, layout, size, step.linear)
+        keep_in_range(carry, layout, size, step.linear)
         if carry[EXPONENT] != exponent:
             exponent = carry[EXPONENT]
             scale = true_scale(exponent)

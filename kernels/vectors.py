@@ -35,6 +35,12 @@ def fill(target: Pointer, value: float, count: int) -> None:
 
 
 @inlined
+def clear(target: Pointer, zero: Pointer, count: int) -> None:
+    """With a 0 from the memory. Given a constant, LLVM would call memset, which is slow to start."""
+    fill(target, zero[0], count)
+
+
+@inlined
 def scale(target: Pointer, factor: float, count: int) -> None:
     for i in range(0, count, 8):
         store(target, i, load(target, i) * splat(factor))

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from ipmfast.discrete.mesh import Axis, padded
 from ipmfast.discrete.terms import SIZES
 from ipmfast.kernels import instructions as ops
-from ipmfast.kernels.instructions import Arithmetic, Check, Input, Instruction, Kernel, Program, Select
+from ipmfast.kernels.instructions import Arithmetic, Check, Input, Instruction, Kernel, Normal, Program, Select, Skip
 from ipmfast.language.functions import NUMPY, Values, evaluate, evaluate_along
 from ipmfast.language.graph import ONE, Expr, parts
 
@@ -29,6 +29,7 @@ _OPCODES = {
     "-": ops.SUB,
     "*": ops.MUL,
     "/": ops.DIV,
+    "fma": ops.FMA,
     "**": ops.POW,
     "<": ops.LESS,
     "<=": ops.LESS_EQUAL,
@@ -137,6 +138,7 @@ class Assembler:
         self.varying = frozenset(varying)
         self.instructions: list[Instruction] = []
         self._placed: dict[tuple[Expr, Axis | None], Slot] = {}
+        self._computed: dict[tuple[int, tuple[Slot, ...]], Slot] = {}
         self._size = 8  # of the memory, which starts with the scalar NOWHERE
         self._constants: dict[int, np.ndarray] = {}  # by offset
         self._calls: dict[int, _Call] = {}  # by row
@@ -149,11 +151,15 @@ class Assembler:
     def workspace(self) -> Workspace:
         """This thread's own. The program must be complete."""
         if not hasattr(self._threads, "workspace"):
-            memory = aligned(self._size + 8)
-            for offset, data in self._constants.items():
-                memory[offset : offset + len(data)] = data
-            self._threads.workspace = Workspace(self._code, memory, self._calls)
+            self._threads.workspace = Workspace(self._code, self.new_memory(), self._calls)
         return self._threads.workspace
+
+    def new_memory(self) -> np.ndarray:
+        """As it is before the program is first run: the constants, and 0 elsewhere."""
+        memory = aligned(self._size + 8)
+        for offset, data in self._constants.items():
+            memory[offset : offset + len(data)] = data
+        return memory
 
     def allocate(self, length: int = 1, vector: bool = False) -> Slot:
         if length == _REGISTER:  # a whole number of pages apart, or a load waits for an unrelated store before it
@@ -182,19 +188,23 @@ class Assembler:
         return target
 
     def compute(self, op: int, *operands: Slot) -> Slot:
-        """The same, into a new slot."""
-        length = max(operand.length for operand in operands)
-        return self.emit(op, self.allocate(length, vector=length > 1), *operands)
+        """The same, into a slot of its own. It is done only once, so the operands must not be written again."""
+        if (op, operands) not in self._computed:
+            length = max(operand.length for operand in operands)
+            self._computed[op, operands] = self.emit(op, self.allocate(length, vector=length > 1), *operands)
+        return self._computed[op, operands]
 
     @contextmanager
-    def skipped_by(self, select: Select) -> Iterator[None]:
-        """Add a SELECT that jumps over what is added meanwhile. Nothing later can count on those results."""
+    def skipped_by(self, jumping: Select | Skip | Normal) -> Iterator[None]:
+        """Add an instruction that may jump over what is added meanwhile. Nothing later can count on those results."""
         row = len(self.instructions)
         placed = dict(self._placed)
-        self.instructions.append(select)
+        computed = dict(self._computed)
+        self.instructions.append(jumping)
         yield
-        self.instructions[row] = select._replace(jump=len(self.instructions) - row - 1)
+        self.instructions[row] = jumping._replace(jump=len(self.instructions) - row - 1)
         self._placed = placed
+        self._computed = computed
 
     def require(self, op: int, values: Slot, low: float, high: float) -> None:
         """Add a CHECK or a GUARD."""

@@ -15,6 +15,7 @@ from ipmfast.discrete.reduction.needs import Strain, strains_of
 from ipmfast.engine.interface import Scenario
 from ipmfast.engine.program import StepProgram, Tests
 from ipmfast.engine.route import StepRoute
+from ipmfast.engine.side_by_side import SideBySide
 from ipmfast.kernels.carry import HEADER
 from ipmfast.kernels.steps import CarryLayout
 
@@ -43,6 +44,7 @@ class Levels:
         self.carry_size = sums.pop()
         self.layouts = [CarryLayout(before, before + width, width, start) for start in sums]
         self._programs: dict[tuple[Mesh, Mesh, bool], StepProgram] = {}
+        self._side_by_side: dict[tuple[StepProgram, bool], SideBySide] = {}
         self._lock = threading.RLock()
 
     @cached_property
@@ -57,6 +59,14 @@ class Levels:
                 tests = self._tests(source, target) if tested and self._tested else Tests()
                 self._programs[key] = StepProgram(self._scenario, self._route, source, target, tests)
             return self._programs[key]
+
+    def side_by_side(self, program: StepProgram, level: int, is_first: bool) -> SideBySide:
+        """The wide form of a program onto this level. On the full mesh, one program serves first and later steps."""
+        key = (program, is_first)
+        with self._lock:
+            if key not in self._side_by_side:
+                self._side_by_side[key] = SideBySide(program, self.layouts[level])
+            return self._side_by_side[key]
 
     def _tests(self, source: Mesh, target: Mesh) -> Tests:
         if target is self.full:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,11 @@ from ipmfast.discrete.operators import Operator, arrival_vector
 from ipmfast.discrete.reduction.needs import Strain
 from ipmfast.discrete.terms import SIZES, Equations, Term
 from ipmfast.discrete.tiling import TILE_BYTES, panel_count, tile_estimate, tiled
+from ipmfast.engine.assured import RangeTest, add_range_tests
 from ipmfast.engine.fixed import by_amount
+from ipmfast.engine.intercepts import with_intercepts_apart
 from ipmfast.engine.interface import Scenario
+from ipmfast.engine.rebuilt import short_cut
 from ipmfast.engine.route import StepRoute
 from ipmfast.engine.tilt import Tilted, tilted
 from ipmfast.engine.vouching import Voucher, varying_at_source
@@ -28,7 +32,8 @@ from ipmfast.errors import InputError
 from ipmfast.kernels import instructions as ops
 from ipmfast.kernels.instructions import Clear, Dot, Matrix, Select
 from ipmfast.kernels.steps import Step
-from ipmfast.language.graph import ONE, Expr, name
+from ipmfast.language.functions import evaluate_along
+from ipmfast.language.graph import ONE, Expr, factors, name, product
 from ipmfast.support.memory import fits
 
 MOST_REBUILT = 2.5e9  # entries of a kernel that is evaluated at each step, which then takes seconds
@@ -132,6 +137,11 @@ class StepProgram(Assembler):
             linear=linear,
         )
 
+    def place(self, root: Expr, axes: Axes) -> Slot:
+        if root.names & SIZES and root.names & self.varying and not self._route.direct:
+            root = with_intercepts_apart(root, self.varying, self.values, axes)
+        return super().place(root, axes)
+
     def _vector_on(self, mesh: Mesh) -> Slot:
         """With room to spare, since the last vector of a state runs on past its end."""
         return self.allocate(mesh.size + 8, vector=True)
@@ -152,18 +162,16 @@ class StepProgram(Assembler):
     def _add_tests_of_what_varies(self, voucher: Voucher, equations: Equations, tests: Tests) -> None:
         """A factor that depends on the route's keys alone was tried before the run, for each of them."""
         keyed = set(self._route.key_names)
-        factors = varying_at_source(equations) if tests.of_source else []
+        rates = varying_at_source(equations) if tests.of_source else []
 
         def add(is_keyed: bool) -> None:
-            for strain in tests.strains:
-                if (strain.names <= keyed) == is_keyed:
-                    voucher.require_low(strain)
-            for state, factor in factors:
+            voucher.require_low([strain for strain in tests.strains if (strain.names <= keyed) == is_keyed])
+            for state, factor in rates:
                 if (factor.names & self.varying <= keyed) == is_keyed:
                     voucher.require_summable(state, factor, self.state)
 
         add(is_keyed=False)
-        if keyed and (tests.strains or factors):
+        if keyed and (tests.strains or rates):
             with self.skipped_by(self._select):
                 add(is_keyed=True)
 
@@ -171,9 +179,11 @@ class StepProgram(Assembler):
         return {"x": self.source.axes[source or 0], "x_next": self.target.axes[target or 0]}
 
     def _check(self, limits: Sequence[Limit]) -> None:
-        for limit in limits:
-            values = self.place(limit.expr, self._axes(limit.source, limit.target))
-            self.require(ops.CHECK, values, limit.low, limit.high)
+        tests = [
+            RangeTest(ops.CHECK, limit.expr, self._axes(limit.source, limit.target), limit.low, limit.high)
+            for limit in limits
+        ]
+        add_range_tests(self, tests, is_repeated=self.source is self.target)
 
     def _dot(self, weights: Slot, x: Slot) -> Slot:
         result = self.allocate()
@@ -181,17 +191,23 @@ class StepProgram(Assembler):
         return result
 
     def _sum_over(self, state: int, weight: Expr) -> Slot:
-        """The weighted sum of one state. A vector runs on into the next state, where the mask is 0."""
-        x = self.state.at(self.source.slices[state])
-        mask = self.constant(np.ones(self.source.counts[state]))
-        return self._dot(mask, self.compute(ops.MUL, x, self.place(weight, self._axes(state, None))))
+        """The weighted sum of one state. A vector runs on into the next state, where the fixed weights are 0."""
+        fixed = product(factor for factor in factors(weight) if factor.names.isdisjoint(self.varying))
+        varying = product(factor for factor in factors(weight) if not factor.names.isdisjoint(self.varying))
+        weights = evaluate_along(fixed, self.values, "x", self.source.axes[state].nodes)
+        return self._dot(self.constant(weights), self._leaving(state, varying))
+
+    def _leaving(self, state: int, rate: Expr) -> Slot:
+        """One state's counts times a rate."""
+        counts = self.state.at(self.source.slices[state])
+        return counts if rate is ONE else self.compute(ops.MUL, counts, self.place(rate, self._axes(state, None)))
 
     def _total(self, weights: Weights) -> Slot:
         fixed = {state: weight for state, weight in weights.items() if weight.names.isdisjoint(self.varying)}
-        total = self._dot(self.constant(weight_vector(fixed, self.source, self.values)), self.state)
-        for state in sorted(weights.keys() - fixed.keys()):
-            total = self.compute(ops.ADD, total, self._sum_over(state, weights[state]))
-        return total
+        sums = [self._sum_over(state, weights[state]) for state in sorted(weights.keys() - fixed.keys())]
+        if fixed:
+            sums.append(self._dot(self.constant(weight_vector(fixed, self.source, self.values)), self.state))
+        return reduce(partial(self.compute, ops.ADD), sums) if sums else Slot(ops.NOWHERE)
 
     def _add(self, state: int, amount: Slot, shape: Expr) -> None:
         """Add amount x shape x the cells' weights to one state."""
@@ -310,19 +326,19 @@ class StepProgram(Assembler):
                 f"{term.transition.label} would be rebuilt on {len(axes['x']):,} cells at each step; "
                 "use a coarser mesh."
             )
-        x = self.state.at(self.source.slices[source])
-        leaving = self.compute(ops.MUL, x, self.place(term.at_source * term.scalar, axes))
+        leaving = self._leaving(source, term.at_source * term.scalar)
         arriving = self.allocate(len(axes["x_next"]), vector=True)
         needs_no_check = self._signed or term.core.op in ("bell", "cell_bell")
-        self.kernel(term.core, axes, ops.OK if needs_no_check else ops.INVALID, leaving, arriving, unless)
+        is_plain = self._route.direct or unless.offset != ops.NOWHERE
+        with nullcontext() if is_plain else short_cut(self, term.core, axes, leaving, arriving):
+            self.kernel(term.core, axes, ops.OK if needs_no_check else ops.INVALID, leaving, arriving, unless)
         self._add(term.transition.target, arriving, term.at_target)
 
     def _add_scaled_matrix(self, scaling: _Scaling, terms: Sequence[Term]) -> None:
         """One stored matrix for the fixed terms, with what varies applied before it and after it."""
         axes = self._axes(scaling.source, scaling.target)
-        x = self.state.at(self.source.slices[scaling.source])
         counts = self.next_state.at(self.target.slices[scaling.target])
-        leaving = self.compute(ops.MUL, x, self.place(scaling.before, axes))
+        leaving = self._leaving(scaling.source, scaling.before)
         signed = self._signed or scaling.before * scaling.after is not ONE  # what varies may be negative too
         matrix = Operator.between(terms, axes["x"], axes["x_next"], self.values, signed)
         if scaling.after is ONE:

@@ -135,6 +135,7 @@ class StepEngine:
         replicates = schedule.replicates
         first_rows = progress.next_row[replicates]
         step = program.for_this_thread(start, self._linear)
+        self._levels.side_by_side(program, level, is_first=start is not None).advance(step, chunk, schedule)
         outcome = Outcome(*run_steps(step, self._levels.layouts[level], chunk, schedule))
         if outcome.status != OK:
             raise self._failure(program, chunk, outcome)

@@ -27,7 +27,7 @@ class Tilted(NamedTuple):
     is_safe: Expr
 
 
-def _addends(root: Expr, varying: Collection[str]) -> list[Expr] | None:
+def addends(root: Expr, varying: Collection[str]) -> list[Expr] | None:
     """The terms of a sum, as far as is needed to part the varying from the functions of size; None if that fails."""
 
     def is_mixed(part: Expr) -> bool:
@@ -36,19 +36,19 @@ def _addends(root: Expr, varying: Collection[str]) -> list[Expr] | None:
     order = parts(root, is_mixed)
     if len(order) > MOST_ADDENDS:
         return None
-    addends: dict[Expr, list[Expr]] = {}
+    terms_of: dict[Expr, list[Expr]] = {}
     for part in order:
         if not is_mixed(part):
-            addends[part] = [part]
+            terms_of[part] = [part]
         elif part.op == "+":
-            addends[part] = addends[part.args[0]] + addends[part.args[1]]
+            terms_of[part] = terms_of[part.args[0]] + terms_of[part.args[1]]
         elif part.op == "-":
-            addends[part] = addends[part.args[0]] + [-term for term in addends[part.args[1]]]
+            terms_of[part] = terms_of[part.args[0]] + [-term for term in terms_of[part.args[1]]]
         else:
             return None
-        if len(addends[part]) > MOST_ADDENDS:
+        if len(terms_of[part]) > MOST_ADDENDS:
             return None
-    return addends[root]
+    return terms_of[root]
 
 
 def tilted(term: Term, varying: Collection[str], typical: Values, axes: Axes) -> Tilted | None:
@@ -56,13 +56,13 @@ def tilted(term: Term, varying: Collection[str], typical: Values, axes: Axes) ->
     if term.core.op != "bell":
         return None
     at, mean, inverse_sd = term.core.args
-    addends = _addends(mean, varying)
-    if at is not X_NEXT or "x_next" in mean.names or inverse_sd.names & {*SIZES, *varying} or addends is None:
+    terms = addends(mean, varying)
+    if at is not X_NEXT or "x_next" in mean.names or inverse_sd.names & {*SIZES, *varying} or terms is None:
         return None
 
-    moving = add_up(part for part in addends if not part.names.isdisjoint(varying))
+    moving = add_up(part for part in terms if not part.names.isdisjoint(varying))
     usual = float(evaluate(moving, typical))
-    usual_mean = add_up(part for part in addends if part.names.isdisjoint(varying)) + usual
+    usual_mean = add_up(part for part in terms if part.names.isdisjoint(varying)) + usual
     precision = float(evaluate(inverse_sd, typical)) ** 2
     # Sizes are measured from the middle of all that occur, which keeps both exponents small.
     sizes = np.concatenate([axes["x_next"].nodes, evaluate_along(usual_mean, typical, "x", axes["x"].nodes)])

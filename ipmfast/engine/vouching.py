@@ -12,6 +12,7 @@ A step that fails leaves no trace, and is taken again on finer nodes.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from ipmfast.discrete.mesh import Axis, Mesh, padded
 from ipmfast.discrete.reduction.needs import Strain
 from ipmfast.discrete.reduction.strain import DECAY, Spacing
 from ipmfast.discrete.terms import SIZES, Equations
+from ipmfast.engine.assured import RangeTest, add_range_tests
 from ipmfast.kernels import instructions as ops
 from ipmfast.kernels.instructions import Smooth
 from ipmfast.language.functions import evaluate
@@ -59,12 +61,17 @@ class Voucher:
         self._target = target
         self._tests: dict[Axis, Smooth] = {}
 
-    def require_low(self, strain: Strain) -> None:
+    def require_low(self, strains: Sequence[Strain]) -> None:
+        tests = [test for strain in strains if (test := self._test_of(strain))]
+        add_range_tests(self._program, tests, is_repeated=self._source is self._target)
+
+    def _test_of(self, strain: Strain) -> RangeTest | None:
+        """Of a strain that varies, in at most one size. Any other is dealt with here."""
         side = strain.side
         own, other = (self._source, self._target) if side.size == "x" else (self._target, self._source)
         axis = own.axes[side.state]
         if not axis.reduction:
-            return
+            return None
         expr = Spacing(side.size).on_axis(strain.expr, own.full.axes[side.state], axis)
         (other_size,) = SIZES - {side.size}
         axes = {side.size: axis, other_size: other.axes[side.partner or 0]}
@@ -78,7 +85,8 @@ class Voucher:
             unused = program.allocate(len(axes["x_next"]), vector=True)
             program.kernel(node("<=", expr, 1) - 1, axes, ops.TOO_ROUGH, zeros, unused)
         else:
-            program.require(ops.GUARD, program.place(expr, axes), 0, 1)
+            return RangeTest(ops.GUARD, expr, axes, 0, 1)
+        return None
 
     def require_summable(self, state: int, factor: Expr, population: Slot) -> None:
         axis = self._source.axes[state]
