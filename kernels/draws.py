@@ -9,10 +9,13 @@ import numpy as np
 from numpy import uint64
 
 from .jit import inlined, kernel
-from .simd import advance, from_bits, pointer, scalar_fma
+from .simd import Pointer, advance, from_bits, pointer, scalar_fma
 
 _LOW = uint64(0xFFFFFFFF)  # the low half of a word
 _HALF = uint64(32)
+_ROUNDS = 10
+
+Words = tuple[uint64, uint64, uint64, uint64]  # the generator's state. Only the low half of each counts
 
 
 @inlined
@@ -22,21 +25,26 @@ def _unit(high: uint64, low: uint64) -> float:
 
 
 @inlined
-def _philox(key_low: int, key_high: int, replicate: int, pair: int) -> tuple[float, float]:
-    """Two uniform draws. The counter's four words are the number of the pair, in two, the replicate, and 0."""
-    a = uint64(pair) & _LOW
-    b = uint64(pair) >> _HALF
-    c = uint64(replicate) & _LOW
-    d = uint64(0)
-    key0 = uint64(key_low)
-    key1 = uint64(key_high)
-    for _ in range(10):
-        first = (a & _LOW) * uint64(0xD2511F53)
-        second = (c & _LOW) * uint64(0xCD9E8D57)
-        a, b, c, d = (second >> _HALF) ^ b ^ key0, second, (first >> _HALF) ^ d ^ key1, first
-        key0 += uint64(0x9E3779B9)
-        key1 += uint64(0xBB67AE85)
-    return _unit(a & _LOW, b & _LOW), _unit(c & _LOW, d & _LOW)
+def _counter(replicate: int, pair: int) -> Words:
+    """The number of the pair of draws, in two words; the replicate; and 0."""
+    return uint64(pair) & _LOW, uint64(pair) >> _HALF, uint64(replicate) & _LOW, uint64(0)
+
+
+@inlined
+def _round(words: Words, key_low: int, key_high: int, number: int) -> Words:
+    a, b, c, d = words
+    key0 = uint64(key_low) + uint64(number) * uint64(0x9E3779B9)
+    key1 = uint64(key_high) + uint64(number) * uint64(0xBB67AE85)
+    first = (a & _LOW) * uint64(0xD2511F53)
+    second = (c & _LOW) * uint64(0xCD9E8D57)
+    return (second >> _HALF) ^ b ^ key0, second, (first >> _HALF) ^ d ^ key1, first
+
+
+@inlined
+def _write_pair(words: Words, low: float, span: float, row: Pointer, pair: int) -> None:
+    a, b, c, d = words
+    row[2 * pair] = scalar_fma(_unit(a & _LOW, b & _LOW), span, low)
+    row[2 * pair + 1] = scalar_fma(_unit(c & _LOW, d & _LOW), span, low)
 
 
 @kernel
@@ -45,12 +53,24 @@ def uniform(key_low: int, key_high: int, replicate: int, pair: int, low: float, 
 
     Draws come in pairs, so the first is that of time 2 x `pair`, and the rows of `out` have an even length.
     """
+    pairs = out.shape[1] // 2
+    half = pairs // 2
     for r in range(len(out)):
         row = pointer(out[r])
-        for i in range(out.shape[1] // 2):
-            first, second = _philox(key_low, key_high, replicate + r, pair + i)
-            row[2 * i] = scalar_fma(first, span, low)
-            row[2 * i + 1] = scalar_fma(second, span, low)
+        # Each round waits for the one before, so the two halves of a row take turns.
+        for i in range(half):
+            early = _counter(replicate + r, pair + i)
+            late = _counter(replicate + r, pair + half + i)
+            for number in range(_ROUNDS):
+                early = _round(early, key_low, key_high, number)
+                late = _round(late, key_low, key_high, number)
+            _write_pair(early, low, span, row, i)
+            _write_pair(late, low, span, row, half + i)
+        if pairs % 2:
+            last = _counter(replicate + r, pair + pairs - 1)
+            for number in range(_ROUNDS):
+                last = _round(last, key_low, key_high, number)
+            _write_pair(last, low, span, row, pairs - 1)
 
 
 # Numerators and denominators, highest power first, of algorithm AS 241 (Wichura 1988)

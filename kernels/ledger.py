@@ -25,12 +25,11 @@ _REPLICATES_AT_ONCE = 32
 
 
 class Ledger(NamedTuple):
-    """Where the series of one chunk go. Rows and replicates count from the chunk's first."""
+    """Where the series of some replicates and times go, a chunk after another."""
 
-    recorded_rows: np.ndarray  # in rising order
+    first_replicate: int  # the present chunk's, among the ledger's own
+    times: np.ndarray  # those that are recorded, in rising order
     records: np.ndarray  # [name, recorded time, replicate]: the series, the forced parameters, and any log_total
-    first_record: int  # the chunk's place along the last two axes of `records`
-    first_replicate: int
     linear: bool  # the series are still to be multiplied by two to the exponent, which follows them
     burn_in: int  # the first time that is tallied
     sums: np.ndarray  # [replicate, :], with FIELDS numbers for each series
@@ -71,16 +70,16 @@ def count_below(rising: np.ndarray, limit: int) -> int:
 
 @inlined
 def _records(ledger: Ledger, page: Page, name: int, due: int) -> Pointer:
-    """Where the page's replicates have their records, side by side, for recorded_rows[due]."""
-    at_that_time = pointer(ledger.records[name, ledger.first_record + due])
+    """Where the page's replicates have their records, side by side, for times[due]."""
+    at_that_time = pointer(ledger.records[name, due])
     return advance(at_that_time, ledger.first_replicate + page.first_replicate)
 
 
 @inlined
-def _record_log_total(ledger: Ledger, page: Page, first_due: int, stop_due: int) -> None:
+def _record_log_total(ledger: Ledger, page: Page, time: int, first_due: int, stop_due: int) -> None:
     exponent = len(ledger.histogram)
     for due in range(first_due, stop_due):
-        row = ledger.recorded_rows[due] - page.first_row
+        row = ledger.times[due] - time
         records = _records(ledger, page, len(ledger.records) - 1, due)
         for r in range(page.replicates):
             records[r] = math.log(_values(page, TOTAL, r)[row]) + _values(page, exponent, r)[row] * _LOG_2
@@ -109,7 +108,7 @@ def _unscale(page: Page, replicate: int, series: int) -> None:
 
 
 @inlined
-def _record(ledger: Ledger, page: Page, forced: np.ndarray, first_due: int, stop_due: int) -> None:
+def _record(ledger: Ledger, page: Page, forced: np.ndarray, time: int, first_due: int, stop_due: int) -> None:
     series = len(ledger.histogram)
     for name in range(series + len(forced)):
         if name < series:
@@ -119,7 +118,7 @@ def _record(ledger: Ledger, page: Page, forced: np.ndarray, first_due: int, stop
             source = advance(pointer(forced[name - series, page.first_replicate]), page.first_row)
             stride = forced.shape[2]
         for due in range(first_due, stop_due):
-            at = ledger.recorded_rows[due] - page.first_row
+            at = ledger.times[due] - time
             records = _records(ledger, page, name, due)
             r = 0
             while r < page.replicates:
@@ -134,14 +133,14 @@ def _tally(ledger: Ledger, page: Page, replicate: int, time: int) -> None:
     skip = max(0, ledger.burn_in - time)
     if skip >= page.rows:
         return
-    sums = pointer(ledger.sums[page.first_replicate + replicate])
+    sums = pointer(ledger.sums[ledger.first_replicate + page.first_replicate + replicate])
     for series in range(len(ledger.histogram)):
         values = advance(_values(page, series, replicate), skip)
         seen = time + skip - ledger.burn_in
         tally_series(values, page.rows - skip, seen, advance(sums, series * FIELDS), pointer(ledger.histogram[series]))
 
     totals = _values(page, TOTAL, replicate)
-    falls = ledger.falls[page.first_replicate + replicate]
+    falls = ledger.falls[ledger.first_replicate + page.first_replicate + replicate]
     for place in range(len(falls)):
         threshold = ledger.thresholds[place]
         if falls[place] < 0 and sums[TOTAL * FIELDS + LOWEST] < threshold:
@@ -154,15 +153,16 @@ def _tally(ledger: Ledger, page: Page, replicate: int, time: int) -> None:
 @inlined
 def enter_page(ledger: Ledger, chunk: Chunk, page: Page) -> None:
     """Record the rows that are due, and tally them all. A linear model's series are brought to their true scale."""
-    first_due = count_below(ledger.recorded_rows, page.first_row)
-    stop_due = count_below(ledger.recorded_rows, page.first_row + page.rows)
+    time = chunk.time + page.first_row
+    first_due = count_below(ledger.times, time)
+    stop_due = count_below(ledger.times, time + page.rows)
     if ledger.linear:  # log_total is taken first, while the total cannot have overflowed
-        _record_log_total(ledger, page, first_due, stop_due)
+        _record_log_total(ledger, page, time, first_due, stop_due)
     for replicate in range(page.replicates):
         if ledger.linear:
             _unscale(page, replicate, len(ledger.histogram))
-        _tally(ledger, page, replicate, chunk.time + page.first_row)
-    _record(ledger, page, chunk.forced, first_due, stop_due)
+        _tally(ledger, page, replicate, time)
+    _record(ledger, page, chunk.forced, time, first_due, stop_due)
 
 
 @kernel

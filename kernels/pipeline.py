@@ -26,9 +26,8 @@ from .coordinates import (
 from .jit import inlined
 from .recurrence import BEVERTON_HOLT, Inputs, Law, Recurrence, current_place, recruits
 from .short_loops import copy, hidden
-from .simd import Pointer, Vector, advance, all_at_most, fma, if_equal, load, pointer, splat, store
+from .simd import Pointer, Vector, advance, all_at_most, fma, load, pointer, splat, store, with_lane
 
-_STEPS = np.arange(8.0)
 _ONES = np.ones(8)
 
 
@@ -57,13 +56,13 @@ def _passed_on(onward: _Onward, signal: Signal, step: int, f: float) -> _Onward:
 
 
 @inlined
-def _four_steps(law: Law, competes: bool, u: Pointer, first: int, progress: _Progress) -> _Progress:
+def _two_steps(law: Law, competes: bool, u: Pointer, first: int, progress: _Progress) -> _Progress:
     y, z, fs, y_onward, z_onward = progress
     scaling = u if law.u_scales else pointer(_ONES)
     crowding = u if law.u_crowds else pointer(_ONES)
-    for step in range(first, first + 4):
+    for step in range(first, first + 2):
         f = recruits(BEVERTON_HOLT, law, scaling[step], crowding[step], y.now, y.now + z.now if competes else y.now)
-        fs = if_equal(load(pointer(_STEPS), 0), splat(step), splat(f), fs)
+        fs = with_lane(fs, step, splat(f))
         y = next_step(y, step, f)
         y_onward = _passed_on(y_onward, y, step, f)
         if competes:
@@ -96,43 +95,51 @@ def run_pipeline(
     two_blocks = range(current - 8, current + 8)
     u = pointer(inputs.u[min(replicate, len(inputs.u) - 1)])
     zero = splat(0.0)
-    x = scratch
-    x_next = advance(scratch, used.coordinates)
+    x = scratch  # this block's coordinates
+    other = advance(scratch, used.coordinates)  # the last block's, and then the next one's
 
     row = rows.start
-    add_to_sums(recurrence, used, carried, 1.0, row - chunk.sum_from, carry)
-    shift(recurrence, used, carried, x)
+    copy(carried, other, used.coordinates)
+    shift(recurrence, used, other, x)
     enter_immigrants(recurrence, inputs.immigration, replicate, row, range(8), x)
     y = without_recruits(recurrence, used, Y, x, this_block)
     z = without_recruits(recurrence, used, Z, x, this_block) if competes else zero
-    while True:
-        is_last = row + 8 == rows.stop
+    while row < rows.stop:
         y_signal = signal_from(recurrence, Y, y, current)
         z_signal = signal_from(recurrence, Z, z, current)
         progress = _Progress(y_signal, z_signal, zero, _Onward(zero, zero), _Onward(zero, zero))
-        progress = _four_steps(law, competes, advance(u, row), 0, progress)
-        if not is_last:
-            shift(recurrence, used, x, x_next)
-            enter_immigrants(recurrence, inputs.immigration, replicate, row + 8, range(8), x_next)
-            y = without_recruits(recurrence, used, Y, x_next, two_blocks)
-            z = without_recruits(recurrence, used, Z, x_next, two_blocks) if competes else zero
-        progress = _four_steps(law, competes, advance(u, row), 4, progress)
+
+        # Finish the last block.
+        progress = _two_steps(law, competes, advance(u, row), 0, progress)
+        valid = row == rows.start or read_out(recurrence, used, True, other, advance(out, -8))
+        progress = _two_steps(law, competes, advance(u, row), 2, progress)
+        add_to_sums(recurrence, used, other, 1.0, row - chunk.sum_from, carry)
+
+        # Prepare the next, but for this block's recruits.
+        shift(recurrence, used, x, other)
+        if row + 8 < rows.stop:
+            enter_immigrants(recurrence, inputs.immigration, replicate, row + 8, range(8), other)
+        progress = _two_steps(law, competes, advance(u, row), 4, progress)
+        y = without_recruits(recurrence, used, Y, other, two_blocks)
+        z = without_recruits(recurrence, used, Z, other, two_blocks) if competes else zero
+        progress = _two_steps(law, competes, advance(u, row), 6, progress)
+
+        # Now they are known.
         y = y + (progress.y_onward.this_turn + progress.y_onward.next_turn)
         z = z + (progress.z_onward.this_turn + progress.z_onward.next_turn) if competes else zero
-
         store(x, current, progress.fs)
-        store(x_next, current - 8, progress.fs)
+        store(other, current - 8, progress.fs)
         store(out, Y * SERIES_STRIDE, progress.y.values)
         store(out, Z * SERIES_STRIDE, progress.z.values if competes else zero)
         store(out, RECRUITS * SERIES_STRIDE, progress.fs)
-        valid = all_at_most(zero, progress.fs) & all_at_most(progress.fs, splat(CEILING))
-        if not (read_out(recurrence, used, True, x, out) & valid):
+        if not (valid and all_at_most(zero, progress.fs) and all_at_most(progress.fs, splat(CEILING))):
             return False
-        if is_last:
-            copy(x, carried, used.coordinates)
-            note_if_start_is_gone(recurrence, carry)
-            return True
         row = hidden(row + 8)
         out = advance(out, 8)
-        add_to_sums(recurrence, used, x, 1.0, row - chunk.sum_from, carry)
-        x, x_next = x_next, x
+        x, other = other, x
+
+    if not read_out(recurrence, used, True, other, advance(out, -8)):
+        return False
+    copy(other, carried, used.coordinates)
+    note_if_start_is_gone(recurrence, carry)
+    return True

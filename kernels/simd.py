@@ -25,6 +25,7 @@ _INT32 = ir.IntType(32)
 _INT64 = ir.IntType(64)
 _DOUBLES = ir.VectorType(_DOUBLE, LANES)
 _INT64S = ir.VectorType(_INT64, LANES)
+_FLAGS = ir.VectorType(ir.IntType(1), LANES)
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 
@@ -173,10 +174,11 @@ def lane(builder: Any, a: Any, index: Any) -> Any:
     return builder.extract_element(a, index)
 
 
-@_primitive(_vector(_vector))
-def shift(builder: Any, a: Any) -> Any:
-    """Drop the first lane and append a zero."""
-    return _shuffle(builder, a, list(range(1, LANES + 1)))
+@_primitive(_vector(_vector, types.int64, _vector))
+def with_lane(builder: Any, a: Any, index: Any, b: Any) -> Any:
+    """`a`, but for one lane, which is that of `b`."""
+    chosen = builder.bitcast(builder.trunc(builder.shl(_INT64(1), index), ir.IntType(LANES)), _FLAGS)
+    return builder.select(chosen, b, a)
 
 
 @_primitive(_vector(_vector, _vector, _vector))

@@ -5,6 +5,7 @@ kernels/recurrence.py describes the coordinates. This module builds the matrices
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -123,6 +124,7 @@ class BlockEngine:
         )
         self._assembler = Assembler(scenario.discrete.values, {*scenario.forced, Y.value, Z.value})
         self._law, self._slots = self._compile_recruitment()
+        self._threads = threading.local()
         self._has_feedback = self._law.kind != recurrence.NO_FEEDBACK
         self._competes = self._has_feedback and bool(self._linear.outputs[carry.Z].any())
         self._forced_limits = [
@@ -169,7 +171,9 @@ class BlockEngine:
         inputs = self._inputs(chunk)
         workspace = self._assembler.workspace()
         feedback = Feedback(self._law, self._competes, workspace.program, self._slots)
-        scratch = aligned(lanes.scratch_size(self._size), np.empty)
+        if not hasattr(self._threads, "scratch"):
+            self._threads.scratch = aligned(lanes.scratch_size(self._size))
+        scratch = self._threads.scratch
         done = self._rows_for_lanes(chunk, workspace)
         if done:
             before = chunk.carry.copy()

@@ -80,7 +80,7 @@ def stream_key(*names: object) -> tuple[int, int]:
 
 
 def _require(condition: ArrayLike, message: str) -> None:
-    if not np.all(condition):
+    if not np.asarray(condition).all():
         raise InputError(message)
 
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import threading
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from time import monotonic
@@ -127,8 +128,7 @@ def _room_like(carries: np.ndarray) -> np.ndarray:
 
 def _within(rows: np.ndarray, window: Window) -> slice:
     """Which of some rising rows lie in the window."""
-    start, stop = rows.searchsorted((window.time, window.time + window.rows))
-    return slice(start, stop)
+    return slice(bisect_left(rows, window.time), bisect_left(rows, window.time + window.rows))
 
 
 class _Work:
@@ -139,16 +139,26 @@ class _Work:
         self._job = job
         self._task = task
         self._replicates = len(task.state.carries)
-        self._recorded_rows = job.settings.times.within(span.start, span.stop)
+        times = job.settings.times.within(span.start, span.stop)
         # The state of time t is the one that row t - 1 leads to.
         self._snapshot_rows = job.settings.snapshots.within(span.start + 1, span.stop) - 1
         self.piece = Piece(
             state=_working_copy(task.state, span.closing),
-            records=np.empty((len(job.recorded), len(self._recorded_rows), self._replicates)),
+            records=np.empty((len(job.recorded), len(times), self._replicates)),
             kept=np.empty((len(self._snapshot_rows), self._replicates, job.engine.kept_size)),
         )
 
-        self._thresholds = np.array(job.settings.thresholds, dtype=float)
+        self._ledger = Ledger(
+            first_replicate=0,
+            times=times,
+            records=self.piece.records,
+            linear=job.linear,
+            burn_in=job.settings.burn_in,
+            sums=self.piece.state.sums,
+            histogram=self.piece.state.histogram,
+            thresholds=np.array(job.settings.thresholds, dtype=float),
+            falls=self.piece.state.falls,
+        )
 
         most_rows = whole_vectors(span.chunk // min(self._replicates, VECTOR)) or span.chunk
         self._window_rows = min(span.stop - span.start, most_rows)
@@ -185,7 +195,8 @@ class _Work:
     def do(self, window: Window) -> None:
         """Advance, record and tally one window, and keep the states that are due."""
         snapshots = _within(self._snapshot_rows, window)
-        kept = self.piece.kept[snapshots, self._own(window)]
+        own = self._own(window)
+        kept = self.piece.kept[snapshots, own]
         shape = self._series_shape(window.count, window.rows)
         chunk = Chunk(
             carry=self._carries(window),
@@ -196,7 +207,7 @@ class _Work:
             keep=self._snapshot_rows[snapshots] - window.time,
             kept=kept if kept.flags.c_contiguous else np.empty(kept.shape),
         )
-        self._job.advance_into(self._ledger(window), chunk)
+        self._job.advance_into(self._ledger._replace(first_replicate=own.start), chunk)
         if chunk.kept is not kept:
             kept[:] = chunk.kept
 
@@ -228,20 +239,3 @@ class _Work:
         if window.time == span.start:
             carries[:] = at_the_start
         return carries
-
-    def _ledger(self, window: Window) -> Ledger:
-        state = self.piece.state
-        own = self._own(window)
-        due = _within(self._recorded_rows, window)
-        return Ledger(
-            recorded_rows=self._recorded_rows[due] - window.time,
-            records=self.piece.records,
-            first_record=due.start,
-            first_replicate=own.start,
-            linear=self._job.linear,
-            burn_in=self._job.settings.burn_in,
-            sums=state.sums[own],
-            histogram=state.histogram,
-            thresholds=self._thresholds,
-            falls=state.falls[own],
-        )
