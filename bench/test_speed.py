@@ -77,7 +77,7 @@ def test_fixed_kernel(compare, name, mesh, target):
 def test_million_cells(compare, name):
     ours = steps_alone(ipmfast.load(name).discretize(1e6), 200_000_000)
     baseline = baselines.scalar_loop()
-    compare(f"{name}, a step at mesh 1e6", "compiled scalar recurrence", ours, baseline, within=6, rounds=2)
+    compare(f"{name}, a step at mesh 1e6", "compiled scalar recurrence", ours, baseline, within=2.5, rounds=3)
 
 
 @each_species

@@ -139,8 +139,7 @@ class Driver:
     def _round(self, workers: Workers, span: Span) -> list[Piece]:
         """Share out the replicates, and have them taken through the span. The position stays as it is."""
         state = self._position.state
-        edges = np.linspace(0, self._job.settings.replicates, workers.shares + 1).astype(int).tolist()
-        tasks = [Task(share_of(state, slice(first, stop)), first, span) for first, stop in pairwise(edges)]
+        tasks = [Task(share_of(state, slice(first, stop)), first, span) for first, stop in pairwise(workers.edges)]
         return workers.run(tasks)
 
     def _with_place(self, error: StepError) -> StepError:

@@ -77,13 +77,16 @@ def share_of(state: RunState, replicates: slice) -> RunState:
 def state_after(before: RunState, pieces: Sequence[Piece]) -> RunState:
     """The state of all replicates, once each share has been advanced."""
     shares = [piece.state for piece in pieces]
+    histogram = before.histogram.copy()
+    for share in shares:
+        histogram += share.histogram
     return RunState(
         carries=joined([share.carries for share in shares]),
         signals=joined([share.signals for share in shares]),
         forced=joined([share.forced for share in shares]),
         sums=joined([share.sums for share in shares]),
         falls=joined([share.falls for share in shares]),
-        histogram=sum((share.histogram for share in shares), before.histogram),
+        histogram=histogram,
     )
 
 
