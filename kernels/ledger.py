@@ -11,6 +11,7 @@ import numpy as np
 
 from .carry import TOTAL, Chunk, true_scale
 from .jit import inlined, kernel
+from .short_loops import hidden
 from .simd import Pointer, advance, pointer
 from .tally import tally_series
 from .tally_format import FIELDS, LOWEST
@@ -117,14 +118,14 @@ def _record(ledger: Ledger, page: Page, forced: np.ndarray, time: int, first_due
         else:
             source = advance(pointer(forced[name - series, page.first_replicate]), page.first_row)
             stride = forced.shape[2]
+        records = _records(ledger, page, name, 0)
         for due in range(first_due, stop_due):
-            at = ledger.times[due] - time
-            records = _records(ledger, page, name, due)
+            at_that_time = advance(records, due * ledger.records.shape[2])
+            at = pointer(ledger.times)[due] - time
             r = 0
             while r < page.replicates:
-                records[r] = source[at]
-                at += stride
-                r += 1
+                at_that_time[r] = source[at + r * stride]
+                r = hidden(r + 1)
 
 
 @inlined

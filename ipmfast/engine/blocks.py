@@ -124,6 +124,7 @@ class BlockEngine:
         )
         self._assembler = Assembler(scenario.discrete.values, {*scenario.forced, Y.value, Z.value})
         self._law, self._slots = self._compile_recruitment()
+        self.arrays_per_chunk = 2 * len(self._linear.immigration_amounts)  # each is worked out, and then copied
         self._threads = threading.local()
         self._has_feedback = self._law.kind != recurrence.NO_FEEDBACK
         self._competes = self._has_feedback and bool(self._linear.outputs[carry.Z].any())

@@ -97,6 +97,8 @@ class ChunkEngine(_AnyEngine, Protocol):
 class PageEngine(_AnyEngine, Protocol):
     """One whose steps are so quick that its series should never leave the cache. See kernels/ledger.py."""
 
+    arrays_per_chunk: int  # about how many it makes, of a number for each replicate and row
+
     def advance_into(self, ledger: Ledger, chunk: Chunk) -> None:
         """As `ChunkEngine.advance`, but the series go into the ledger. The chunk's own are only the room for a page."""
 

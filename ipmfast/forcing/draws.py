@@ -105,7 +105,8 @@ def _stretched(noise: np.ndarray, mean: Argument, sd: Argument) -> np.ndarray:
 
 
 def _lognormal(stream: Stream, mu: Argument, sigma: Argument) -> np.ndarray:
-    return np.exp(_normal(stream, mu, sigma))
+    logs = _normal(stream, mu, sigma)
+    return np.exp(logs, out=logs)
 
 
 def _ar1(stream: Stream, mean: Argument, sd: Argument, rho: Argument) -> np.ndarray:

@@ -29,6 +29,7 @@ SHORT_SERIES = ("refuse", "cycle", "resample")  # what may be done with a series
 # The "!" tells the parser that a function is random, so that two calls which look alike stay two draws.
 _FUNCTIONS = {**ARITHMETIC, **{f"{name}!": draw.argument_counts for name, draw in DRAWS.items()}}
 _TAKE_LISTS = tuple(name for name, draw in DRAWS.items() if draw.takes_lists)
+_ARRAYS_TO_PICK = 3  # the places, as they are drawn, made whole and kept in range
 
 Signal = str | np.ndarray | TimeFunction  # an expression, a series, or a function of t
 
@@ -162,6 +163,13 @@ class Forcing:
         in_order = bool(self.series) and self.short_series != "resample"
         uses_t = any("t" in expr.names for expr in self._expressions.values())
         return in_order or uses_t or any(callable(source) for source in self.sources.values())
+
+    @property
+    def arrays_per_window(self) -> int:
+        """About how many arrays of a window's size `values` makes: one for each operation, and more for a pick."""
+        operations = [part.op for expr in self._expressions.values() for part in expr.order if part.args]
+        picks = len(self.sources) - len(self._expressions) + sum(op in _TAKE_LISTS for op in operations)
+        return max(1, len(operations) + _ARRAYS_TO_PICK * picks)
 
     @property
     def has_columns(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from ipmfast.engine.interface import PageEngine
 from ipmfast.kernels.tally_format import VECTOR
 from ipmfast.simulation.job import Job
 from ipmfast.simulation.tasks import LONGEST_CALL, PAGED_CHUNK, Span, whole_vectors
@@ -28,7 +29,11 @@ class Pace:
     def __init__(self, job: Job, workers: Workers, saves: bool) -> None:
         """`saves` says whether the run writes checkpoints, which it can do only between rounds."""
         self._saves = saves
-        self._chunk = max(workers.chunk, PAGED_CHUNK) if job.in_pages else workers.chunk
+        self._chunk = workers.chunk
+        if isinstance(job.engine, PageEngine):
+            # Many large arrays would go back to the system after each call, and be slow to get again.
+            arrays = job.forcing.arrays_per_window + job.engine.arrays_per_chunk
+            self._chunk = max(workers.chunk, PAGED_CHUNK // arrays)
         self._workers = workers
         self._largest_share = math.ceil(job.settings.replicates / workers.shares)
         self._step_seconds = _guess_step_seconds(job)

@@ -30,7 +30,7 @@ CHUNK = 2**17 - 64
 PAGED_CHUNK = 2**19 - 64  # the same for an engine that holds only a page of its series
 CARRIES_IN_A_CALL = 2**19  # numbers, at most, so that they too are still in the cache after they have been copied
 LONGEST_CALL = 0.05  # seconds, since a call of the kernels cannot be interrupted
-_GROWTH = 4  # of the replicates in a call, after one that took less than this share of the longest
+_GROWTH = 2  # of the replicates in a call, after one that took less than this share of the longest
 
 
 @dataclass(frozen=True)
