@@ -291,7 +291,7 @@ def test_sweep(compare):
     np.testing.assert_allclose([sweep.spectral_radius, sweep.total, sweep.jacobian_radius], expected, rtol=1e-7)
 
     def ours():
-        return system.sweep(**parameters).gain.size
+        return system.sweep(**parameters, threads=1).jacobian_radius.size
 
     def baseline():
         return baselines.carter_sweep(**parameters).total.size

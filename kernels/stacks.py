@@ -1,281 +1,116 @@
-"""Stacks of dense matrices with no negative entry: building them, and their leading eigenvalues.
+"""Stacks: many matrices of one shape, each a sum of *flows* between blocks of nodes.
 
-A stack is entries[matrix, source, target]. Its last axis, like that of every vector here, is padded with zeros to a
-multiple of eight.
-
-LAPACK takes milliseconds for a matrix of 100 rows, and ARPACK's interface about as long. Here Arnoldi's method takes
-microseconds, since each matrix starts from the eigenvector of the one before. It only proposes: a radius is accepted if
-the bounds of Collatz and Wielandt prove it.
+A matrix is entries[source, target], whose last axis is padded with zeros to a multiple of eight. Each is built when its
+turn comes, and so stays in the processor's cache while it is used.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from . import vectors
+from . import arnoldi, vectors
 from .jit import inlined, kernel
-from .simd import FLUSH_SUBNORMALS, Pointer, advance, fma, load, pointer, set_float_mode, splat, store, total
+from .simd import FLUSH_SUBNORMALS, Pointer, Record, advance, load, pointer, set_float_mode, splat, store, total
 
-BASIS = 24  # vectors, after which Arnoldi's method starts again from its best guess
-RESTARTS = 8
-MOST_NEWTON_STEPS = 100  # for an eigenvalue of the small matrix; from afar, each gains little
-LEAST_SHARE = 1e-200  # of a node. The proof needs every share above 0
-LEAST_GROWTH = 1e-100  # whose product with that share is still a number
-ROUNDING = 2.0**-52
-TRUSTED_RESIDUAL = 1e-2  # relative. Below it, the last eigenvalue is near enough to start the search for the next
+# Where some numbers lie: for the first matrix, and how much further on for each next. That is 0 if all share them.
+PLACE = np.dtype([("start", np.int64), ("stride", np.int64)])
+# A flow adds by_source[j] x core[j, i] x by_target[i]. Its core is stored; or else it is a bell, which is computed as
+# exp(-((at[i] - centre[j]) x inverse_sd[j])² / 2).
+OPERANDS = ("by_source", "by_target", "core", "at", "centre", "inverse_sd")
+FLOW = np.dtype(
+    [
+        *((field, np.int64) for field in ("first_source", "sources", "first_target", "targets", "is_bell")),
+        *((field, PLACE) for field in OPERANDS),
+    ]
+)
+# What is noted for each source of each flow: the sum of its entries, and those at the first target and the last
+NOTED = 3
 
 
-class Flow(NamedTuple):
-    """A block of each matrix: by_source[j] x cores[j, i] x by_target[i]. A first axis of length 1 serves them all."""
+class Packed(NamedTuple):
+    """A stack, as Python hands it to a compiled routine."""
 
-    cores: np.ndarray  # [matrix, source, target]
-    by_source: np.ndarray  # [matrix, source]
-    by_target: np.ndarray  # [matrix, target]
-    first_source: int
-    first_target: int
+    flows: np.ndarray  # of FLOW
+    numbers: np.ndarray  # in which their operands lie
+    size: int  # the nodes of each matrix
+    notes: np.ndarray  # [matrix, NOTED, the sources of each flow in turn], which are written as a matrix is built
+
+
+def scratch_size(size: int, width: int) -> int:
+    return (size + 2) * width + arnoldi.scratch_size(width)
 
 
 @inlined
-def _own(array: np.ndarray, matrix: int) -> Pointer:
-    """One matrix's part of an array, whose first axis may have length 1."""
-    count = array.shape[0]
-    return advance(pointer(array), min(matrix, count - 1) * (array.size // count))
+def _operand(stack: Packed, place: Record, index: int) -> Pointer:
+    return advance(pointer(stack.numbers), place.start + index * place.stride)
+
+
+@inlined
+def _build(stack: Packed, index: int, matrix: Pointer, column: Pointer) -> None:
+    """The matrix's memory must go on for a vector past its end. `column` is room for one source's entries."""
+    width = (stack.size + 7) & ~7
+    vectors.fill(matrix, 0.0, stack.size * width + 8)
+    noted = 0
+    for flow in stack.flows:
+        by_source = _operand(stack, flow.by_source, index)
+        by_target = _operand(stack, flow.by_target, index)
+        core = _operand(stack, flow.core, index)
+        at = _operand(stack, flow.at, index)
+        targets = (flow.targets + 7) & ~7
+        for j in range(flow.sources):
+            own = advance(core, j * targets)
+            if flow.is_bell:
+                own = column
+                centre = splat(_operand(stack, flow.centre, index)[j])
+                inverse_sd = splat(_operand(stack, flow.inverse_sd, index)[j])
+                for i in range(0, targets, 8):
+                    store(column, i, vectors.bell((load(at, i) - centre) * inverse_sd))
+            place = advance(matrix, (flow.first_source + j) * width + flow.first_target)
+            rate = by_source[j]
+            running = splat(0.0)
+            for i in range(0, targets, 8):
+                entries = load(own, i) * load(by_target, i) * splat(rate)
+                store(place, i, load(place, i) + entries)
+                running = running + entries
+            last = flow.targets - 1
+            stack.notes[index, 0, noted + j] = total(running)
+            stack.notes[index, 1, noted + j] = own[0] * by_target[0] * rate
+            stack.notes[index, 2, noted + j] = own[last] * by_target[last] * rate
+        noted += flow.sources
 
 
 @kernel
-def add_flow(stack: np.ndarray, flow: Flow, sums: np.ndarray) -> None:
-    """Also gives sums[matrix, source], of what was added. The stack's memory must go on for a vector past its end."""
+def build(stack: Packed, indices: np.ndarray, matrices: np.ndarray, scratch: np.ndarray) -> None:
+    """Fill matrices[k] with the one whose number is indices[k]."""
     mode = set_float_mode(FLUSH_SUBNORMALS)
-    width = stack.shape[2]
-    _, sources, targets = flow.cores.shape
-    for matrix in range(len(stack)):
-        block = advance(_own(stack, matrix), flow.first_source * width + flow.first_target)
-        cores = _own(flow.cores, matrix)
-        by_source = _own(flow.by_source, matrix)
-        by_target = _own(flow.by_target, matrix)
-        for j in range(sources):
-            rate = splat(by_source[j])
-            running = splat(0.0)
-            for i in range(0, targets, 8):
-                entries = load(cores, j * targets + i) * load(by_target, i) * rate
-                store(block, j * width + i, load(block, j * width + i) + entries)
-                running = running + entries
-            sums[matrix, j] = total(running)
+    _, size, width = matrices.shape
+    for k in range(len(indices)):
+        _build(stack, indices[k], advance(pointer(scratch), width), pointer(scratch))
+        vectors.copy(advance(pointer(scratch), width), advance(pointer(matrices), k * size * width), size * width)
     set_float_mode(mode)
-
-
-class _Matrix(NamedTuple):
-    entries: Pointer
-    size: int
-    width: int
-    is_transposed: bool
-
-
-@inlined
-def _multiply(matrix: _Matrix, x: Pointer, out: Pointer) -> None:
-    entries, size, width, is_transposed = matrix
-    vectors.fill(out, 0.0, width)
-    if is_transposed:
-        for j in range(size):
-            out[j] = vectors.dot(advance(entries, j * width), x, width)
-        return
-    in_fours = size - size % 4
-    for j in range(0, in_fours, 4):
-        columns = advance(entries, j * width)
-        a, b, c, d = splat(x[j]), splat(x[j + 1]), splat(x[j + 2]), splat(x[j + 3])
-        for i in range(0, width, 8):
-            one_pair = fma(load(columns, i), a, fma(load(columns, width + i), b, load(out, i)))
-            other_pair = fma(load(columns, 2 * width + i), c, load(columns, 3 * width + i) * d)
-            store(out, i, one_pair + other_pair)
-    for j in range(in_fours, size):
-        vectors.add_scaled(advance(entries, j * width), x[j], out, width)
-
-
-class _Work(NamedTuple):
-    """The parts of the scratch memory."""
-
-    image: Pointer  # the matrix times the shares
-    spare: Pointer
-    per_share: Pointer  # 1 over each share
-    basis: Pointer  # BASIS + 1 vectors
-    small: Pointer  # the Hessenberg matrix, with a row of BASIS for each of those
-    mixture: Pointer  # its eigenvector: how much of each vector of the basis
-    slopes: Pointer  # the derivative of that in the eigenvalue
-
-
-def scratch_size(width: int) -> int:
-    return (BASIS + 4) * width + (BASIS + 3) * BASIS
-
-
-@inlined
-def _work_in(scratch: Pointer, width: int) -> _Work:
-    small = advance(scratch, (BASIS + 4) * width)
-    return _Work(
-        scratch,
-        advance(scratch, width),
-        advance(scratch, 2 * width),
-        advance(scratch, 3 * width),
-        small,
-        advance(small, (BASIS + 1) * BASIS),
-        advance(small, (BASIS + 2) * BASIS),
-    )
-
-
-@inlined
-def _small_eigenvalue(work: _Work, order: int, start: float) -> float:
-    """The first that Newton's method meets from `start`. Hyman's recurrence gives the determinant, and the mixture."""
-    mixture = work.mixture
-    slopes = work.slopes
-    value = start
-    for _ in range(MOST_NEWTON_STEPS):
-        mixture[order - 1] = 1.0
-        slopes[order - 1] = 0.0
-        remainder = slope = 0.0
-        for i in range(order - 1, -1, -1):
-            row = advance(work.small, i * BASIS)
-            remainder = value * mixture[i]
-            slope = value * slopes[i] + mixture[i]
-            for j in range(order - 1, i - 1, -1):
-                remainder -= row[j] * mixture[j]
-                slope -= row[j] * slopes[j]
-            if i:
-                mixture[i - 1] = remainder / row[i - 1]
-                slopes[i - 1] = slope / row[i - 1]
-        step = remainder / slope
-        if not abs(step) > 8 * ROUNDING * abs(value):
-            break
-        value -= step
-    return value
-
-
-@inlined
-def _extend_basis(matrix: _Matrix, shares: Pointer, work: _Work, order: int) -> float:
-    """Add a vector to the `order` that there are. Returns the length that it had before it was scaled to 1."""
-    width = matrix.width
-    last = advance(work.basis, (order - 1) * width)
-    new = advance(last, width)
-    if order > 1:  # the product of the first is the image, which is at hand
-        for i in range(0, width, 8):
-            store(work.spare, i, load(last, i) * load(shares, i))
-        _multiply(matrix, work.spare, new)
-    else:
-        vectors.copy(work.image, new, width)
-        vectors.scale(new, last[0], width)
-    for i in range(0, width, 8):
-        store(new, i, load(new, i) * load(work.per_share, i))
-    for earlier in range(order):
-        vector = advance(work.basis, earlier * width)
-        overlap = vectors.dot(vector, new, width)
-        work.small[earlier * BASIS + order - 1] = overlap
-        vectors.add_scaled(vector, -overlap, new, width)
-    length = math.sqrt(vectors.dot(new, new, width))
-    work.small[order * BASIS + order - 1] = length
-    vectors.scale(new, 1 / length, width)
-    return length
-
-
-@inlined
-def _improve(matrix: _Matrix, shares: Pointer, work: _Work, precision: float) -> None:
-    """One round of Arnoldi's method. Each node is counted in units of its share, so rare sizes get their digits too."""
-    size = matrix.size
-    width = matrix.width
-    vectors.fill(work.per_share, 0.0, width)
-    vectors.fill(work.basis, 0.0, width)
-    ceiling = 0.0  # no eigenvalue is above it
-    for i in range(size):
-        work.per_share[i] = 1 / shares[i]
-        work.basis[i] = 1 / math.sqrt(size)
-        ceiling = max(ceiling, work.image[i] * work.per_share[i])
-
-    value = ceiling
-    residual = 1.0
-    order = 0
-    while order < BASIS and residual * math.sqrt(size) > precision / 2:
-        order += 1
-        length = _extend_basis(matrix, shares, work, order)
-        is_complete = order == size or not length > size * ROUNDING * value
-        if order % 2 and not is_complete:  # to look after every vector would cost more than it saves
-            continue
-        value = _small_eigenvalue(work, order, value * (1 + residual) if residual < TRUSTED_RESIDUAL else ceiling)
-        squares = 0.0
-        for k in range(order):
-            squares += work.mixture[k] ** 2
-        residual = 0.0 if is_complete else length / (math.sqrt(squares) * abs(value))
-
-    vectors.fill(work.spare, 0.0, width)
-    for k in range(order):
-        vectors.add_scaled(advance(work.basis, k * width), work.mixture[k] / work.mixture[0], work.spare, width)
-    for i in range(size):
-        shares[i] *= abs(work.spare[i])
-
-
-@inlined
-def _step(matrix: _Matrix, shares: Pointer, image: Pointer) -> float:
-    """Make the shares positive and of sum 1, and multiply. Returns the growth of the total."""
-    vectors.scale(shares, 1 / vectors.l1_norm(shares, matrix.width), matrix.width)
-    for i in range(matrix.size):
-        if shares[i] < LEAST_SHARE:
-            shares[i] = LEAST_SHARE
-    _multiply(matrix, shares, image)
-    return vectors.l1_norm(image, matrix.width)
-
-
-@inlined
-def _is_proved(matrix: _Matrix, shares: Pointer, work: _Work, growth: float, precision: float) -> bool:
-    """No node may grow faster. Some may fade, if the rest keep up this growth by themselves."""
-    most = growth * (1 + precision)
-    least = growth * (1 - 2 * precision)
-    keeping_up = work.spare
-    vectors.copy(shares, keeping_up, matrix.width)
-    some_fade = False
-    for i in range(matrix.size):
-        if not work.image[i] <= most * shares[i]:
-            return False
-        if work.image[i] < least * shares[i]:
-            keeping_up[i] = 0.0
-            some_fade = True
-    if some_fade:
-        _multiply(matrix, keeping_up, work.per_share)
-        for i in range(matrix.size):
-            if work.per_share[i] < least * keeping_up[i]:
-                return False
-    return True
-
-
-@inlined
-def _leading_pair(matrix: _Matrix, shares: Pointer, work: _Work, precision: float) -> float:
-    """Turn the shares into the eigenvector, and return the radius; or NaN, and then the shares mean nothing."""
-    for attempt in range(RESTARTS):
-        growth = _step(matrix, shares, work.image)
-        if attempt > 1 and growth:  # a plain step mends the far tails, which are fed by the rest
-            vectors.copy(work.image, shares, matrix.width)
-            growth = _step(matrix, shares, work.image)
-        if growth and not LEAST_GROWTH < growth < math.inf:
-            break
-        if _is_proved(matrix, shares, work, growth, precision):
-            if growth:
-                vectors.copy(work.image, shares, matrix.width)
-                vectors.scale(shares, 1 / growth, matrix.width)
-            return growth
-        _improve(matrix, shares, work, precision)
-    return math.nan
 
 
 @kernel
 def leading_pairs(
-    stack: np.ndarray, is_transposed: bool, precision: float, radii: np.ndarray, shares: np.ndarray, scratch: np.ndarray
+    stack: Packed, precisions: np.ndarray, radii: np.ndarray, shares: np.ndarray, scratch: np.ndarray
 ) -> None:
-    """The spectral radius of each matrix, or NaN if it could not be proved; and shares[matrix], its eigenvector."""
+    """Find radii[side, matrix], which is NaN if it could not be proved, and the eigenvector shares[side, matrix].
+
+    Side 0 is the matrix itself, and side 1 its transpose. There are as many sides as `precisions`.
+    """
     mode = set_float_mode(FLUSH_SUBNORMALS)
-    _, size, width = stack.shape
-    work = _work_in(pointer(scratch), width)
-    for index in range(len(stack)):
-        own = _own(shares, index)
-        if index and radii[index - 1] > 0:
-            vectors.copy(_own(shares, index - 1), own, width)
-        else:
-            for i in range(width):
-                own[i] = 1.0 if i < size else 0.0
-        radii[index] = _leading_pair(_Matrix(_own(stack, index), size, width, is_transposed), own, work, precision)
+    sides, count, width = shares.shape
+    entries = advance(pointer(scratch), width)
+    work = advance(entries, (stack.size + 1) * width)
+    for index in range(count):
+        _build(stack, index, entries, pointer(scratch))
+        for side in range(sides):
+            own = advance(pointer(shares), (side * count + index) * width)
+            if index and radii[side, index - 1] > 0:  # the last eigenvector is likely to be near
+                vectors.copy(advance(own, -width), own, width)
+            else:
+                for i in range(width):
+                    own[i] = 1.0 if i < stack.size else 0.0
+            matrix = arnoldi.Matrix(entries, stack.size, width, side == 1)
+            radii[side, index] = arnoldi.leading_pair(matrix, own, work, precisions[side])
     set_float_mode(mode)

@@ -273,3 +273,19 @@ def test_a_linear_model_is_swept_by_its_growth_rate():
     system = load("soay").discretize()
     level = system.threshold("survival_intercept", (-12, -9), "growth_rate", 1)
     assert system.sweep(survival_intercept=[level - 0.01, level + 0.01]).declines_when_rare.tolist() == [True, False]
+
+
+def test_copies_of_a_model_share_no_number():
+    """They do share their algebra, and the results of checks that the changed parameters do not enter."""
+    soay = ipmfast.load("soay")
+    usual = soay.discretize().analyze().growth_rate
+    for changes in ({"survival_intercept": -9.0}, {"lamb_size_sd": 0.2}, {"growth_sd": 0.09, "breeding_slope": 3}):
+        copy = soay.with_parameters(**changes)
+        fresh = ipmfast.Model(**copy.parts)
+        assert copy.text == fresh.text and copy.parameters == fresh.parameters
+        assert copy.discretize().analyze().to_dict() == fresh.discretize().analyze().to_dict()
+    with pytest.warns(ipmfast.ModelWarning, match="too narrow"):
+        soay.with_parameters(lamb_size_sd=0.005).discretize().analyze()
+    with pytest.raises(ipmfast.InputError, match="must be above 0"):
+        soay.with_parameters(growth_sd=-1).discretize()
+    assert soay.discretize().analyze().growth_rate == usual

@@ -33,6 +33,7 @@ LAYERS = [
     "analysis.theorems",
     "analysis.demography",
     "analysis.checks",
+    "analysis.sweeps",
     "plots",
     "results",
     "api",

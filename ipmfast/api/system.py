@@ -19,9 +19,10 @@ from ipmfast.analysis.checks.convergence import Check, report
 from ipmfast.analysis.checks.flaws import Flaw, merged, of_other_kinds
 from ipmfast.analysis.checks.inspection import Inspection
 from ipmfast.analysis.checks.problem import Problem
-from ipmfast.analysis.checks.rows import checking_rows
 from ipmfast.analysis.checks.run_checks import RunChecks, before_a_run
-from ipmfast.analysis.demography.sweep import SweptModels, threshold
+from ipmfast.analysis.sweeps.doubts import one_warning
+from ipmfast.analysis.sweeps.models import SweptModels
+from ipmfast.analysis.sweeps.threshold import threshold
 from ipmfast.analysis.theorems.equilibria import Balance
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.operators import Operator, arrival_vector
@@ -32,7 +33,7 @@ from ipmfast.results.analysis import Analysis
 from ipmfast.results.bifurcation import Bifurcation
 from ipmfast.results.run import Run
 from ipmfast.results.stochastic_growth import StochasticGrowth
-from ipmfast.results.sweep import Sweep, sweep
+from ipmfast.results.sweep import Sweep
 from ipmfast.simulation import launch
 from ipmfast.simulation.starts import miscounted_initials, start_counts
 from ipmfast.storage.settings import Settings
@@ -304,13 +305,16 @@ class System:
         starts = [Problem(True, "mesh", message) for message in miscounted_initials(self._discrete)]
         return report(self._discrete, merged(flaws) + starts, tolerance)
 
-    def sweep(self, /, **parameters: ArrayLike) -> Sweep:
+    def sweep(self, /, **parameters: Any) -> Sweep:
         """Analyse the model for many values of its parameters.
 
         Parameters
         ----------
         **parameters : array_like
             The values of each parameter to vary. The arrays broadcast together, so a row and a column make a grid.
+        threads, executor, progress : optional
+            Who shares the work, and whether a bar shows it, as for `simulate`. If the model has a parameter of one of
+            these names, the keyword stands for that.
 
         Returns
         -------
@@ -334,7 +338,12 @@ class System:
         >>> (sheep.sweep(survival_intercept=[-10.65, -9.65]).growth_rate > 1).tolist()
         [False, True]
         """
-        return sweep(self._inspection, parameters)
+        options = {"threads", "executor", "progress"}.difference(self._discrete.definition.parameters)
+        execution = Execution(**{name: parameters.pop(name) for name in options.intersection(parameters)})
+        models = SweptModels(self._discrete, parameters, execution)
+        with one_warning(self._discrete, "rows of the sweep") as doubts:
+            models.check(doubts)
+        return Sweep(models)
 
     def threshold(self, parameter: str, between: Sequence[float], quantity: str, equals: str | float) -> float:
         """Find the value of a parameter at which a quantity reaches a given level.
@@ -373,9 +382,7 @@ class System:
         >>> round(sheep.threshold("survival_intercept", (-11, -9), "growth_rate", 1), 1)
         -9.8
         """
-        self._discrete.definition.require_parameters([parameter])
-        with checking_rows(self._inspection, [parameter], "values checked (the answer and the ends)") as check:
-            return threshold(self._discrete, parameter, between, quantity, equals, check)
+        return threshold(self._discrete, parameter, between, quantity, equals)
 
     def bifurcation(
         self, parameter: str, values: ArrayLike, *, burn_in: float = 500, keep: float = 100, start: object = None
@@ -426,8 +433,8 @@ class System:
         )
         # A value is checked at the mean densities of its own replicate, where the rates depend on those.
         densities = {name: run.summary[name].mean for name in self._discrete.feedback([parameter])}
-        with checking_rows(self._inspection, [parameter], "values") as check:
-            SweptModels(self._discrete, {parameter: checked_values}).show_to(check, densities)
+        with one_warning(self._discrete, "values") as doubts:
+            SweptModels(self._discrete, {parameter: checked_values}, Execution()).check_alone(doubts, densities)
         return Bifurcation(parameter, checked_values, run.read("total", slice(discarded + 1, None)))
 
     def stochastic_growth(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import asdict
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from ipmfast.analysis.theorems.condition import Condition
 from ipmfast.analysis.theorems.equilibria import Equilibrium
 from ipmfast.errors import InputError
 from ipmfast.results.analysis_text import describe
+from ipmfast.support.lazy import cached_property
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ipmfast.analysis.algebra.spectra import TIE
-from ipmfast.analysis.checks.inspection import Inspection
-from ipmfast.analysis.checks.rows import checking_rows
 from ipmfast.analysis.demography.forced import names_in_establishment, names_in_flows, own_forcing
-from ipmfast.analysis.demography.sweep import SweptModels, as_quantity
+from ipmfast.analysis.sweeps.models import SweptModels
+from ipmfast.analysis.sweeps.quantities import as_quantity
 from ipmfast.analysis.theorems.plain_law import PlainLaw
 from ipmfast.errors import warn
 
@@ -22,7 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
 class Sweep:
     """The numbers of the analysis for many values of the parameters, as given by `System.sweep`.
 
@@ -30,34 +24,12 @@ class Sweep:
     `jacobian_radius` are those of the equilibrium, or of the largest if there are several. `Analysis` explains the
     quantities more fully. The numbers leave out the model's own [forcing].
 
+    A quantity is computed when it is first asked for, and is then kept.
+
     Attributes
     ----------
     parameters : dict of str to ndarray
         The values of each swept parameter.
-    spectral_radius : ndarray
-        The factor by which the population would change in a step, in the long run, with no recruits.
-    gain : ndarray
-        The possible recruits, such as seeds, that one recruit ever yields.
-    stability_radius : ndarray
-        1 / gain: the probability of establishing that would keep the population level.
-    competition_radius : ndarray
-        1 over the competition that one recruit ever exerts.
-    y : ndarray
-        The possible recruits that are produced in a step at the equilibrium.
-    z : ndarray
-        The competition at the equilibrium.
-    total : ndarray
-        The number of individuals at the equilibrium.
-    jacobian_radius : ndarray
-        The factor by which a small disturbance of the equilibrium changes in a step, in the long run.
-    g_zero : ndarray
-        The probability of establishing at low density.
-    growth_rate : ndarray
-        Lambda at low density.
-    declines_when_rare : ndarray of bool
-        Whether a small population shrinks.
-    locally_stable : ndarray of bool
-        Whether the population returns to the equilibrium after a small disturbance.
 
     Examples
     --------
@@ -69,22 +41,69 @@ class Sweep:
     [True, True, True]
     """
 
-    parameters: dict[str, np.ndarray]
-    spectral_radius: np.ndarray
-    gain: np.ndarray
-    stability_radius: np.ndarray
-    competition_radius: np.ndarray
-    y: np.ndarray
-    z: np.ndarray
-    total: np.ndarray
-    jacobian_radius: np.ndarray
-    g_zero: np.ndarray
-    _models: SweptModels = field(repr=False, compare=False)
+    def __init__(self, models: SweptModels) -> None:
+        self._models = models
+        self.parameters = models.parameters
 
-    @cached_property
+    @property
     def growth_rate(self) -> np.ndarray:
-        """Lambda at low density, for each model. It is computed when first asked for, by sweeping again."""
-        return self._models.growth_rates()
+        """Lambda at low density."""
+        return self._models.column("growth_rate")
+
+    @property
+    def net_reproductive_rate(self) -> np.ndarray:
+        """R0 at low density."""
+        return self._models.column("net_reproductive_rate")
+
+    @property
+    def generation_time(self) -> np.ndarray:
+        """log R0 / log lambda, in steps."""
+        return self._models.column("generation_time")
+
+    @property
+    def spectral_radius(self) -> np.ndarray:
+        """The factor by which the population would change in a step, in the long run, with no recruits."""
+        return self._models.column("spectral_radius")
+
+    @property
+    def gain(self) -> np.ndarray:
+        """The possible recruits, such as seeds, that one recruit ever yields."""
+        return self._models.column("gain")
+
+    @property
+    def stability_radius(self) -> np.ndarray:
+        """1 / gain: the probability of establishing that would keep the population level."""
+        return self._models.column("stability_radius")
+
+    @property
+    def competition_radius(self) -> np.ndarray:
+        """1 over the competition that one recruit ever exerts."""
+        return self._models.column("competition_radius")
+
+    @property
+    def y(self) -> np.ndarray:
+        """The possible recruits that are produced in a step at the equilibrium."""
+        return self._models.column("y")
+
+    @property
+    def z(self) -> np.ndarray:
+        """The competition at the equilibrium."""
+        return self._models.column("z")
+
+    @property
+    def total(self) -> np.ndarray:
+        """The number of individuals at the equilibrium."""
+        return self._models.column("total")
+
+    @property
+    def jacobian_radius(self) -> np.ndarray:
+        """The factor by which a small disturbance of the equilibrium changes in a step, in the long run."""
+        return self._models.column("jacobian_radius")
+
+    @property
+    def g_zero(self) -> np.ndarray:
+        """The probability of establishing at low density."""
+        return self._models.column("g_zero")
 
     @property
     def declines_when_rare(self) -> np.ndarray:
@@ -116,7 +135,7 @@ class Sweep:
 
         law = discrete.law(changing)
         if in_flows or law is None or (law.a.names | law.k.names) & forcing.names:
-            return np.ma.masked_array(np.zeros(self.gain.shape, dtype=bool), mask=True)
+            return np.ma.masked_array(np.zeros(self._models.shape, dtype=bool), mask=True)
         if not law.scales:  # u only crowds, and a small population feels no crowding
             return self._declines_at_fixed_values()
         # Otherwise g at 0 is in proportion to u, so the ends of u decide, if they agree.
@@ -174,20 +193,14 @@ class Sweep:
             when_rare = "the [forcing] decides which decline when rare"
         else:
             when_rare = f"{declines.mean():.1%} decline when rare"
-        stable = f"{self.locally_stable.mean():.1%} have a locally stable equilibrium"
-        if own_forcing(self._models.discrete, self.parameters).names:
-            stable += " at the fixed values"
-        return f"<Sweep of {self.gain.size:,} models over {', '.join(self.parameters)}: {when_rare}, {stable}>"
+        shares = [when_rare]
+        if self._models.is_known("jacobian_radius") and not np.isnan(self.jacobian_radius).all():
+            is_forced = own_forcing(self._models.discrete, self.parameters).names
+            where = " at the fixed values" if is_forced else ""
+            shares.append(f"{self.locally_stable.mean():.1%} have a locally stable equilibrium{where}")
+        return f"<Sweep of {declines.size:,} models over {', '.join(self.parameters)}: {', '.join(shares)}>"
 
 
 def _below(values: np.ndarray, level: float | np.ndarray) -> np.ndarray:
     """Less by more than a tie, as in an analysis."""
     return values < level * (1 - TIE * np.sign(level))
-
-
-def sweep(inspection: Inspection, parameters: Mapping[str, ArrayLike]) -> Sweep:
-    """Analyse and check a model for arrays of parameter values, which broadcast together."""
-    models = SweptModels(inspection.discrete, parameters)
-    with checking_rows(inspection, parameters, "rows of the sweep") as check:
-        quantities = models.quantities(check=check)
-    return Sweep(models.parameters, **quantities, _models=models)

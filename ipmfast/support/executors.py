@@ -1,17 +1,21 @@
-"""Work on other processes or machines, through any executor. Workers need no shared files."""
+"""Work on threads, or through any executor on other processes or machines. Workers need no shared files."""
 
 from __future__ import annotations
 
 import concurrent.futures as futures
 import hashlib
 import importlib.util
+import itertools
 import pickle
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from ipmfast.errors import InputError, WorkersLost
+from ipmfast.support.operating_system import cores
 from ipmfast.support.validation import as_count
 
 MOST_THREADS = 10**4
@@ -139,3 +143,40 @@ class Remote(Generic[Task, Result]):
         if not self._cut_off:
             for future in self._pending:
                 future.cancel()
+
+
+def in_order(
+    job: Callable[[Task], Result], tasks: Iterable[Task], execution: Execution, what: str
+) -> Generator[Result, None, None]:
+    """The result of each task. Only a few are under way at a time, so the memory does not grow with their number."""
+    tasks = iter(tasks)
+    if execution.executor is not None:
+        with closing(Remote(job, execution, what)) as remote:
+            while some := list(itertools.islice(tasks, remote.shares)):
+                yield from remote.run(some)
+        return
+    threads = execution.threads or cores()
+    if threads == 1:
+        yield from map(job, tasks)
+        return
+    pool = futures.ThreadPoolExecutor(threads)
+    try:
+        pending = deque(pool.submit(job, task) for task in itertools.islice(tasks, 2 * threads))
+        while pending:
+            result = pending.popleft().result()
+            pending.extend(pool.submit(job, task) for task in itertools.islice(tasks, 1))
+            yield result
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def progress_bar(execution: Execution, total: int, unit: str, done: int = 0) -> Iterator[Callable[[int], object]]:
+    """Gives a function that shows how many are done, if progress is to be shown."""
+    if not execution.progress:
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, initial=done, unit=unit, unit_scale=True, leave=False, delay=0.3) as bar:
+        yield lambda count: bar.update(count - bar.n)

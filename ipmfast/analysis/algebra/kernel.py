@@ -7,12 +7,12 @@ both. In either, entry [i, j] leads from node j to node i.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ipmfast.discrete.operators import PIECE
+from ipmfast.support.lazy import cached_property
 from ipmfast.support.memory import require_memory
 
 if TYPE_CHECKING:

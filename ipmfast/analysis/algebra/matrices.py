@@ -6,7 +6,6 @@ Here the *nodes* are the points on which the matrices are built, and the *full m
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from ipmfast.discrete.reduction.search import nodes_at
 from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.errors import InputError, located
 from ipmfast.language.functions import Values
+from ipmfast.support.lazy import cached_property
 
 FEW_CELLS = 64  # of a state. Hardly fewer nodes would serve, so they would not repay the search
 # The search for nodes may take about as long as the analysis of the full mesh would.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from ipmfast.discrete.rule import Rule
 from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import ONE, Expr, X, substitute
+from ipmfast.support.lazy import cached_property
 
 # A description names no more than these, to keep a message short.
 MOST_STATES_NAMED = 6

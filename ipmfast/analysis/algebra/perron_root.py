@@ -2,7 +2,7 @@
 
 A general solver cannot be trusted here. Where individuals creep along a long domain, or go round a long cycle, the
 eigenvector spans hundreds of orders of magnitude, and numbers far from any eigenvalue pass for one to within
-rounding. So LAPACK, ARPACK and `kernels/stacks.py` only propose.
+rounding. So LAPACK, ARPACK and `kernels/arnoldi.py` only propose.
 A radius is accepted on one of two proofs, which need no such precision:
 
 - It lies between the least and the greatest ratio (Kx)/x of any positive x (Collatz and Wielandt).
@@ -19,9 +19,7 @@ import numpy as np
 
 from ipmfast.analysis.algebra.kernel import Kernel
 from ipmfast.analysis.algebra.resolvent import Resolvent, resolvent
-from ipmfast.discrete.assembler import aligned
-from ipmfast.discrete.mesh import padded
-from ipmfast.kernels import stacks
+from ipmfast.analysis.algebra.stack import Stack
 
 PRECISION = 1e-12  # relative, to which a radius is proved
 LAPACK_PRECISION = 1e-9  # of each ratio from LAPACK's eigenvector, whose small entries are less exact than its value
@@ -47,26 +45,10 @@ def by_lapack(matrix: np.ndarray) -> Eigenpair:
     return Eigenpair(float(moduli[best]), vector / (vector.sum() or 1))
 
 
-def of_a_stack(stack: np.ndarray, precision: float, transposed: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The radii of the matrices in entries[matrix, source, padded target], and their eigenvectors with sum 1.
-
-    A radius that could not be proved is NaN.
-    """
-    count, size, width = stack.shape
-    radii = np.empty(count)
-    shares = aligned(count * width, np.empty).reshape(count, width)
-    scratch = aligned(stacks.scratch_size(width), np.empty)
-    stacks.leading_pairs(stack, transposed, precision, radii, shares, scratch)
-    return radii, shares[:, :size]
-
-
-def by_arnoldi(matrix: np.ndarray, precision: float = PRECISION) -> Eigenpair | None:
+def by_arnoldi(matrix: np.ndarray) -> Eigenpair | None:
     """None if that does not soon prove the radius, as in a very slow life cycle."""
-    size = len(matrix)
-    stack = aligned(size * padded(size)).reshape(1, size, -1)
-    stack[0, :, :size] = matrix.T
-    (radius,), (shares,) = of_a_stack(stack, precision)
-    return None if math.isnan(radius) else Eigenpair(float(radius), shares)
+    (pairs,) = Stack.of(matrix[None]).leading_pairs(PRECISION)
+    return None if math.isnan(pairs.radii[0]) else Eigenpair(float(pairs.radii[0]), pairs.shares[0])
 
 
 def is_proved(matrix: np.ndarray, pair: Eigenpair) -> bool:

@@ -6,12 +6,10 @@ solves only ever add numbers of one sign, off the diagonal. So even a count of 1
 
 from __future__ import annotations
 
-import warnings
-from functools import cached_property
-
 import numpy as np
 
 from ipmfast.analysis.algebra.kernel import Kernel, SparseKernel, is_signed
+from ipmfast.support.lazy import cached_property
 
 SMALL_BLOCK = 32  # rows that are eliminated one by one
 SIGNED_PIVOTS = 0.01  # with negative entries, rows are swapped where a pivot is below this share of its column
@@ -21,11 +19,12 @@ class DenseResolvent:
     """(shift I - K)^-1 for an array."""
 
     def __init__(self, kernel: np.ndarray, shift: complex) -> None:
-        from scipy.linalg import LinAlgWarning, lu_factor
+        from scipy.linalg import get_lapack_funcs
 
         identity = np.eye(len(kernel))
-        with warnings.catch_warnings(action="ignore", category=LinAlgWarning):  # a pivot of 0 shows in `is_above`
-            self._factors, self._swaps = lu_factor(shift * identity - kernel, overwrite_a=True, check_finite=False)
+        matrix = shift * identity - kernel
+        # Unlike `lu_factor`, this does not warn of a pivot of 0, which shows in `is_above`.
+        self._factors, self._swaps, _ = get_lapack_funcs("getrf", [matrix])(matrix, overwrite_a=True)
         no_swaps = np.arange(len(kernel), dtype=self._swaps.dtype)
         if (self._swaps != no_swaps).any() and not is_signed(kernel):
             self._factors = np.asfortranarray(shift * identity - kernel)

@@ -6,7 +6,6 @@ is negative, and `moduli.py` otherwise.
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +16,11 @@ from ipmfast.analysis.algebra.kernel import Kernel, absolute, among, as_array, i
 from ipmfast.analysis.algebra.moduli import QUICK_FOR_LAPACK, balancing_units, largest_modulus
 from ipmfast.analysis.algebra.perron_root import PRECISION, Eigenpair
 from ipmfast.errors import InputError
+from ipmfast.support.lazy import cached_property
 
 DENSE = 160  # up to this size, a kernel is held as an array, and all its eigenvalues may be computed
-FOR_ARNOLDI = range(20, 2000)  # rows of an array. LAPACK is as quick on fewer, and a copy of more would be large
+FEW_FOR_LAPACK = 24  # rows, on which it is quick, and spares compiling
+MOST_FOR_ARNOLDI = 1000  # rows of an array, which it copies twice
 TIE = 1e-9  # closer than this, relatively, two numbers are not told apart
 # Plain steps that are tried first. They cost about as much as the factors that they may save.
 DENSE_STEPS = 200
@@ -142,19 +143,14 @@ def _dense_if_small(kernel: Kernel) -> Kernel:
 
 def _quick_pair(kernel: Kernel, signed: bool) -> Eigenpair | None:
     """The radius and its eigenvector, if they can be had without factors."""
-    if isinstance(kernel, np.ndarray) and len(kernel) in FOR_ARNOLDI and not signed:
-        proposed = perron_root.by_arnoldi(kernel)
-        if proposed and perron_root.is_proved(kernel, proposed):
-            return proposed
-    if len(kernel) <= DENSE:
-        matrix = as_array(kernel)
-        pair = perron_root.by_lapack(matrix)
-        if signed or perron_root.is_proved(matrix, pair):
-            return pair
+    size = len(kernel)
     if signed:
-        return None
+        return perron_root.by_lapack(as_array(kernel)) if size <= DENSE else None
+    if isinstance(kernel, np.ndarray) and size <= MOST_FOR_ARNOLDI:
+        pair = perron_root.by_lapack(kernel) if size <= FEW_FOR_LAPACK else perron_root.by_arnoldi(kernel)
+        return pair if pair and perron_root.is_proved(kernel, pair) else None
     steps = DENSE_STEPS if isinstance(kernel, np.ndarray) else SPARSE_STEPS
-    return perron_root.by_plain_steps(kernel.__matmul__, len(kernel), min(steps, len(kernel) // 2))
+    return perron_root.by_plain_steps(kernel.__matmul__, size, min(steps, size // 2))
 
 
 def _second_modulus(kernel: Kernel, leading: float) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from ipmfast.discrete.terms import Term
 from ipmfast.errors import InputError
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import Expr, add_up, factors, lift, product, substitute
+from ipmfast.support.lazy import cached_property
 
 SMALL_MESH = 160  # cells of each state on which the population is estimated, so that checks are quick on any mesh
 SERIOUS_MISCOUNT = 0.02  # share of a distribution's mass that may be missed or added without a warning

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from ipmfast.analysis.checks.stakes import Stake, stakes_in
 from ipmfast.definition.definition import Transition
 from ipmfast.language.distributions import FAMILIES
 from ipmfast.language.functions import evaluate_along
+from ipmfast.support.lazy import cached_property
 
 SERIOUS_EFFECT = 1e-3  # relative change in a result, from all the losses together, that is a warning
 NOTABLE_LOSS = 1e-3  # share of the whole population's flow; losing this much is a note, however little it matters

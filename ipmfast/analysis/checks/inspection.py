@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from ipmfast.analysis.demography.forced import own_forcing
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.memory import Memory
 from ipmfast.errors import InputError
+from ipmfast.support.lazy import cached_property
 
 
 class Inspection:

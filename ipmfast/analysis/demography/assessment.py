@@ -6,7 +6,6 @@ This is the working object behind the public `Analysis`. The text report and the
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from ipmfast.analysis.theorems.sampled_shape import Shape
 from ipmfast.analysis.theorems.shapes import shape_of
 from ipmfast.analysis.theorems.verdict import judge
 from ipmfast.errors import InputError
+from ipmfast.support.lazy import cached_property
 
 
 class Assessment:

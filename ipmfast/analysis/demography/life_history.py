@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from ipmfast.analysis.demography.lifetimes import Lifetimes
 from ipmfast.analysis.theorems.shapes import shape_of
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.errors import located
+from ipmfast.support.lazy import cached_property
 from ipmfast.support.validation import as_count
 
 ZERO_EIGENVALUE = 1e-14  # relative to the leading one; anything smaller is rounding

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ipmfast.analysis.algebra.moduli import leading_pair
 from ipmfast.analysis.algebra.perron_root import PRECISION, Eigenpair
 from ipmfast.analysis.algebra.resolvent import Resolvent, resolvent
 from ipmfast.analysis.algebra.spectra import DENSE, perron, radius
+from ipmfast.support.lazy import cached_property
 
 GENERATIONS = 100  # in which the newborns' sizes usually settle
 LOG_LIMIT = 256.0  # an R0 below exp(-this) counts as 0

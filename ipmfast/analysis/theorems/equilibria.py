@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from ipmfast.analysis.theorems.measures import Measures
 from ipmfast.analysis.theorems.sampled_shape import Shape, Slopes
 from ipmfast.analysis.theorems.samples import SAMPLES
 from ipmfast.analysis.theorems.shapes import shape_of
+from ipmfast.support.lazy import cached_property
 
 QUANTITIES = ("spectral_radius", "gain", "stability_radius", "competition_radius", "y", "z", "total", "jacobian_radius")
 

@@ -67,6 +67,17 @@ def _with_at_least(nodes: int, pieces: Pieces) -> list[Piece]:
     return [piece.with_nodes(max(piece.nodes, nodes * piece.cells // cells)) for piece in pieces]
 
 
+def _first_passing(options: Sequence[Piece], passes: Callable[[Piece], bool], guess: int) -> Piece | None:
+    """Of options that pass from some point on. A right guess takes two trials, and a wrong one a bisection more."""
+    if passes(options[guess]):
+        if guess == 0 or not passes(options[guess - 1]):
+            return options[guess]
+        return options[bisect.bisect(options, False, hi=guess - 1, key=passes)]
+    if guess == len(options) - 1 or not passes(options[-1]):
+        return None
+    return options[bisect.bisect(options, False, lo=guess + 1, hi=len(options) - 1, key=passes)]
+
+
 class Search:
     """Starts from the fewest nodes, and only ever adds to them.
 
@@ -80,6 +91,7 @@ class Search:
         self._budget = budget
         self._pieces = [(_fresh(0, len(axis)),) if axis.spacing else axis.pieces for axis in full.axes]
         self._mesh = full
+        self._nodes_per_cell: dict[int, float] = {}  # that each demand last needed. The next piece is often alike
         self._met: set[tuple[object, ...]] = set()
         self._trial = lru_cache(maxsize=32)(self._new_trial)
         self._reference = lru_cache(maxsize=32)(self._new_reference)
@@ -142,13 +154,17 @@ class Search:
         return fitted
 
     def _with_enough_nodes(self, demand: Demand, state: int, piece: Piece) -> Piece | None:
-        if piece.is_whole or self._meets(demand, state, piece):
+        if piece.is_whole:
             return piece
         larger = [piece.with_nodes(count) for count in COUNTS if count > piece.nodes]
-        larger = [each for each in larger if not each.is_whole]
-        if larger and self._meets(demand, state, larger[-1]):
-            return larger[bisect.bisect(larger[:-1], False, key=lambda each: self._meets(demand, state, each))]
-        return piece.with_nodes(piece.cells) if piece.cells <= SHORTEST_CUT else None
+        options = [piece, *(each for each in larger if not each.is_whole)]
+        likely = self._nodes_per_cell.get(id(demand), 0) * piece.cells if piece.nodes == COUNTS[0] else 0
+        guess = min(bisect.bisect_left(options, round(likely), key=lambda each: each.nodes), len(options) - 1)
+        first = _first_passing(options, lambda each: self._meets(demand, state, each), guess)
+        if first is None:
+            return piece.with_nodes(piece.cells) if piece.cells <= SHORTEST_CUT else None
+        self._nodes_per_cell[id(demand)] = first.nodes / first.cells
+        return first
 
     def _halves(self, demand: Demand, state: int, piece: Piece) -> list[Piece]:
         cut = demand.better_cut(self._full.axes[state], piece, self._budget) or (piece.start + piece.stop) // 2

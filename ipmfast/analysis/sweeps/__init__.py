@@ -1,0 +1,5 @@
+"""The analysis at many values of the parameters.
+
+`models.py` cuts the *rows* of a sweep into batches, and `job.py` does a batch by the quickest method that serves:
+`small.py` for a matrix model of a few stages, `stacked.py` for most others, and `one_by_one.py` for the rest.
+"""

@@ -1,0 +1,150 @@
+"""The work on one batch of a sweep's rows, which a thread or a worker on another machine can do by itself."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ipmfast.analysis.algebra.matrices import low_density
+from ipmfast.analysis.sweeps import small
+from ipmfast.analysis.sweeps.doubts import Doubts, RowChecks
+from ipmfast.analysis.sweeps.kinds import Kinds, Sign
+from ipmfast.analysis.sweeps.limits import doubtful_limits, rows_within
+from ipmfast.analysis.sweeps.one_by_one import matrices_at, quantities_of
+from ipmfast.analysis.sweeps.quantities import Columns, Group, count_of
+from ipmfast.analysis.sweeps.stacked import Stacked
+from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.limits import survival_limits
+from ipmfast.discrete.mesh import Pieces
+from ipmfast.errors import InputError
+from ipmfast.language.intervals import Range
+
+
+class Batch(NamedTuple):
+    """Consecutive rows, and what is wanted of them."""
+
+    first: int  # its place in the sweep
+    swept: Columns
+    groups: Sequence[Group]
+    known: Columns  # the groups on which those build
+    checked: bool
+
+
+class Fault(NamedTuple):
+    """A row at which the model is not valid."""
+
+    row: int
+    message: str
+
+
+@dataclass
+class Outcome:
+    """Of a batch. The rows that were taken one by one have been checked, and the others sorted into kinds."""
+
+    columns: Columns
+    doubts: Doubts = field(default_factory=Doubts)
+    kinds: Kinds = field(default_factory=Kinds)
+    fault: Fault | None = None
+
+
+class Job:
+    """Each row is taken by the first method that can vouch for it.
+
+    Parameters
+    ----------
+    box
+        The least and greatest value of each swept parameter.
+    is_small
+        Whether to use the method for small matrix models.
+    meshes
+        The pieces of each set of nodes on which to try the stacked method.
+    """
+
+    def __init__(
+        self, discrete: Discretisation, box: Mapping[str, Range], is_small: bool, meshes: Sequence[Sequence[Pieces]]
+    ) -> None:
+        self._discrete = discrete
+        self._box = box
+        self._is_small = is_small
+        self._pieces = meshes
+        self._meshes = [discrete.mesh.reduced(pieces) for pieces in meshes]
+        self._stacked: dict[int, Stacked] = {}  # by level, when first needed
+        self._values = low_density(discrete)
+        self.checks = RowChecks(discrete, box)
+        allowed = survival_limits(discrete.rule) if "survival_above_one" in discrete.definition.allow else []
+        is_fast = is_small or bool(meshes)
+        self._limits = doubtful_limits(discrete.limits, discrete.mesh, self._values, box) if is_fast else []
+        self._allowed = doubtful_limits(allowed, discrete.mesh, self._values, box) if is_fast else []
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Job, (self._discrete, self._box, self._is_small, self._pieces)
+
+    @property
+    def rows_per_batch(self) -> int:
+        if self._is_small:
+            return small.ROWS_PER_BATCH
+        return self._stacked_at(0).rows_at_once if self._meshes else 1
+
+    def __call__(self, batch: Batch) -> Outcome:
+        count = count_of(batch.swept)
+        outcome = Outcome({name: np.empty(count) for group in batch.groups for name in group})
+        is_possible = np.ones(count, dtype=bool)
+        for limit in self._limits:
+            is_possible &= rows_within(limit, self._discrete.mesh, self._values, batch.swept)
+        waiting = np.flatnonzero(is_possible)
+        if self._is_small and len(waiting):
+            waiting = self._take(small.Small(self._discrete), batch, waiting, outcome)
+        for level in range(len(self._meshes)):
+            if len(waiting):
+                method = self._stacked_at(level)
+                parts = np.array_split(waiting, math.ceil(len(waiting) / method.rows_at_once))
+                waiting = np.concatenate([self._take(method, batch, rows, outcome) for rows in parts])
+        for row in sorted([*waiting.tolist(), *np.flatnonzero(~is_possible).tolist()]):
+            try:
+                self._take_alone(batch, row, outcome)
+            except InputError as error:
+                outcome.fault = Fault(batch.first + row, str(error))
+                break
+        return outcome
+
+    def _stacked_at(self, level: int) -> Stacked:
+        if level not in self._stacked:
+            self._stacked[level] = Stacked(self._discrete, self._box, self._meshes[level])
+        return self._stacked[level]
+
+    def _take(self, method: Stacked | small.Small, batch: Batch, rows: np.ndarray, outcome: Outcome) -> np.ndarray:
+        """Returns the rows for which the method could not vouch."""
+        is_whole_batch = len(rows) == count_of(batch.swept)
+        taken = slice(None) if is_whole_batch else rows
+        swept = {name: column[taken] for name, column in batch.swept.items()}
+        known = {name: column[taken] for name, column in batch.known.items()}
+        try:
+            solved = method.solve(swept, batch.groups, known, batch.checked)
+        except (InputError, np.linalg.LinAlgError):  # the row that is to blame will say so when taken by itself
+            return rows
+        for name, column in solved.columns.items():
+            outcome.columns[name][taken] = column
+        if batch.checked:
+            breaches = [~rows_within(limit, self._discrete.mesh, self._values, swept) for limit in self._allowed]
+            signs = [_among(sign, solved.is_sound) for sign in [*solved.signs, *breaches]]
+            outcome.kinds.add(batch.first + rows[solved.is_sound], signs, _among(solved.ranks, solved.is_sound))
+        return rows[~solved.is_sound]
+
+    def _take_alone(self, batch: Batch, row: int, outcome: Outcome) -> None:
+        changes = {name: float(column[row]) for name, column in batch.swept.items()}
+        matrices = matrices_at(self._discrete, changes)
+        if batch.checked:
+            outcome.doubts.add(batch.first + row, changes, self.checks.flaws_at(changes, matrices))
+        for name, value in quantities_of(matrices, batch.groups).items():
+            outcome.columns[name][row] = value
+
+
+def _among(sign: Sign, is_kept: np.ndarray) -> Sign:
+    if isinstance(sign, bool):
+        return sign
+    for_each_row = np.broadcast_to(sign, len(is_kept))
+    return for_each_row if is_kept.all() else for_each_row[is_kept]

@@ -1,0 +1,190 @@
+"""The models of a sweep, and what has been computed of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ipmfast.analysis.checks.flaws import Flaw
+from ipmfast.analysis.sweeps import small
+from ipmfast.analysis.sweeps.doubts import Doubts, RowChecks
+from ipmfast.analysis.sweeps.job import Batch, Job
+from ipmfast.analysis.sweeps.kinds import Kinds
+from ipmfast.analysis.sweeps.nodes import meshes_for
+from ipmfast.analysis.sweeps.one_by_one import fault_at
+from ipmfast.analysis.sweeps.quantities import BALANCE, BUILDS_ON, GROUP_OF, GROWTH, STABILITY, Columns, Group
+from ipmfast.analysis.sweeps.stacked import groups_served
+from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.mesh import Pieces
+from ipmfast.errors import InputError, WorkersLost
+from ipmfast.language.intervals import Range
+from ipmfast.support.executors import Execution, in_order, progress_bar
+from ipmfast.support.memory import require_memory
+from ipmfast.support.validation import as_finite, as_table
+
+FEWEST_FAST = 64  # rows. Fewer are analysed and checked one by one, which needs no compiling
+SAMPLED_ROWS = 1000  # from which the nodes are chosen
+BATCHES_PER_TASK = 16  # for an executor, to which each task costs milliseconds to send
+FEWEST_TASKS = 32  # so that its workers all have some
+
+
+class SweptModels:
+    """One model for each entry of some arrays of parameter values.
+
+    Attributes
+    ----------
+    discrete
+        The model that they are made from.
+    parameters, shape
+        The values by name, broadcast to one shape.
+    """
+
+    def __init__(
+        self,
+        discrete: Discretisation,
+        given: Mapping[str, ArrayLike],
+        execution: Execution,
+        name_row: Callable[[int], str] | None = None,
+    ) -> None:
+        """`name_row` gives what a message calls a row, if the values came from a table."""
+        self.discrete = discrete
+        self.parameters = _broadcast_parameters(discrete, given)
+        self._execution = execution
+        self._name_row = name_row
+        first = next(iter(self.parameters.values()))
+        self.shape = first.shape
+        self._count = first.size
+        require_memory(8 * len(BALANCE) * self._count, f"a sweep of {self._count:,} models", "sweep in parts.")
+        self._columns: Columns = {}
+        self._meshes: list[list[Pieces]] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_execution": Execution()}  # an executor cannot be pickled
+
+    def is_known(self, quantity: str) -> bool:
+        return quantity in self._columns
+
+    def column(self, quantity: str) -> np.ndarray:
+        """In the parameters' shape, with NaN where it does not exist. Its group is computed if it has not been."""
+        if quantity not in self._columns:
+            self._compute_later(GROUP_OF[quantity])
+        return self._columns[quantity].reshape(self.shape)
+
+    def _compute_later(self, group: Group) -> None:
+        groups = [group]
+        if group in BUILDS_ON and not self.is_known(BUILDS_ON[group][0]):
+            groups.insert(0, BUILDS_ON[group])
+        try:
+            self._compute(groups)
+        except WorkersLost:  # the executor may have been shut down since the sweep was made
+            self._execution = replace(self._execution, threads=None, executor=None)
+            self._compute(groups)
+
+    def check(self, doubts: Doubts) -> None:
+        """Check every row, and keep the quantities that come with that at little cost."""
+        discrete = self.discrete
+        if self._is_small([BALANCE]):
+            groups = [BALANCE, STABILITY]
+        elif discrete.feedback(self.parameters):
+            groups = [GROWTH]
+        elif self._stacked_meshes([GROWTH]):
+            groups = [GROWTH, BALANCE] if discrete.definition.recruitment else [GROWTH]
+        else:
+            groups = [GROWTH, BALANCE, STABILITY]
+        self._compute(groups, doubts)
+
+    def check_alone(self, doubts: Doubts, densities: Columns) -> None:
+        """For a run of the rows. `densities` gives each a value of the observables that the rates depend on."""
+        if not densities and (self._is_small([BALANCE]) or self._stacked_meshes([GROWTH])):
+            self.check(doubts)
+            return
+        checks = RowChecks(self.discrete, self.parameters)
+        for row in range(self._count):
+            changes = self._changes_at(row) | {name: float(values[row]) for name, values in densities.items()}
+            doubts.add(row, changes, checks.flaws_at(changes))
+
+    def _is_small(self, groups: Sequence[Group]) -> bool:
+        return self._count >= FEWEST_FAST and small.serves(self.discrete, self.parameters, groups)
+
+    def _stacked_meshes(self, groups: Sequence[Group]) -> list[list[Pieces]]:
+        """Those of the stacked method; none if it does not serve."""
+        if self._count < FEWEST_FAST or not set(groups) <= set(groups_served(self.discrete, self.parameters)):
+            return []
+        if self._meshes is None:
+            rows = np.random.default_rng(0).integers(self._count, size=SAMPLED_ROWS)
+            sample = {name: values.flat[rows] for name, values in self.parameters.items()}
+            self._meshes = [mesh.pieces for mesh in meshes_for(self.discrete, sample, self._count)]
+        return self._meshes
+
+    def _compute(self, groups: Sequence[Group], doubts: Doubts | None = None) -> None:
+        """The rows are checked if there are `doubts` to add to."""
+        box = {name: Range(values.min(), values.max()) for name, values in self.parameters.items()}
+        is_small = self._is_small(groups)
+        job = Job(self.discrete, box, is_small, [] if is_small else self._stacked_meshes(groups))
+        length = job.rows_per_batch
+        if self._execution.executor is not None:
+            length *= max(1, min(BATCHES_PER_TASK, self._count // (length * FEWEST_TASKS)))
+        columns = {name: np.empty(self._count) for group in groups for name in group}
+        kinds = Kinds()
+        outcomes = in_order(
+            job, self._batches(length, groups, doubts is not None), self._execution, "a part of the sweep"
+        )
+        with progress_bar(self._execution, self._count, "model") as show, closing(outcomes):
+            for start, outcome in zip(range(0, self._count, length), outcomes, strict=False):
+                if doubts is not None:
+                    doubts.update(outcome.doubts)
+                    kinds.update(outcome.kinds)
+                if outcome.fault:
+                    row, message = outcome.fault
+                    place = self._name_row(row) if self._name_row else ""
+                    raise fault_at(self.discrete, self._changes_at(row), message, place)
+                for name, column in outcome.columns.items():
+                    columns[name][start : start + length] = column
+                show(min(start + length, self._count))
+        if doubts is not None:
+            self._check_each_kind(kinds, job.checks, doubts)
+        self._columns |= columns
+
+    def _batches(self, length: int, groups: Sequence[Group], checked: bool) -> Iterator[Batch]:
+        needed = [name for group in groups for name in BUILDS_ON.get(group, ()) if name in self._columns]
+        for start in range(0, self._count, length):
+            rows = slice(start, start + length)
+            swept = {name: _flat_part(values, rows) for name, values in self.parameters.items()}
+            yield Batch(start, swept, groups, {name: self._columns[name][rows] for name in needed}, checked)
+
+    def _check_each_kind(self, kinds: Kinds, checks: RowChecks, doubts: Doubts) -> None:
+        @cache
+        def flaws_of(row: int) -> list[Flaw]:
+            return checks.flaws_at(self._changes_at(row))
+
+        def is_evicting(row: int) -> bool:
+            return any(flaw.kind == "eviction" for flaw in flaws_of(row))
+
+        for speaker, number in kinds.verdicts(is_evicting):
+            doubts.add(speaker, self._changes_at(speaker), flaws_of(speaker), number)
+        doubts.is_estimate = kinds.is_ranked
+
+    def _changes_at(self, row: int) -> dict[str, float]:
+        return {name: float(values.flat[row]) for name, values in self.parameters.items()}
+
+
+def _flat_part(values: np.ndarray, rows: slice) -> np.ndarray:
+    """Of an array that may be broadcast, which is not to be copied whole."""
+    return values.reshape(-1)[rows] if values.flags.c_contiguous else values.flat[rows]
+
+
+def _broadcast_parameters(discrete: Discretisation, given: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
+    discrete.definition.require_parameters(as_table("the parameters to sweep", given))
+    if not given or any(np.ndim(discrete.values[name]) for name in given):
+        raise InputError("give an array of values for at least one parameter, and none for a list.")
+    arrays = [np.reshape(as_finite(name, np.ravel(values), [1]), np.shape(values)) for name, values in given.items()]
+    try:
+        broadcast = np.broadcast_arrays(*arrays)
+    except ValueError:
+        raise InputError(f"the shapes {[array.shape for array in arrays]} do not broadcast together.") from None
+    return dict(zip(given, broadcast, strict=True))

@@ -1,0 +1,97 @@
+"""Gauss nodes for a sweep, and the test of each row on them.
+
+This is how a run treats its steps (see engine/vouching.py). What is fixed is tried against the mesh once. A sample of
+the rows only helps to choose nodes that suit most; each row must then show for itself that they serve.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ipmfast.analysis.algebra.assembly import ALWAYS_DENSE
+from ipmfast.analysis.algebra.matrices import FEW_CELLS, low_density
+from ipmfast.analysis.sweeps.flows import Blueprint, Rows
+from ipmfast.analysis.sweeps.quantities import Columns
+from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.mesh import Axis, Mesh
+from ipmfast.discrete.reduction.costs import Budget, OverBudget
+from ipmfast.discrete.reduction.needs import Strain, Survey, strains_of
+from ipmfast.discrete.reduction.search import LONGEST_SEARCH, Search
+from ipmfast.discrete.reduction.strain import Spacing
+from ipmfast.discrete.terms import SIZES
+from ipmfast.engine.vouching import SUMMABLE, varying_at_source
+from ipmfast.language.functions import evaluate
+from ipmfast.language.graph import ONE, Expr
+
+REFINEMENTS = (1.5, 2.5)  # of the nodes, for the rows that fail on fewer
+MOST_NODES = ALWAYS_DENSE  # on more, a row is analysed by itself, as a band if it is one
+SECONDS_PER_ENTRY = 4e-9  # of a row's matrix, to build and solve it
+
+
+def meshes_for(discrete: Discretisation, sample: Columns, rows: int) -> list[Mesh]:
+    """On which to try a row, in turn. There are none if each would have too many nodes."""
+    full = discrete.mesh
+    nodes = _nodes(discrete, sample, rows) if max(discrete.cells.values(), default=0) > FEW_CELLS else full
+    meshes = {mesh.size: mesh for mesh in [nodes, *map(nodes.refined, REFINEMENTS), full]}
+    return [mesh for size, mesh in meshes.items() if size <= MOST_NODES]
+
+
+def _nodes(discrete: Discretisation, sample: Columns, rows: int) -> Mesh:
+    full = discrete.mesh
+    equations = discrete.equations(sample)
+    values = low_density(discrete)
+    seconds = SECONDS_PER_ENTRY * rows * full.size**2 / 2 if full.size <= MOST_NODES else np.inf
+    survey = Survey(equations, full)
+    survey.add_known(values, unknown=equations.varying)
+    survey.add_typical(strains_of(equations, full), values, sample, smoothly=())
+    try:
+        return Search(full, survey.needs, Budget(seconds, LONGEST_SEARCH)).settle()
+    except OverBudget:
+        return full
+
+
+class RowTests:
+    """The tests by which a row vouches for the nodes of a blueprint."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._mesh = mesh = blueprint.mesh
+        equations = blueprint.equations
+        strains = strains_of(equations, mesh.full) if mesh is not mesh.full else []
+        self._strains = [self._on_nodes(strain) for strain in strains if mesh.axes[strain.side.state].reduction]
+        rates = [*((state, ONE) for state in range(len(mesh.axes))), *varying_at_source(equations)]
+        self._rates: list[tuple[int, Expr]] = [(state, rate) for state, rate in rates if mesh.axes[state].reduction]
+        self._highest_terms = {state: _highest_terms(mesh.axes[state]) for state, _ in self._rates}
+
+    def _on_nodes(self, strain: Strain) -> Strain:
+        state = strain.side.state
+        expr = Spacing(strain.side.size).on_axis(strain.expr, self._mesh.full.axes[state], self._mesh.axes[state])
+        return strain._replace(expr=expr)
+
+    def passed(self, rows: Rows, counts: np.ndarray) -> np.ndarray:
+        """For each row: whether no strain passes 1, and its population times each varying rate is smooth."""
+        passed = np.ones(rows.count, dtype=bool)
+        values = {**rows.blueprint.values, **{name: column[:, None, None] for name, column in rows.swept.items()}}
+        for side, strain, _ in self._strains:
+            (other_size,) = SIZES - {side.size}
+            sizes = {
+                side.size: self._mesh.axes[side.state].nodes,
+                other_size: self._mesh.axes[side.partner or 0].nodes[:, None],
+            }
+            is_low = np.array(evaluate(strain, {**values, **sizes}) <= 1, ndmin=3)
+            passed &= is_low.all(axis=(1, 2))
+        for state, rate in self._rates:
+            product = counts[:, self._mesh.slices[state]] * rows.along(rate, "x", self._mesh.axes[state])
+            roughness = np.abs(product @ self._highest_terms[state]).sum(axis=1)
+            passed &= roughness <= SUMMABLE * np.abs(product).sum(axis=1)
+        return passed
+
+
+def _highest_terms(axis: Axis) -> np.ndarray:
+    """[node, term], with two terms for each piece that is reduced."""
+    terms = []
+    for piece, place in axis.places():
+        if not piece.is_whole:
+            own = np.zeros((len(axis), 2))
+            own[place] = axis.part(place).highest_terms().T
+            terms.append(own)
+    return np.hstack(terms)

@@ -1,0 +1,52 @@
+"""One row of a sweep, for any model: the quantities of the analysis at one set of parameter values."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from ipmfast.analysis.algebra.matrices import Matrices, low_density, nodes_for
+from ipmfast.analysis.algebra.pattern import Pattern
+from ipmfast.analysis.demography.assessment import Assessment
+from ipmfast.analysis.demography.life_history import establishment_at_low_density
+from ipmfast.analysis.sweeps.quantities import BALANCE, GENERATIONS, GROWTH, STABILITY, Group
+from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.errors import InputError
+
+MOST_VALUES_SHOWN = 12  # in a message about one row
+
+
+def matrices_at(discrete: Discretisation, changes: Mapping[str, float]) -> Matrices:
+    """At low density, with the changes. Raises InputError if a rate is then impossible."""
+    values = {**low_density(discrete), **changes}
+    discrete.enforce(values, changes)
+    if discrete.rule.kind == "galerkin":  # its quadrature is chosen for the values
+        discrete = Discretisation(discrete.definition.with_parameters(changes), discrete.cells, "galerkin")
+    return Matrices(discrete, nodes_for(discrete, [values]), values)
+
+
+def fault_at(discrete: Discretisation, changes: Mapping[str, float], error: str, row: str = "") -> InputError:
+    """An error that names the values at which it arose, and the `row` of a table if they came from one."""
+    shown = [f"{name} = {value:g}" for name, value in changes.items()]
+    point = ", ".join(shown[:MOST_VALUES_SHOWN]) + (", ..." if len(shown) > MOST_VALUES_SHOWN else "")
+    place = f"in {row}, where {point}" if row else f"at {point}"
+    return discrete.fault(f"{place}, {error.removeprefix(f'{discrete.definition.label}: ')}")
+
+
+def quantities_of(matrices: Matrices, groups: Collection[Group]) -> dict[str, float]:
+    """One that does not exist is NaN."""
+    assessment = Assessment(matrices, Pattern(matrices), ranges={})
+    found: dict[str, float | None] = {}
+    if GROWTH in groups:
+        found["growth_rate"] = getattr(assessment.demography, "growth_rate", None)
+    if GENERATIONS in groups:
+        found |= {name: getattr(assessment.demography, name, None) for name in GENERATIONS}
+    if BALANCE in groups:
+        has_recruitment = matrices.discrete.definition.recruitment is not None
+        found["g_zero"] = establishment_at_low_density(matrices) if has_recruitment else None
+        found |= {name: getattr(assessment.equilibrium, name, None) for name in ("y", "z", "total")}
+        found |= {name: getattr(assessment, name) for name in BALANCE if name not in found}
+    if STABILITY in groups:
+        found["jacobian_radius"] = assessment.jacobian_radius
+    return {name: np.nan if value is None else value for name, value in found.items()}

@@ -1,0 +1,72 @@
+"""What a sweep can give, in the groups that are computed together; and the formulas that its fast methods share."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ipmfast.analysis.sweeps.kinds import Sign
+from ipmfast.analysis.theorems.plain_law import PlainLaw
+from ipmfast.support.validation import as_option
+
+Columns = dict[str, np.ndarray]  # by name, a number for each row
+Group = tuple[str, ...]
+
+GROWTH: Group = ("growth_rate",)
+BALANCE: Group = ("spectral_radius", "gain", "stability_radius", "competition_radius", "y", "z", "total", "g_zero")
+STABILITY: Group = ("jacobian_radius",)
+GENERATIONS: Group = ("net_reproductive_rate", "generation_time")
+
+GROUP_OF = {name: group for group in (GROWTH, GENERATIONS, BALANCE, STABILITY) for name in group}
+BUILDS_ON = {STABILITY: BALANCE, GENERATIONS: GROWTH}
+
+
+class Solved(NamedTuple):
+    """What a fast method makes of some rows. A row's entries mean nothing unless it `is_sound`."""
+
+    columns: Columns
+    is_sound: np.ndarray
+    signs: list[Sign]
+    ranks: Sign
+
+
+def count_of(columns: Columns) -> int:
+    """The number of rows."""
+    return len(next(iter(columns.values())))
+
+
+def as_quantity(name: object) -> str:
+    """The name of a quantity that a sweep holds. Raises InputError for anything else."""
+    return as_option("quantity", name, GROUP_OF)
+
+
+def balance_of(law: PlainLaw, gain: np.ndarray, competition_gain: np.ndarray, total_gain: np.ndarray) -> Columns:
+    """All of BALANCE but the spectral radius, from the y, z and total that one recruit at each step keeps up."""
+    with np.errstate(all="ignore"):
+        p = 1 / gain
+        crowding = law.inverse(p)  # y + z at the equilibrium, where g = p
+        crowding_per_recruit = gain + competition_gain
+        recruits = np.where(crowding_per_recruit > 0, crowding / crowding_per_recruit, np.nan)
+        return {
+            "gain": gain,
+            "stability_radius": p,
+            "competition_radius": 1 / competition_gain,
+            "y": recruits * gain,
+            "z": recruits * competition_gain,
+            "total": recruits * total_gain,
+            "g_zero": law.g_zero,
+        }
+
+
+class Slopes(NamedTuple):
+    """Of the recruitment f at each row's equilibrium. They are NaN where there is none."""
+
+    by_y: np.ndarray
+    by_z: np.ndarray
+
+
+def slopes_at(law: PlainLaw, balance: Columns) -> Slopes:
+    with np.errstate(all="ignore"):
+        by_z = balance["y"] * balance["stability_radius"] * law.log_slope(balance["y"] + balance["z"])
+        return Slopes(by_y=balance["stability_radius"] + by_z, by_z=by_z)
