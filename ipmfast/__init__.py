@@ -42,6 +42,7 @@ _HOMES = {
     "analysis.theorems.condition": ("Condition",),
     "analysis.demography.life_history": ("Demography",),
     "analysis.demography.sensitivity": ("Sensitivities",),
+    "analysis.demography.surface": ("Surface",),
     "analysis.checks.convergence": ("Check", "Convergence"),
     "analysis.checks.problem": ("Problem",),
 }
@@ -65,6 +66,7 @@ __all__ = [
     "Statistics",
     "StochasticGrowth",
     "Summary",
+    "Surface",
     "Sweep",
     "System",
     "load",
@@ -80,6 +82,7 @@ if TYPE_CHECKING:
     from ipmfast.analysis.checks.problem import Problem
     from ipmfast.analysis.demography.life_history import Demography
     from ipmfast.analysis.demography.sensitivity import Sensitivities
+    from ipmfast.analysis.demography.surface import Surface
     from ipmfast.analysis.theorems.bounds import Bounds
     from ipmfast.analysis.theorems.condition import Condition
     from ipmfast.analysis.theorems.equilibria import Equilibrium

@@ -15,11 +15,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ipmfast.analysis.algebra.matrices import Matrices, when_rare
 from ipmfast.analysis.checks.convergence import Check, report
 from ipmfast.analysis.checks.flaws import Flaw, merged, of_other_kinds
 from ipmfast.analysis.checks.inspection import Inspection
 from ipmfast.analysis.checks.problem import Problem
 from ipmfast.analysis.checks.run_checks import RunChecks, before_a_run
+from ipmfast.analysis.demography.life_history import births_on, establishment_at_low_density, survival_on
 from ipmfast.analysis.sweeps.doubts import one_warning
 from ipmfast.analysis.sweeps.models import SweptModels
 from ipmfast.analysis.sweeps.threshold import threshold
@@ -98,6 +100,41 @@ class System:
         with located(discrete.definition.label):
             flows = discrete.equations().flows
             return Operator(flows, discrete.mesh, discrete.mesh, discrete.values, discrete.signed).dense()
+
+    @property
+    def P(self) -> np.ndarray:
+        """The dense matrix of survival and growth, from column to row, at low density. It is built anew at each use."""
+        with located(self._discrete.definition.label):
+            return survival_on(self._when_rare(), self._discrete.mesh)
+
+    @property
+    def F(self) -> np.ndarray:
+        """The same for reproduction, with the recruits of a population that is too small to be crowded.
+
+        Raises
+        ------
+        InputError
+            If the probability of establishing is then infinite, as under a power law.
+        """
+        matrices = self._when_rare()
+        with located(self._discrete.definition.label):
+            if establishment_at_low_density(matrices) == np.inf:
+                raise InputError("the probability of establishing is infinite at low density, so there is no F or K.")
+            return births_on(matrices, self._discrete.mesh)
+
+    @property
+    def K(self) -> np.ndarray:
+        """The whole kernel at low density, P + F, whose leading eigenvalue is the growth rate.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> import numpy as np
+        >>> K = ipmfast.load("soay").discretize().K
+        >>> round(float(np.abs(np.linalg.eigvals(K)).max()), 2)
+        1.02
+        """
+        return self.F + self.P
 
     @property
     def b(self) -> np.ndarray:
@@ -493,6 +530,9 @@ class System:
     @cached_property
     def _inspection(self) -> Inspection:
         return Inspection(self._discrete)
+
+    def _when_rare(self) -> Matrices:
+        return Matrices(self._discrete, self._discrete.mesh, when_rare(self._discrete))
 
     def _recruitment_weights(self, series: str) -> np.ndarray:
         """The weights that sum the counts to the series "y" or "z"."""

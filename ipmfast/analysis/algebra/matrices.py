@@ -37,6 +37,16 @@ def low_density(discrete: Discretisation) -> dict[str, float]:
     return {**discrete.values, **dict.fromkeys(discrete.observed, 0.0)}
 
 
+def when_rare(discrete: Discretisation) -> Values:
+    """The values at low density; or at the density of the model's own start, if it is not defined at 0."""
+    values = low_density(discrete)
+    try:
+        discrete.enforce(values, discrete.observed)
+    except InputError:
+        return discrete.values
+    return values
+
+
 def nodes_for(discrete: Discretisation, cases: Sequence[Values]) -> Mesh:
     """Nodes that give the results of the full mesh at each of these sets of values."""
     mesh = discrete.mesh
@@ -87,11 +97,7 @@ class Matrices:
     @classmethod
     def of(cls, discrete: Discretisation) -> Matrices:
         """With the observables that feed back at 0, where the model is defined there."""
-        values: Values = low_density(discrete)
-        try:
-            discrete.enforce(values, discrete.observed)
-        except InputError:
-            values = discrete.values
+        values = when_rare(discrete)
         return cls(discrete, nodes_for(discrete, [values]), values)
 
     def changed(self, values: Values) -> Matrices:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +12,16 @@ from ipmfast.analysis.algebra.matrices import ByState, Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.spectra import Spectrum
 from ipmfast.analysis.demography.lifetimes import Lifetimes
+from ipmfast.analysis.demography.surface import Grid, Surface
 from ipmfast.analysis.theorems.shapes import shape_of
 from ipmfast.discrete.mesh import Mesh
+from ipmfast.discrete.terms import of_kind
 from ipmfast.errors import located
 from ipmfast.support.lazy import cached_property
-from ipmfast.support.validation import as_count
 
 ZERO_EIGENVALUE = 1e-14  # relative to the leading one; anything smaller is rounding
 NEARLY_STATIONARY = 1e-7  # with a growth rate this close to 1, log R0 / log(growth rate) is nearly 0 / 0
 NO_BIRTHS = 1e-12  # for each individual; fewer are rounding
-LARGEST_SURFACE = 20_000  # rows of a sensitivity surface, which then takes 3.2 GB
 
 
 def establishment_at_low_density(matrices: Matrices) -> float:
@@ -38,6 +37,24 @@ def births_of(matrices: Matrices) -> Kernel:
         return matrices.reproduction
     establishment = establishment_at_low_density(matrices)
     return plus_outer(matrices.reproduction, matrices.b(), establishment * matrices.weights("y"))
+
+
+def births_on(matrices: Matrices, mesh: Mesh) -> np.ndarray:
+    """F as a dense matrix, on the full mesh or on some of its cells."""
+    births = matrices.operator(of_kind(matrices.equations.flows, "reproduction"), mesh, mesh).dense()
+    if matrices.discrete.definition.recruitment is None:
+        return births
+    return births + np.outer(matrices.b(mesh), establishment_at_low_density(matrices) * matrices.weights("y", mesh))
+
+
+def survival_on(matrices: Matrices, mesh: Mesh) -> np.ndarray:
+    """P as a dense matrix, likewise."""
+    return matrices.operator(of_kind(matrices.equations.flows, "survival"), mesh, mesh).dense()
+
+
+def kernel_on(matrices: Matrices, mesh: Mesh) -> np.ndarray:
+    """K = P + F as a dense matrix, likewise."""
+    return survival_on(matrices, mesh) + births_on(matrices, mesh)
 
 
 def spectrum_at_low_density(matrices: Matrices) -> Spectrum:
@@ -225,7 +242,7 @@ class Demography:
             return np.inf
         return float(steps_alive @ newborns / newborns.sum())
 
-    def kernel_sensitivity(self, most: int = 2000) -> np.ndarray:
+    def kernel_sensitivity(self, most: int = 2000) -> Surface:
         """The sensitivity of the growth rate to each entry of the kernel's matrix.
 
         Parameters
@@ -235,19 +252,18 @@ class Demography:
 
         Returns
         -------
-        ndarray
-            Entry [i, j] is the derivative of the growth rate in the flow from cell j to cell i. The states lie end
-            to end, as in `System.slices`.
+        Surface
+            Entry [i, j] is the derivative of the growth rate in the flow from cell j to cell i.
 
         Raises
         ------
         InputError
             If there is no single `reproductive_value`.
         """
-        cells = self._kept_cells(most)
-        return np.outer(self._value_on_mesh[cells], self._stable_on_mesh[cells])
+        grid = Grid.of(self._matrices.discrete, most)
+        return grid.surface(np.outer(self._value_on_mesh[grid.cells], self._stable_on_mesh[grid.cells]))
 
-    def kernel_elasticity(self, most: int = 2000) -> np.ndarray:
+    def kernel_elasticity(self, most: int = 2000) -> Surface:
         """The share of the growth rate that is owed to each entry of the kernel's matrix.
 
         Parameters
@@ -257,7 +273,7 @@ class Demography:
 
         Returns
         -------
-        ndarray
+        Surface
             Entry [i, j] is the elasticity to the flow from cell j to cell i. The entries sum to 1, or nearly so if
             cells are left out.
 
@@ -273,13 +289,9 @@ class Demography:
         >>> elasticity.shape, round(float(elasticity.sum()), 6)
         ((100, 100), 1.0)
         """
-        matrices = self._matrices
-        full_mesh = matrices.discrete.mesh
-        thinned = _part_of(full_mesh, self._kept_cells(most))
-        kernel = matrices.operator(matrices.equations.flows, thinned, thinned).dense()
-        kernel = kernel + self._establishment * np.outer(matrices.b(thinned), matrices.weights("y", thinned))
-        stands_for = np.repeat(np.divide(full_mesh.counts, thinned.counts), thinned.counts)
-        return kernel * self.kernel_sensitivity(most) * np.outer(stands_for, stands_for) / self.growth_rate
+        grid = Grid.of(self._matrices.discrete, most)
+        kernel = kernel_on(self._matrices, grid.mesh)
+        return grid.surface(kernel * self.kernel_sensitivity(most) * grid.stands_for / self.growth_rate)
 
     def change_in_growth(self, after: Matrices, before: Matrices) -> float:
         """The change in the growth rate between two nearby versions of the model, to first order.
@@ -347,16 +359,6 @@ class Demography:
         offspring = matrices.weights("y", matrices.discrete.mesh)
         return matrices.weighed(weights) + per_offspring * offspring
 
-    def _kept_cells(self, most: int) -> np.ndarray:
-        """Every k-th cell of each state, from the middle of its first k, so that about `most` are left in all."""
-        mesh = self._matrices.discrete.mesh
-        stride = math.ceil(mesh.size / as_count("most", most, most=LARGEST_SURFACE))
-        kept = []
-        for cells, count in zip(mesh.slices, mesh.counts, strict=True):
-            first = cells.start + min(stride, count) // 2
-            kept.append(np.arange(first, cells.stop, stride))
-        return np.concatenate(kept)
-
     @cached_property
     def _lifetimes(self) -> Lifetimes:
         return Lifetimes(self._matrices)
@@ -367,12 +369,3 @@ class Demography:
             newborns = self._births @ self._stable_on_nodes
             return _Generation(np.inf, newborns / (newborns.sum() or 1))
         return _Generation(*self._lifetimes.generation(self._births))
-
-
-def _part_of(mesh: Mesh, kept: np.ndarray) -> Mesh:
-    """The mesh of only some cells, which are numbered over all the states."""
-    axes = []
-    for axis, cells in zip(mesh.axes, mesh.slices, strict=True):
-        in_this_state = (kept >= cells.start) & (kept < cells.stop)
-        axes.append(axis.part(kept[in_this_state] - cells.start))
-    return Mesh(axes)
