@@ -36,9 +36,9 @@ class Model:
         For each state, by name: ``domain`` and ``mesh`` for a density over size, or ``classes`` for stages, or neither
         for a single number such as a seed bank. ``initial`` is its starting density.
     transitions : list of dict, optional
-        The flows between states, which add up. Each has ``from``, ``to``, a ``kind`` ("survival" or "reproduction"),
-        a ``rate`` for each individual, and the distribution of the new ``size`` or else a whole ``kernel``.
-        ``eviction`` says what happens to those that land outside the domain.
+        The flows between states, which add up. Each has ``from``, ``to``, a ``kind`` ("survival", "reproduction",
+        or "both" if they cannot be told apart), a ``rate`` for each individual, and the distribution of the new
+        ``size`` or else a whole ``kernel``. ``eviction`` says what happens to those that land outside the domain.
     parameters : dict, optional
         Numbers, lists or lists of lists, by name.
     rates : dict, optional

@@ -21,7 +21,7 @@ from ipmfast.analysis.checks.flaws import Flaw, merged, of_other_kinds
 from ipmfast.analysis.checks.inspection import Inspection
 from ipmfast.analysis.checks.problem import Problem
 from ipmfast.analysis.checks.run_checks import RunChecks, before_a_run
-from ipmfast.analysis.demography.life_history import births_on, establishment_at_low_density, survival_on
+from ipmfast.analysis.demography.life_history import births_on, establishment_at_low_density, kernel_on, survival_on
 from ipmfast.analysis.sweeps.doubts import one_warning
 from ipmfast.analysis.sweeps.models import SweptModels
 from ipmfast.analysis.sweeps.threshold import threshold
@@ -103,7 +103,14 @@ class System:
 
     @property
     def P(self) -> np.ndarray:
-        """The dense matrix of survival and growth, from column to row, at low density. It is built anew at each use."""
+        """The dense matrix of survival and growth, from column to row, at low density. It is built anew at each use.
+
+        Raises
+        ------
+        InputError
+            If the model is not split into survival and births.
+        """
+        self._discrete.definition.require_split("P")
         with located(self._discrete.definition.label):
             return survival_on(self._when_rare(), self._discrete.mesh)
 
@@ -114,13 +121,12 @@ class System:
         Raises
         ------
         InputError
-            If the probability of establishing is then infinite, as under a power law.
+            If the probability of establishing is then infinite, as under a power law; or if the model is not split
+            into survival and births.
         """
-        matrices = self._when_rare()
+        self._discrete.definition.require_split("F")
         with located(self._discrete.definition.label):
-            if establishment_at_low_density(matrices) == np.inf:
-                raise InputError("the probability of establishing is infinite at low density, so there is no F or K.")
-            return births_on(matrices, self._discrete.mesh)
+            return births_on(self._with_finite_births(), self._discrete.mesh)
 
     @property
     def K(self) -> np.ndarray:
@@ -134,7 +140,8 @@ class System:
         >>> round(float(np.abs(np.linalg.eigvals(K)).max()), 2)
         1.02
         """
-        return self.F + self.P
+        with located(self._discrete.definition.label):
+            return kernel_on(self._with_finite_births(), self._discrete.mesh)
 
     @property
     def b(self) -> np.ndarray:
@@ -530,6 +537,12 @@ class System:
     @cached_property
     def _inspection(self) -> Inspection:
         return Inspection(self._discrete)
+
+    def _with_finite_births(self) -> Matrices:
+        matrices = self._when_rare()
+        if establishment_at_low_density(matrices) == np.inf:
+            raise InputError("the probability of establishing is infinite at low density, so there is no F or K.")
+        return matrices
 
     def _when_rare(self) -> Matrices:
         return Matrices(self._discrete, self._discrete.mesh, when_rare(self._discrete))

@@ -23,6 +23,7 @@ TABLES = ("parameters", "states", "rates", "observables", "transitions", "recrui
 STATE_ENTRIES = ("domain", "mesh", "classes", "initial")
 TRANSITION_ENTRIES = ("from", "to", "kind", "rate", "size", "kernel", "eviction")
 RECRUITMENT_ENTRIES = ("offspring", "recruits", "competition", "establishment", "forcing", "f", "eviction")
+KINDS = ("survival", "reproduction", "both")  # the last is for a flow in which the two cannot be told apart
 ALLOWANCES = ("eviction", "survival_above_one", "negative_rates")
 EVICTIONS = ("lost", "truncate", "ends", "nearest_end")
 RECRUIT_EVICTIONS = ("lost", "truncate", "ends")  # a recruit has no earlier size for an end to be nearest to
@@ -73,6 +74,7 @@ class Transition:
     eviction: str = "lost"  # one of EVICTIONS
     is_distribution: bool = True  # the density was given as a `size`, so it should integrate to 1
     is_default_immigration: bool = False  # it is v times the recruits' sizes, and the user never wrote it
+    is_split: bool = True  # False for the kind "both". It is held as reproduction, which has no limit of 1
 
 
 @dataclass(frozen=True)
@@ -175,6 +177,19 @@ class Definition:
         """The model file: the one that was read, or else one made from the parts."""
         return self._text or to_toml(self.parts)
 
+    @property
+    def is_split(self) -> bool:
+        """Whether survival can be told from births. If not, there is no P or F, nor anything that follows from them."""
+        return all(transition.is_split for transition in self.transitions)
+
+    def require_split(self, wanted: str) -> None:
+        """Refuse what is `wanted`, such as "P", unless survival can be told from births."""
+        if not self.is_split:
+            raise InputError(
+                f"{self.label}: the model is not split into survival and births, so it has no {wanted}. Give the two "
+                'apart: as ipmfast.matrix(U=, F=), or as transitions of the kinds "survival" and "reproduction".'
+            )
+
     def with_parameters(self, changes: Mapping[str, object]) -> Definition:
         """The same model with other values for some parameters."""
         if not changes:
@@ -251,7 +266,7 @@ class Definition:
         with located(what):
             source = self.state_index(entries["from"])
             target = self.state_index(entries["to"])
-            kind = as_option("kind", entries["kind"], ("survival", "reproduction"))
+            kind = as_option("kind", entries["kind"], KINDS)
             eviction = as_option("eviction", entries.get("eviction", "lost"), EVICTIONS)
             into = self.states[target]
             density_key = _density_key(entries, into)
@@ -265,8 +280,17 @@ class Definition:
                 both_sizes = sizes | into.trial_sizes("x_next")
                 with located(density_key):
                     density = self.scope.read(entries[density_key], list(both_sizes), both_sizes)
-        label = f"{what} ({kind}, {entries['from']} to {into.name})"
-        return Transition(label, kind, source, target, rate, density, eviction, is_distribution=density_key != "kernel")
+        return Transition(
+            label=f"{what} ({kind}, {entries['from']} to {into.name})",
+            kind="reproduction" if kind == "both" else kind,
+            source=source,
+            target=target,
+            rate=rate,
+            density=density,
+            eviction=eviction,
+            is_distribution=density_key != "kernel",
+            is_split=kind != "both",
+        )
 
     def _read_arrivals(self, kind: str, table: object, eviction: str) -> list[Transition]:
         """The transitions of "recruits" or of "immigration", from a density for each state that they enter."""

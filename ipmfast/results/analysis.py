@@ -123,10 +123,10 @@ class Analysis:
         return self._assessment.jacobian_radius
 
     @cached_property
-    def spectral_radius(self) -> float:
+    def spectral_radius(self) -> float | None:
         """r(A): the factor by which the population would change in a step, in the long run, with no recruits.
 
-        For a model with no recruitment, it is that of the survival alone.
+        For a model with no recruitment, it is that of the survival alone; or None, if that is not split from births.
         """
         return self._assessment.spectral_radius
 

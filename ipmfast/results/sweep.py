@@ -148,7 +148,8 @@ class Sweep:
 
     def _declines_at_fixed_values(self) -> np.ndarray:
         declines = _below(self.g_zero, self.stability_radius)
-        needs_growth_rate = np.isnan(self.gain) & _below(self.spectral_radius, 1.0)
+        may_decline = np.isnan(self.spectral_radius) | _below(self.spectral_radius, 1.0)
+        needs_growth_rate = np.isnan(self.gain) & may_decline
         if needs_growth_rate.any():
             return np.where(needs_growth_rate, _below(self.growth_rate, 1.0), declines)
         return declines

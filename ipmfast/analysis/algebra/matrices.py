@@ -140,8 +140,11 @@ class Matrices:
 
     @cached_property
     def spectral_radius(self) -> float:
-        """r(A)."""
-        return self.spectrum.radius if self.discrete.definition.recruitment else radius(self.survival)
+        """r(A). It is NaN where A would be the survival, and that cannot be told from the births."""
+        definition = self.discrete.definition
+        if definition.recruitment:
+            return self.spectrum.radius
+        return radius(self.survival) if definition.is_split else np.nan
 
     def weights(self, key: str, mesh: Mesh | None = None) -> np.ndarray:
         """c for "y" and d for "z", on the nodes or another mesh. They are 0 in a model with no recruitment."""

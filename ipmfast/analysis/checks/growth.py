@@ -39,6 +39,8 @@ def _clearly_dies_out(A: Kernel) -> bool:
 
 def immortality(context: Context, thorough: bool) -> Iterator[Flaw]:
     """A warning of a population that lasts for ever with no births."""
+    if not context.definition.is_split:
+        return
     has_recruitment = context.definition.recruitment is not None
     names = _names_in(context, "survival", "reproduction") if has_recruitment else _names_in(context, "survival")
     if not names.isdisjoint(context.varying):

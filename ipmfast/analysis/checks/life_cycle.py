@@ -27,7 +27,8 @@ def _gaps(context: Context, pattern: Pattern) -> Iterator[Flaw]:
         if transition.kind == "immigration" and not transition.is_default_immigration
     }
     yield from _unreached(pattern, states_with_immigration)
-    yield from _barren(pattern, context.definition, has_immigration=bool(states_with_immigration))
+    if context.definition.is_split:
+        yield from _barren(pattern, context.definition, has_immigration=bool(states_with_immigration))
 
 
 def _unreached(pattern: Pattern, states_with_immigration: Collection[int]) -> Iterator[Flaw]:

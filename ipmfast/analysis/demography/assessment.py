@@ -54,8 +54,9 @@ class Assessment:
         return Balance.of(self.matrices)
 
     @property
-    def spectral_radius(self) -> float:
-        return self.matrices.spectral_radius
+    def spectral_radius(self) -> float | None:
+        radius = self.matrices.spectral_radius
+        return None if np.isnan(radius) else radius
 
     @property
     def tau(self) -> int | None:
@@ -135,10 +136,10 @@ class Assessment:
 
     def transfer(self, s: np.ndarray) -> np.ndarray:
         """G(s) = c (sI - A)^-1 b, for each entry of s."""
-        if not self.is_lure or not (np.abs(s) > self.spectral_radius).all():
-            raise InputError(
-                f"G(s) needs a [recruitment] with fixed rates, and |s| above r(A) = {self.spectral_radius:.6g}."
-            )
+        radius = self.matrices.spectral_radius
+        if not self.is_lure or not (np.abs(s) > radius).all():
+            least = "r(A)" if np.isnan(radius) else f"r(A) = {radius:.6g}"
+            raise InputError(f"G(s) needs a [recruitment] with fixed rates, and |s| above {least}.")
         A = self.matrices.flows
         b = self.matrices.b()
         c = self.matrices.weights("y")

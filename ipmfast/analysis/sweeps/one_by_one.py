@@ -41,7 +41,8 @@ def quantities_of(matrices: Matrices, groups: Collection[Group]) -> dict[str, fl
     if GROWTH in groups:
         found["growth_rate"] = getattr(assessment.demography, "growth_rate", None)
     if GENERATIONS in groups:
-        found |= {name: getattr(assessment.demography, name, None) for name in GENERATIONS}
+        demography = assessment.demography if matrices.discrete.definition.is_split else None
+        found |= {name: getattr(demography, name, None) for name in GENERATIONS}
     if BALANCE in groups:
         has_recruitment = matrices.discrete.definition.recruitment is not None
         found["g_zero"] = establishment_at_low_density(matrices) if has_recruitment else None

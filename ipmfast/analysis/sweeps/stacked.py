@@ -105,6 +105,7 @@ class _Algebra:
         self._rows = rows
         self._tests = tests
         self._checked = checked
+        self._is_split = rows.blueprint.discrete.definition.is_split
         self.is_sound = np.ones(rows.count, dtype=bool)
         self.signs: list[Sign] = []
         self.passages: list[tuple[Transition, Passage]] = []
@@ -171,6 +172,8 @@ class _Algebra:
 
     def balance(self) -> Columns:
         rows = self._rows
+        if not self._law and not self._is_split:
+            return dict.fromkeys(BALANCE, np.full(1, np.nan))
         A = self._stack(rows.terms(*ALL_FLOWS) if self._law else rows.terms("survival"))
         radii, counts = self._settled(A)
         self._vouch(counts)
@@ -223,6 +226,8 @@ class _Algebra:
         return {"jacobian_radius": np.where(settles, radii, np.nan)}
 
     def generations(self, growth_rates: np.ndarray) -> Columns:
+        if not self._is_split:
+            return dict.fromkeys(GENERATIONS, np.full(1, np.nan))
         rows = self._rows
         terms = rows.terms("survival")
         P = self._stack(terms)
