@@ -26,6 +26,7 @@ from ipmfast.analysis.sweeps.doubts import one_warning
 from ipmfast.analysis.sweeps.models import SweptModels
 from ipmfast.analysis.sweeps.threshold import threshold
 from ipmfast.analysis.theorems.equilibria import Balance
+from ipmfast.api.sweeping import sweep
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.operators import Operator, arrival_vector
 from ipmfast.engine.interface import Scenario
@@ -349,26 +350,30 @@ class System:
         starts = [Problem(True, "mesh", message) for message in miscounted_initials(self._discrete)]
         return report(self._discrete, merged(flaws) + starts, tolerance)
 
-    def sweep(self, /, **parameters: Any) -> Sweep:
-        """Analyse the model for many values of its parameters.
+    def sweep(self, table: object = None, /, **parameters: Any) -> Sweep:
+        """Analyse the model for many values of its parameters, such as bootstrap or posterior draws.
 
         Parameters
         ----------
+        table : str, path, DataFrame or dict, optional
+            A row for each set of values, and a column for each parameter: a CSV file, or a table in memory.
         **parameters : array_like
             The values of each parameter to vary. The arrays broadcast together, so a row and a column make a grid.
+        ignore : str or list of str, optional
+            Columns of the table to pass over, or patterns such as "*__". "*" stands for all that are no parameter.
         threads, executor, progress : optional
-            Who shares the work, and whether a bar shows it, as for `simulate`. If the model has a parameter of one of
-            these names, the keyword stands for that.
+            Who shares the work, and whether a bar shows it, as for `simulate`. If the model has a parameter with the
+            name of one of these four options, the keyword stands for that.
 
         Returns
         -------
         Sweep
-            The growth rate, the equilibrium and its stability, as arrays of the same shape.
+            The growth rate, the equilibrium and its stability, as arrays of the same shape, with their intervals.
 
         Raises
         ------
         InputError
-            If the model has no such parameter, or is not valid at one of the values.
+            If the model has no such parameter, if a cell is missing, or if the model is not valid at one of the rows.
 
         Warns
         -----
@@ -382,12 +387,7 @@ class System:
         >>> (sheep.sweep(survival_intercept=[-10.65, -9.65]).growth_rate > 1).tolist()
         [False, True]
         """
-        options = {"threads", "executor", "progress"}.difference(self._discrete.definition.parameters)
-        execution = Execution(**{name: parameters.pop(name) for name in options.intersection(parameters)})
-        models = SweptModels(self._discrete, parameters, execution)
-        with one_warning(self._discrete, "rows of the sweep") as doubts:
-            models.check(doubts)
-        return Sweep(models)
+        return sweep(self._discrete, table, parameters)
 
     def threshold(self, parameter: str, between: Sequence[float], quantity: str, equals: str | float) -> float:
         """Find the value of a parameter at which a quantity reaches a given level.
@@ -583,6 +583,11 @@ class System:
             if problem.message not in self._warned:
                 self._warned.add(problem.message)
                 warn(f"{self._discrete.definition.label}: {problem.message}")
+
+
+def discretisation_of(system: System) -> Discretisation:
+    """What lies behind a system, for the package's own use."""
+    return system._discrete
 
 
 def _as_seed(seed: int | None) -> int:

@@ -40,6 +40,7 @@ def build_parser() -> ArgumentParser:
 
     _define_run(command("run", "simulate a model into an HDF5 file"))
     _define_analyze(command("analyze", "say what the population will do, before running it"))
+    _define_sweep(command("sweep", "analyse a model for each row of a table, such as bootstrap or posterior draws"))
     _define_check(command("check", "look for eviction, too coarse a mesh and other classic mistakes"))
     _define_models(command("models", "list the built-in models, or print one's file"))
     _define_resume(command("resume", "finish a stopped run, or extend a finished one"))
@@ -81,9 +82,15 @@ def _add_output(command: ArgumentParser, help: str, required: bool = False) -> N
     command.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
 
 
+def _add_ignore(command: ArgumentParser) -> None:
+    _add_repeatable(
+        command, "--ignore", "COLUMN", 'pass over this column of the table; "*" for all that are no parameter'
+    )
+
+
 def _add_workers(command: ArgumentParser) -> None:
-    command.add_argument("--threads", metavar="N", help="threads that share the replicates (default: all cores)")
-    command.add_argument("--scheduler", metavar="ADDRESS", help="share the replicates on this Dask cluster")
+    command.add_argument("--threads", metavar="N", help="threads that share the work (default: all cores)")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="share the work on this Dask cluster")
 
 
 # The options of each command, in the order in which --help lists them
@@ -129,6 +136,16 @@ def _define_analyze(analyze: ArgumentParser) -> None:
         "--sensitivity", action="store_true", help="add sensitivities and elasticities to every parameter"
     )
     analyze.add_argument("--json", action="store_true", help="print strict JSON")
+
+
+def _define_sweep(sweep: ArgumentParser) -> None:
+    _add_model(sweep)
+    sweep.add_argument("table", metavar="TABLE", help="a CSV with a column for each parameter that varies")
+    _add_output(sweep, "a CSV of the parameters and the results (default: on stdout)")
+    _add_ignore(sweep)
+    _add_repeatable(sweep, "--quantity", "NAME", "such as growth_rate; default: all the main ones that the model has")
+    sweep.add_argument("--level", default=0.95, type=float, help="of the intervals that are printed (default: 0.95)")
+    _add_workers(sweep)
 
 
 def _define_check(check: ArgumentParser) -> None:

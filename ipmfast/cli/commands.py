@@ -12,7 +12,7 @@ import time
 import tomllib
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -120,6 +120,22 @@ def analyze(options: Namespace) -> None:
         print(f"{analysis}\n\n{sensitivity}")
     else:
         print(analysis)
+
+
+def sweep(options: Namespace) -> None:
+    """Analyse a model for each row of a table. Write the results, and print their intervals."""
+    from ipmfast.cli.sweeps import intervals_text, output_file, sweep_of, write_table
+    from ipmfast.results.sweep import table_of
+
+    system = _load_system(options)
+    to_stdout = options.output in (None, "-")
+    with _dask_client(options.scheduler) as executor:
+        destination = nullcontext(_stdout_as_file()) if to_stdout else output_file(options.output, options.overwrite)
+        with destination as file:
+            swept = sweep_of(system, options, executor)
+            table = table_of(swept, options.quantity)
+            write_table(table, file)
+    print(intervals_text(swept, table, options.level), file=sys.stderr if to_stdout else sys.stdout)
 
 
 def check(options: Namespace) -> None:

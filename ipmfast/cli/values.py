@@ -65,6 +65,11 @@ def read_start(items: Sequence[str]) -> dict[str, str] | str | None:
     return read_pairs("--start", items, "STATE=DENSITY")
 
 
+def read_ignored(items: Sequence[str]) -> list[str]:
+    """The columns of --ignore, which may be repeated or list several."""
+    return [*items, *(name.strip() for item in items for name in item.split(","))]
+
+
 def _read_constant(option: str, text: str) -> Constant:
     """A number, arithmetic such as 1/3, or a list of numbers."""
     with located(option):

@@ -50,6 +50,21 @@ class Sheet:
         self._header = self._table.header
         self._top_rows = self._table.top_rows()
 
+    @property
+    def names(self) -> list[str]:
+        """Of the columns, as they are written. A column of row names may have none."""
+        written = [name.strip().strip("\"'") for name in self._table.names]
+        return [""] * (len(self._header) - len(written)) + written
+
+    def whole_columns(self, names: Sequence[str]) -> tuple[dict[str, NDArray[np.float64]], Sequence[int] | Column]:
+        """Some of the `names`, each with a value in every row; and the line of each row."""
+        if not self._top_rows:
+            raise InputError("has no rows under its header.")
+        cells = self._read_columns([self.names.index(name) for name in names])
+        self._refuse_totals(cells.last_rows, clock=None)
+        named = zip(names, cells.columns, strict=True)
+        return {name: self._values(name, column, cells.lines) for name, column in named}, cells.lines
+
     def has(self, name: str) -> bool:
         """Whether there is a column of this name, whatever its case and spaces."""
         return name_key(name) in self._header
@@ -105,7 +120,9 @@ class Sheet:
             raise InputError(f"has more than one column named {quoted(name)}.")
         if not self._top_rows:
             raise InputError(f"column {quoted(name)} has no values.")
-        wanted = [self._header.index(key) for key in (name_key(name), *other_keys)]
+        return self._read_columns([self._header.index(key) for key in (name_key(name), *other_keys)])
+
+    def _read_columns(self, wanted: Sequence[int]) -> Cells:
         cells = read_in_bulk(self._table, self._top_rows, wanted, _TOTALS_WITHIN_LAST)
         return cells or read_by_rows(self._table, wanted, _TOTALS_WITHIN_LAST)
 

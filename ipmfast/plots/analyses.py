@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -165,24 +164,3 @@ def _typical_y(assessment: Assessment) -> float:
     discrete = assessment.discrete
     at_the_start = float(assessment.matrices.weights("y", discrete.mesh) @ discrete.start)
     return at_the_start or 1.0
-
-
-def plot_sweep(parameters: Mapping[str, np.ndarray], quantity: str, values: np.ndarray, ax: Axes | None) -> Axes:
-    """Draw the values of a quantity against the first of the parameters."""
-    first = next(iter(parameters))
-    x = parameters[first].ravel()
-    ax = labelled(ax, first, quantity.replace("_", " "))
-    is_curve = len(parameters) == 1 and (np.diff(x) > 0).all()
-    if is_curve:
-        ax.plot(x, values.ravel(), color=INK)
-    else:
-        ax.plot(x, values.ravel(), ".", color=INK, markersize=2, rasterized=True)
-    return ax
-
-
-def plot_bifurcation(parameter: str, values: np.ndarray, totals: np.ndarray, ax: Axes | None) -> Axes:
-    """Draw totals, indexed [step, value], against the values of a parameter."""
-    ax = labelled(ax, parameter, "total in the long run")
-    x = np.tile(values, len(totals))
-    ax.plot(x, totals.ravel(), ".", color=INK, markersize=1, markeredgewidth=0, rasterized=True)
-    return ax

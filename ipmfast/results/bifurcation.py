@@ -54,7 +54,7 @@ class Bifurcation:
         -------
         matplotlib.axes.Axes
         """
-        from ipmfast.plots.analyses import plot_bifurcation
+        from ipmfast.plots.sweeps import plot_bifurcation
 
         return plot_bifurcation(self.parameter, self.values, self.total, ax)
 

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from ipmfast.analysis.algebra.spectra import TIE
 from ipmfast.analysis.demography.forced import names_in_establishment, names_in_flows, own_forcing
 from ipmfast.analysis.sweeps.models import SweptModels
-from ipmfast.analysis.sweeps.quantities import as_quantity
+from ipmfast.analysis.sweeps.quantities import GROUP_OF, as_quantity
 from ipmfast.analysis.theorems.plain_law import PlainLaw
-from ipmfast.errors import warn
+from ipmfast.errors import InputError, warn
+from ipmfast.support.optional import optional_library
+from ipmfast.support.validation import as_finite, as_option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+USUAL_LEVEL = 0.95
 
 
 class Sweep:
@@ -41,8 +47,9 @@ class Sweep:
     [True, True, True]
     """
 
-    def __init__(self, models: SweptModels) -> None:
+    def __init__(self, models: SweptModels, is_of_draws: bool) -> None:
         self._models = models
+        self._is_of_draws = is_of_draws
         self.parameters = models.parameters
 
     @property
@@ -162,15 +169,88 @@ class Sweep:
         """
         return _below(self.jacobian_radius, 1.0)
 
-    def plot(self, quantity: str = "total", *, ax: Axes | None = None) -> Axes:
-        """Draw a quantity against the first parameter.
+    def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        """The interval that holds a share of the rows' values, with equal shares below it and above it.
 
-        One parameter with rising values gives a line, and any other sweep gives points.
+        For bootstrap draws this is the percentile confidence interval, and for posterior draws a credible interval.
 
         Parameters
         ----------
-        quantity : str, default "total"
-            The name of an array of numbers that the sweep holds, such as "growth_rate" or "jacobian_radius".
+        name : str
+            A quantity, such as "growth_rate" or "total", or a swept parameter.
+        level : float, default 0.95
+            The share.
+
+        Returns
+        -------
+        (float, float)
+
+        Raises
+        ------
+        InputError
+            If the quantity exists in no row.
+
+        Warns
+        -----
+        ModelWarning
+            If it does not exist in some rows, as where there is no equilibrium. The interval is that of the others.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> import numpy as np
+        >>> draws = {"survival_intercept": np.random.default_rng(1).normal(-9.65, 0.1, 1000)}
+        >>> low, high = ipmfast.load("soay").discretize().sweep(draws).interval("growth_rate")
+        >>> round(low, 2), round(high, 2)
+        (0.99, 1.05)
+        """
+        level = as_level(level)
+        values = self._values_of(name).ravel()
+        is_absent = np.isnan(values)
+        if is_absent.all():
+            raise self._models.discrete.fault(f"{name} does not exist in any row of the sweep.")
+        if is_absent.any():
+            warn(
+                f"{self._models.discrete.definition.label}: {name} does not exist in {is_absent.sum():,} of "
+                f"{values.size:,} rows, first {self._models.describe_row(int(is_absent.argmax()))}. "
+                "The interval is that of the other rows."
+            )
+        present = values[~is_absent]
+        # There is no interpolating towards infinity.
+        method: Literal["linear", "nearest"] = "linear" if np.isfinite(present).all() else "nearest"
+        low, high = np.quantile(present, [(1 - level) / 2, (1 + level) / 2], method=method)
+        return float(low), float(high)
+
+    def _values_of(self, name: str) -> np.ndarray:
+        as_option("quantity", name, [*GROUP_OF, *self.parameters])
+        return self._models.column(name) if name in GROUP_OF else self.parameters[name]
+
+    def to_pandas(self, *quantities: str) -> DataFrame:
+        """The sweep as a table, with a row for each model. A grid is listed with its last axis changing fastest.
+
+        Parameters
+        ----------
+        *quantities : str
+            Those to give beside the parameters. By default: the growth rate, R0 and the generation time; and for a
+            model that can have an equilibrium, its total and the Jacobian's radius.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return optional_library("pandas", "to_pandas()").DataFrame(table_of(self, quantities))
+
+    def plot(self, quantity: str | None = None, *, kind: str | None = None, ax: Axes | None = None) -> Axes:
+        """Draw a quantity against the first parameter, or its distribution over the draws.
+
+        Parameters
+        ----------
+        quantity : str, optional
+            The name of an array of numbers that the sweep holds. By default it is "growth_rate" for the sweep of a
+            table, and "total" for one of keywords.
+        kind : {"draws", "parameter"}, optional
+            "draws" is a histogram with the 95% interval, and is the default for a table. "parameter" is a line if there
+            is one parameter with rising values, and otherwise points.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
 
@@ -183,10 +263,16 @@ class Sweep:
         InputError
             If there is no such quantity.
         """
-        from ipmfast.plots.analyses import plot_sweep
+        from ipmfast.plots.sweeps import plot_draws, plot_sweep
 
-        values = getattr(self, as_quantity(quantity))
-        return plot_sweep(self.parameters, quantity, values, ax)
+        if quantity is None:
+            quantity = "growth_rate" if self._is_of_draws else "total"
+        if kind is None:
+            kind = "draws" if self._is_of_draws else "parameter"
+        values = self._values_of(quantity)
+        if as_option("plot of a sweep", kind, ("draws", "parameter")) == "parameter":
+            return plot_sweep(self.parameters, quantity, values, ax)
+        return plot_draws(quantity, values, self.interval(quantity, USUAL_LEVEL), USUAL_LEVEL, ax)
 
     def __repr__(self) -> str:
         declines = self._declines_under_forcing()
@@ -205,3 +291,19 @@ class Sweep:
 def _below(values: np.ndarray, level: float | np.ndarray) -> np.ndarray:
     """Less by more than a tie, as in an analysis."""
     return values < level * (1 - TIE * np.sign(level))
+
+
+def as_level(level: float) -> float:
+    """The share of the values that an interval holds."""
+    if not 0 < as_finite("the level", level, [0]) < 1:
+        raise InputError(f"the level must be between 0 and 1, such as 0.95; not {level:g}.")
+    return float(level)
+
+
+def table_of(sweep: Sweep, quantities: Sequence[str] = ()) -> dict[str, np.ndarray]:
+    """The columns of the parameters, and then those of the quantities. A parameter gives way to a quantity's name."""
+    names = [as_quantity(name) for name in quantities] or sweep._models.main_quantities()
+    parameters = {f"{name}_parameter" if name in names else name: values for name, values in sweep.parameters.items()}
+    return {
+        name: values.ravel() for name, values in (parameters | {name: getattr(sweep, name) for name in names}).items()
+    }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -46,10 +46,13 @@ class Doubts:
     ----------
     is_estimate
         Whether the count of doubtful rows may be a little off.
+    describe_row
+        Says where a row is, if there is more to say than its values.
     """
 
     def __init__(self) -> None:
         self.is_estimate = False
+        self.describe_row: Callable[[int], str] | None = None
         self._rows = 0
         self._bad_rows = 0
         self._examples: dict[str, _Example] = {}  # by kind
@@ -82,12 +85,13 @@ class Doubts:
         sentences = [f"{about}{self._bad_rows:,} of {self._rows:,} {what} {verb} doubtful."]
         told = None
         for row, changes, flaws in sorted(self._examples.values(), key=lambda example: example.row):
+            place = self.describe_row(row) if self.describe_row else f"at {shown_values(changes)}"
             if told is None:
-                opening = f"The first is at {shown_values(changes)}:"
+                opening = f"The first is {place}:"
             elif row == told:
                 opening = "There too,"
             else:
-                opening = f"Another is at {shown_values(changes)}:"
+                opening = f"Another is {place}:"
             (problem,) = merged(flaws)
             sentences += [opening, problem.message]
             told = row

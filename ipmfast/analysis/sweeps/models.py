@@ -16,8 +16,17 @@ from ipmfast.analysis.sweeps.doubts import Doubts, RowChecks
 from ipmfast.analysis.sweeps.job import Batch, Job
 from ipmfast.analysis.sweeps.kinds import Kinds
 from ipmfast.analysis.sweeps.nodes import meshes_for
-from ipmfast.analysis.sweeps.one_by_one import fault_at
-from ipmfast.analysis.sweeps.quantities import BALANCE, BUILDS_ON, GROUP_OF, GROWTH, STABILITY, Columns, Group
+from ipmfast.analysis.sweeps.one_by_one import fault_at, place_of
+from ipmfast.analysis.sweeps.quantities import (
+    BALANCE,
+    BUILDS_ON,
+    GENERATIONS,
+    GROUP_OF,
+    GROWTH,
+    STABILITY,
+    Columns,
+    Group,
+)
 from ipmfast.analysis.sweeps.stacked import groups_served
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Pieces
@@ -66,6 +75,17 @@ class SweptModels:
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_execution": Execution()}  # an executor cannot be pickled
 
+    def main_quantities(self) -> list[str]:
+        """Those that a table of the sweep has by default."""
+        discrete = self.discrete
+        has_immigration = discrete.immigration(discrete.equations(self.parameters))
+        can_settle = discrete.definition.recruitment or discrete.feedback(self.parameters) or has_immigration
+        return [*GROWTH, *GENERATIONS, *(["total", *STABILITY] if can_settle else [])]
+
+    def describe_row(self, row: int) -> str:
+        """Such as "in line 5 of draws.csv, where a = 1"."""
+        return place_of(self._changes_at(row), self._name_row(row) if self._name_row else "")
+
     def is_known(self, quantity: str) -> bool:
         return quantity in self._columns
 
@@ -96,6 +116,8 @@ class SweptModels:
             groups = [GROWTH, BALANCE] if discrete.definition.recruitment else [GROWTH]
         else:
             groups = [GROWTH, BALANCE, STABILITY]
+        if self._name_row:
+            doubts.describe_row = self.describe_row
         self._compute(groups, doubts)
 
     def check_alone(self, doubts: Doubts, densities: Columns) -> None:
@@ -141,8 +163,7 @@ class SweptModels:
                     kinds.update(outcome.kinds)
                 if outcome.fault:
                     row, message = outcome.fault
-                    place = self._name_row(row) if self._name_row else ""
-                    raise fault_at(self.discrete, self._changes_at(row), message, place)
+                    raise fault_at(self.discrete, self.describe_row(row), message)
                 for name, column in outcome.columns.items():
                     columns[name][start : start + length] = column
                 show(min(start + length, self._count))

@@ -26,11 +26,14 @@ def matrices_at(discrete: Discretisation, changes: Mapping[str, float]) -> Matri
     return Matrices(discrete, nodes_for(discrete, [values]), values)
 
 
-def fault_at(discrete: Discretisation, changes: Mapping[str, float], error: str, row: str = "") -> InputError:
-    """An error that names the values at which it arose, and the `row` of a table if they came from one."""
+def place_of(changes: Mapping[str, float], row: str = "") -> str:
+    """Some values for a message, with the `row` of a table if they came from one."""
     shown = [f"{name} = {value:g}" for name, value in changes.items()]
     point = ", ".join(shown[:MOST_VALUES_SHOWN]) + (", ..." if len(shown) > MOST_VALUES_SHOWN else "")
-    place = f"in {row}, where {point}" if row else f"at {point}"
+    return f"in {row}, where {point}" if row else f"at {point}"
+
+
+def fault_at(discrete: Discretisation, place: str, error: str) -> InputError:
     return discrete.fault(f"{place}, {error.removeprefix(f'{discrete.definition.label}: ')}")
 
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.sweeps.doubts import RowChecks, one_warning
-from ipmfast.analysis.sweeps.one_by_one import fault_at, matrices_at, quantities_of
+from ipmfast.analysis.sweeps.one_by_one import fault_at, matrices_at, place_of, quantities_of
 from ipmfast.analysis.sweeps.quantities import GROUP_OF, as_quantity
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError, quoted
@@ -47,7 +47,7 @@ def threshold(
         try:
             return matrices_at(discrete, {parameter: value})
         except InputError as error:
-            raise fault_at(discrete, {parameter: value}, str(error)) from None
+            raise fault_at(discrete, place_of({parameter: value}), str(error)) from None
 
     def gap(value: float) -> float:
         results = quantities_of(matrices_for(value), [GROUP_OF[name] for name in names])

@@ -1,0 +1,54 @@
+"""Pictures of many parameter values: sweeps, draws and bifurcations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ipmfast.plots.canvas import INK, MID, PALE, labelled
+
+MOST_BARS = 60
+
+
+def plot_draws(quantity: str, values: np.ndarray, interval: tuple[float, float], level: float, ax: Axes | None) -> Axes:
+    """A histogram of a quantity over the draws, with its median and an interval."""
+    finite = values[np.isfinite(values)]
+    left_out = values.size - finite.size
+    title = f"{left_out:,} of {values.size:,} draws have no finite value" if left_out else ""
+    ax = labelled(ax, quantity.replace("_", " "), "draws", title)
+    low, high = interval
+    if finite.size:
+        shown = np.clip(interval, finite.min(), finite.max())
+        ax.axvspan(*shown, color=PALE, label=f"{100 * level:g}% interval, {low:.4g} to {high:.4g}")
+        is_constant = np.ptp(finite) <= 1e-9 * np.abs(finite).max()
+        bars = 1 if is_constant else min(MOST_BARS, int(np.sqrt(finite.size)) + 1)
+        ax.hist(finite[:1].repeat(finite.size) if is_constant else finite, bins=bars, color=MID, edgecolor=INK, lw=0.4)
+        ax.axvline(np.median(finite), color=INK, label=f"median, {np.median(finite):.4g}")
+        if quantity in ("growth_rate", "net_reproductive_rate", "jacobian_radius") and finite.min() < 1 < finite.max():
+            ax.axvline(1, color="black", linestyle="--", linewidth=1, label=f"1; {np.mean(finite < 1):.1%} are below")
+        ax.margins(y=0.3)  # room for the legend
+        ax.legend(fontsize="small", loc="upper right")
+    return ax
+
+
+def plot_sweep(parameters: Mapping[str, np.ndarray], quantity: str, values: np.ndarray, ax: Axes | None) -> Axes:
+    """Draw the values of a quantity against the first of the parameters."""
+    first = next(iter(parameters))
+    x = parameters[first].ravel()
+    ax = labelled(ax, first, quantity.replace("_", " "))
+    is_curve = len(parameters) == 1 and (np.diff(x) > 0).all()
+    if is_curve:
+        ax.plot(x, values.ravel(), color=INK)
+    else:
+        ax.plot(x, values.ravel(), ".", color=INK, markersize=2, rasterized=True)
+    return ax
+
+
+def plot_bifurcation(parameter: str, values: np.ndarray, totals: np.ndarray, ax: Axes | None) -> Axes:
+    """Draw totals, indexed [step, value], against the values of a parameter."""
+    ax = labelled(ax, parameter, "total in the long run")
+    x = np.tile(values, len(totals))
+    ax.plot(x, totals.ravel(), ".", color=INK, markersize=1, markeredgewidth=0, rasterized=True)
+    return ax
