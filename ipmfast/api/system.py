@@ -21,7 +21,7 @@ from ipmfast.analysis.checks.flaws import Flaw, merged, of_other_kinds
 from ipmfast.analysis.checks.inspection import Inspection
 from ipmfast.analysis.checks.problem import Problem
 from ipmfast.analysis.checks.run_checks import RunChecks, before_a_run
-from ipmfast.analysis.demography.life_history import births_on, establishment_at_low_density, kernel_on, survival_on
+from ipmfast.analysis.demography.low_density import births_on, establishment_at_low_density, kernel_on, survival_on
 from ipmfast.analysis.sweeps.doubts import one_warning
 from ipmfast.analysis.sweeps.models import SweptModels
 from ipmfast.analysis.sweeps.threshold import threshold

@@ -17,7 +17,7 @@ from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.operators import Operator, arrival_vector
 from ipmfast.discrete.reduction.search import nodes_at
-from ipmfast.discrete.terms import Term, of_kind
+from ipmfast.discrete.terms import Equations, Term, of_kind
 from ipmfast.errors import InputError, located
 from ipmfast.language.functions import Values
 from ipmfast.support.lazy import cached_property
@@ -47,13 +47,17 @@ def when_rare(discrete: Discretisation) -> Values:
     return values
 
 
-def nodes_for(discrete: Discretisation, cases: Sequence[Values]) -> Mesh:
-    """Nodes that give the results of the full mesh at each of these sets of values."""
+def nodes_for(discrete: Discretisation, cases: Sequence[Values], also: Sequence[tuple[Equations, Values]] = ()) -> Mesh:
+    """Nodes that give the results of the full mesh at each of these sets of values.
+
+    They `also` serve any other equations on the same mesh, each at its own values.
+    """
     mesh = discrete.mesh
     if mesh.size > DENSE and max(mesh.counts) > FEW_CELLS:
         with located(discrete.definition.label):
-            mesh = nodes_at(discrete.equations(), mesh, cases, _seconds_to_search(discrete, cases))
-    if not all(fits(discrete.equations().flows, mesh, values) for values in cases):
+            mesh = nodes_at(discrete.equations(), mesh, cases, _seconds_to_search(discrete, cases), also)
+    served = [*((discrete.equations(), values) for values in cases), *also]
+    if not all(fits(equations.flows, mesh, values) for equations, values in served):
         raise discrete.fault(too_large(mesh))
     return mesh
 

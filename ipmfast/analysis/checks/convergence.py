@@ -15,7 +15,7 @@ from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.spectra import radius
 from ipmfast.analysis.checks.problem import Problem
 from ipmfast.analysis.demography.forced import own_forcing
-from ipmfast.analysis.demography.life_history import births_of, establishment_at_low_density
+from ipmfast.analysis.demography.low_density import births_of, establishment_at_low_density
 from ipmfast.analysis.theorems.equilibria import quantities
 from ipmfast.definition.definition import Definition
 from ipmfast.discrete.discretisation import Discretisation

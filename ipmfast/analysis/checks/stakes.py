@@ -10,7 +10,7 @@ from ipmfast.analysis.algebra.kernel import Kernel
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.resolvent import resolvent
 from ipmfast.analysis.algebra.spectra import Spectrum
-from ipmfast.analysis.demography.life_history import births_of, establishment_at_low_density, spectrum_at_low_density
+from ipmfast.analysis.demography.low_density import births_of, establishment_at_low_density, spectrum_at_low_density
 from ipmfast.analysis.theorems.equilibria import Balance, Equilibrium
 from ipmfast.analysis.theorems.measures import NOBODY, Measures
 

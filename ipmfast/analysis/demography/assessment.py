@@ -12,7 +12,8 @@ import numpy as np
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.resolvent import resolvent
-from ipmfast.analysis.demography.life_history import Demography, establishment_at_low_density
+from ipmfast.analysis.demography.life_history import Demography
+from ipmfast.analysis.demography.low_density import establishment_at_low_density
 from ipmfast.analysis.theorems.equilibria import Balance, Equilibrium, reciprocal
 from ipmfast.analysis.theorems.finding import Finding
 from ipmfast.analysis.theorems.linear_verdict import judge_linear

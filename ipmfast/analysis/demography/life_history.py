@@ -7,61 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.analysis.algebra.cycles import long_run_sizes
-from ipmfast.analysis.algebra.kernel import Kernel, plus_outer
 from ipmfast.analysis.algebra.matrices import ByState, Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.analysis.algebra.spectra import Spectrum
 from ipmfast.analysis.demography.lifetimes import Lifetimes
+from ipmfast.analysis.demography.low_density import (
+    births_of,
+    establishment_at_low_density,
+    kernel_on,
+    spectrum_at_low_density,
+    stepped_by_kernel,
+    weighed_by_kernel,
+)
 from ipmfast.analysis.demography.surface import Grid, Surface
-from ipmfast.analysis.theorems.shapes import shape_of
-from ipmfast.discrete.mesh import Mesh
-from ipmfast.discrete.terms import of_kind
 from ipmfast.errors import located
 from ipmfast.support.lazy import cached_property
 
 ZERO_EIGENVALUE = 1e-14  # relative to the leading one; anything smaller is rounding
 NEARLY_STATIONARY = 1e-7  # with a growth rate this close to 1, log R0 / log(growth rate) is nearly 0 / 0
 NO_BIRTHS = 1e-12  # for each individual; fewer are rounding
-
-
-def establishment_at_low_density(matrices: Matrices) -> float:
-    """g(0): the share of offspring that become recruits when there is no crowding. 0 if there is no recruitment."""
-    if matrices.discrete.definition.recruitment is None:
-        return 0.0
-    return shape_of(matrices.discrete, matrices.values).g_zero(matrices.values["u"])
-
-
-def births_of(matrices: Matrices) -> Kernel:
-    """F: the reproduction, and the recruits at low density."""
-    if matrices.discrete.definition.recruitment is None:
-        return matrices.reproduction
-    establishment = establishment_at_low_density(matrices)
-    return plus_outer(matrices.reproduction, matrices.b(), establishment * matrices.weights("y"))
-
-
-def births_on(matrices: Matrices, mesh: Mesh) -> np.ndarray:
-    """F as a dense matrix, on the full mesh or on some of its cells."""
-    births = matrices.operator(of_kind(matrices.equations.flows, "reproduction"), mesh, mesh).dense()
-    if matrices.discrete.definition.recruitment is None:
-        return births
-    return births + np.outer(matrices.b(mesh), establishment_at_low_density(matrices) * matrices.weights("y", mesh))
-
-
-def survival_on(matrices: Matrices, mesh: Mesh) -> np.ndarray:
-    """P as a dense matrix, likewise."""
-    return matrices.operator(of_kind(matrices.equations.flows, "survival"), mesh, mesh).dense()
-
-
-def kernel_on(matrices: Matrices, mesh: Mesh) -> np.ndarray:
-    """K = P + F as a dense matrix, likewise."""
-    return survival_on(matrices, mesh) + births_on(matrices, mesh)
-
-
-def spectrum_at_low_density(matrices: Matrices) -> Spectrum:
-    """Of K = P + F."""
-    if matrices.discrete.definition.recruitment is None:
-        return matrices.spectrum
-    return Spectrum(matrices.survival + births_of(matrices))
 
 
 class _Generation(NamedTuple):
@@ -171,7 +134,7 @@ class Demography:
         """The most that any start can grow in one step, relative to the growth rate. Infinite if that rate is 0."""
         if not self.growth_rate:
             return np.inf
-        one_step_growth = self._weighed_by_kernel(np.ones(self._matrices.mesh.size))
+        one_step_growth = weighed_by_kernel(self._matrices, np.ones(self._matrices.mesh.size))
         return float(one_step_growth.max() / self.growth_rate)
 
     @property
@@ -191,7 +154,7 @@ class Demography:
         sizes = long_run_sizes(self._spectrum)
         extremes = []
         for _ in range(self._spectrum.cycle.period):
-            on_mesh = self._weighed_by_kernel(sizes) / self.growth_rate
+            on_mesh = weighed_by_kernel(self._matrices, sizes) / self.growth_rate
             extremes += [on_mesh.min(), on_mesh.max()]
             sizes = sizes @ self._spectrum.kernel / self.growth_rate
         return float(min(extremes)), float(max(extremes))
@@ -340,24 +303,14 @@ class Demography:
     @cached_property
     def _stable_on_mesh(self) -> np.ndarray:
         """As counts. One step of the kernel carries an eigenvector from the nodes to the full mesh."""
-        matrices = self._matrices
-        full_mesh = matrices.discrete.mesh
-        if matrices.mesh is full_mesh:
+        if self._matrices.mesh is self._matrices.discrete.mesh:
             return self._stable_on_nodes
-        recruits = self._establishment * (matrices.weights("y") @ self._stable_on_nodes)
-        counts = matrices.stepped(self._stable_on_nodes) + recruits * matrices.b(full_mesh)
+        counts = stepped_by_kernel(self._matrices, self._stable_on_nodes)
         return counts / counts.sum()
 
     @cached_property
     def _value_on_mesh(self) -> np.ndarray:
-        return self._weighed_by_kernel(self._value_on_nodes) / self.growth_rate
-
-    def _weighed_by_kernel(self, weights: np.ndarray) -> np.ndarray:
-        """weights K: from weights on the nodes, the weight of what each cell of the full mesh becomes in a step."""
-        matrices = self._matrices
-        per_offspring = self._establishment * (weights @ matrices.b())
-        offspring = matrices.weights("y", matrices.discrete.mesh)
-        return matrices.weighed(weights) + per_offspring * offspring
+        return weighed_by_kernel(self._matrices, self._value_on_nodes) / self.growth_rate
 
     @cached_property
     def _lifetimes(self) -> Lifetimes:

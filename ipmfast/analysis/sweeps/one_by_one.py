@@ -9,7 +9,7 @@ import numpy as np
 from ipmfast.analysis.algebra.matrices import Matrices, low_density, nodes_for
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.assessment import Assessment
-from ipmfast.analysis.demography.life_history import establishment_at_low_density
+from ipmfast.analysis.demography.low_density import establishment_at_low_density
 from ipmfast.analysis.sweeps.quantities import BALANCE, GENERATIONS, GROWTH, STABILITY, Group
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError

@@ -106,8 +106,9 @@ class Needs:
 class Survey:
     """Gathers the needs of all the states."""
 
-    def __init__(self, equations: Equations, mesh: Mesh) -> None:
-        self.needs = [Needs() for _ in mesh.axes]
+    def __init__(self, equations: Equations, mesh: Mesh, needs: list[Needs] | None = None) -> None:
+        """Given the `needs` of another survey, it adds to those."""
+        self.needs = needs or [Needs() for _ in mesh.axes]
         self._equations = equations
         self._mesh = mesh
         self._sides = sides_of(equations, mesh)

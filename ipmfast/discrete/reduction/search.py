@@ -181,11 +181,22 @@ class Search:
         return [piece]
 
 
-def nodes_at(equations: Equations, full: Mesh, cases: Sequence[Values], seconds: float) -> Mesh:
-    """Nodes that serve at each of these sets of values; or the full mesh, if none are found in about so long."""
+def nodes_at(
+    equations: Equations,
+    full: Mesh,
+    cases: Sequence[Values],
+    seconds: float,
+    also: Sequence[tuple[Equations, Values]] = (),
+) -> Mesh:
+    """Nodes that serve at each of these sets of values; or the full mesh, if none are found in about so long.
+
+    They must `also` serve any other equations on the same mesh, each at its own values.
+    """
     survey = Survey(equations, full)
     for values in cases:
         survey.add_known(values)
+    for others, values in also:
+        Survey(others, full, survey.needs).add_known(values)
     try:
         return Search(full, survey.needs, Budget(seconds, LONGEST_SEARCH)).settle()
     except OverBudget:
