@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -226,11 +227,22 @@ class Definition:
 
     def read_start(self, state: State, value: object) -> Expr:
         """The density that a run is told to start from, as a function of x_next."""
+        with self._apart_from_the_model():
+            return self._read_density(state, value, is_start=True)
+
+    def read_weight(self, state: State, value: object) -> Expr:
+        """A function of x that an analysis is asked about, such as the chance of flowering."""
+        sizes = state.trial_sizes("x")
+        with self._apart_from_the_model():
+            return self.scope.read(value, list(sizes), sizes)
+
+    @contextmanager
+    def _apart_from_the_model(self) -> Iterator[None]:
+        """Warn of the defaults of any Python function that is read meanwhile, and then forget them."""
         earlier_defaults = len(self.scope.defaults)
-        density = self._read_density(state, value, is_start=True)
+        yield
         self.scope.warn_of_defaults(earlier_defaults)
-        del self.scope.defaults[earlier_defaults:]  # such a start is no part of the model
-        return density
+        del self.scope.defaults[earlier_defaults:]
 
     def _read_density(self, state: State, value: object, is_start: bool) -> Expr:
         """A density over a state that is written in x, as a function of x_next."""

@@ -99,7 +99,7 @@ def immortal_nodes(matrices: Matrices) -> np.ndarray:
     """The nodes in groups that nobody leaves or dies in. The mesh's own error must not count as a way out."""
     survival = matrices.survival
     summed = survival.sum(axis=0)
-    exact = _exact_survival(matrices, summed)
+    exact = exact_survival(matrices, summed)
     immortal = np.zeros(len(summed), dtype=bool)
     if max(exact.max(), summed.max()) < 1 - TIE:
         return immortal
@@ -119,7 +119,7 @@ def _dies_out(survival: Kernel) -> bool:
     return resolvent(survival, 1 - TIE).is_above
 
 
-def _exact_survival(matrices: Matrices, summed: np.ndarray) -> np.ndarray:
+def exact_survival(matrices: Matrices, summed: np.ndarray) -> np.ndarray:
     """Each node's chance to survive and stay in the model: exactly where that is known, and elsewhere as `summed`."""
     discrete = matrices.discrete
     mesh = matrices.mesh

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -91,9 +91,15 @@ class _Number(NamedTuple):
         return RELATIVE_STEP * abs(self.value) or STEP_FROM_ZERO
 
 
-def sensitivities(matrices: Matrices, pattern: Pattern, demography: Demography | None) -> Sensitivities:
-    """By central differences on the same nodes, good to about 1e-8."""
-    count = sum(np.size(value) for value in matrices.discrete.definition.parameters.values())
+def sensitivities(
+    matrices: Matrices, pattern: Pattern, demography: Demography | None, only: Collection[str] | None = None
+) -> Sensitivities:
+    """By central differences on the same nodes, good to about 1e-8.
+
+    Given the labels of `only` some numbers, it finds just the growth rate's sensitivity to those.
+    """
+    parameters = matrices.discrete.definition.parameters
+    count = sum(np.size(value) for value in parameters.values()) if only is None else len(only)
     if count > MOST_NUMBERS:
         raise matrices.discrete.fault(f"has {count:,} parameter values; sensitivities are limited to {MOST_NUMBERS:,}.")
 
@@ -103,12 +109,12 @@ def sensitivities(matrices: Matrices, pattern: Pattern, demography: Demography |
         if demography:
             demography = Demography(matrices, pattern)
 
-    results = _Results(matrices, demography)
+    results = _Results(matrices, demography, growth_only=only is not None)
     without_derivative = unserved | moving_jumps(matrices)
     doubtful = may_jump_in(matrices) - without_derivative
     sensitivity: dict[str, dict[str, float]] = {result: {} for result in results.values}
     elasticity: dict[str, dict[str, float]] = {result: {} for result in results.values}
-    for number in _numbers(matrices):
+    for number in _numbers(matrices, only):
         slopes = results.slopes(number)
         is_at_jump = number.parameter in doubtful and results.is_at_jump(number, slopes)
         for result, value in results.values.items():
@@ -121,12 +127,13 @@ def sensitivities(matrices: Matrices, pattern: Pattern, demography: Demography |
 class _Results:
     """The results that a model has, with their `values` by name, and how they move."""
 
-    def __init__(self, matrices: Matrices, demography: Demography | None) -> None:
+    def __init__(self, matrices: Matrices, demography: Demography | None, growth_only: bool) -> None:
         self._matrices = matrices
         self._demography = demography
+        of_balance = {} if growth_only else quantities(matrices, jacobian=False)
         self.values = {
             result: value
-            for result, value in quantities(matrices, jacobian=False).items()
+            for result, value in of_balance.items()
             if result in _RESULTS_OF_EQUILIBRIUM and np.isfinite(value)
         }
         self._of_equilibrium = list(self.values)
@@ -202,15 +209,21 @@ def _on_safe_nodes(matrices: Matrices) -> tuple[Matrices, set[str]]:
     return Matrices(discrete, nodes, values), set(hiding).difference(served)
 
 
-def _numbers(matrices: Matrices) -> Iterator[_Number]:
-    """Every number among the parameters, but for those that only pick a case."""
+def label_of(parameter: str, index: tuple[int, ...]) -> str:
+    """What results call a parameter, or an entry of one that is a list, such as "survival[0]"."""
+    return f"{parameter}{list(index)}" if index else parameter
+
+
+def _numbers(matrices: Matrices, only: Collection[str] | None) -> Iterator[_Number]:
+    """Every number among the parameters, or `only` some; but not those that just pick a case."""
     left_out = switches(matrices)
     for parameter in matrices.discrete.definition.parameters:
         if parameter in left_out:
             continue
         entries = np.asarray(matrices.values[parameter])
         for index in np.ndindex(entries.shape):
-            unit = np.zeros(entries.shape)
-            unit[index] = 1
-            label = f"{parameter}{list(index)}" if index else parameter
-            yield _Number(label, parameter, float(entries[index]), unit)
+            label = label_of(parameter, index)
+            if only is None or label in only:
+                unit = np.zeros(entries.shape)
+                unit[index] = 1
+                yield _Number(label, parameter, float(entries[index]), unit)
