@@ -23,11 +23,32 @@ def test_every_kind_draws_on_the_given_axes_and_names_stay_text():
     for kind in ("trajectory", "sizes", "stationary", "extinction"):
         assert drawn(run.plot, kind).get_title() == r"$\costs{ 5$"
     for model in (system, ipmfast.load("refuge").discretize()):
-        for kind in ("distribution", "kernel", "recruitment"):
+        for kind in ("distribution", "kernel", "recruitment", "K", "elasticity", "sensitivity", "reproductive_value"):
             drawn(model.analyze(u=(0.9, 1.1)).plot, kind)
     drawn(system.sweep(delta=[0, 1, 2]).plot, "y")
     drawn(system.bifurcation("delta", [0, 1], burn_in=5).plot)
     assert run.plot().get_ylabel() == "total"
+
+
+def test_the_rates_and_surfaces_show_the_models_own_numbers():
+    soay = ipmfast.load("soay")
+    analysis = soay.discretize(3000).analyze()
+    panels = analysis.plot("rates", ax=Figure().subplots()).figure.axes
+    assert [panel.get_ylabel() for panel in panels] == ["survival", "breeding", "next size", "size of offspring"]
+    x, survival = panels[0].lines[0].get_data()
+    np.testing.assert_allclose(survival, 1 / (1 + np.exp(9.65 - 3.77 * x)))
+    np.testing.assert_allclose(panels[2].lines[0].get_ydata(), 1.41 + 0.557 * x, atol=1e-3)
+    assert drawn(analysis.plot, "rates", "breeding").get_ylabel() == "breeding"
+
+    for each in (analysis, soay.discretize(80).analyze()):  # the height of a surface is that of any mesh
+        assert drawn(each.plot, "elasticity").collections[0].get_array().mean() * 2.1**2 == pytest.approx(1, rel=1e-3)
+
+
+def test_draws_are_shown_with_their_interval():
+    sweep = ipmfast.load("soay").discretize(50).sweep({"survival_intercept": np.linspace(-10, -9.5, 20)})
+    ax = drawn(sweep.plot)
+    assert ax.get_xlabel() == "growth rate" and sum(bar.get_height() for bar in ax.containers[0]) == 20
+    assert "{:.4g} to {:.4g}".format(*sweep.interval("growth_rate")) in ax.get_legend().get_texts()[0].get_text()
 
 
 def test_a_long_run_is_read_in_pieces_and_keeps_its_extremes(monkeypatch):

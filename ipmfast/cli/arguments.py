@@ -8,7 +8,17 @@ from ipmfast import __version__
 from ipmfast.errors import InputError, unknown
 
 _RUN_PLOTS = ("trajectory", "sizes", "stationary", "extinction")
-_MODEL_PLOTS = ("distribution", "kernel", "recruitment", "bifurcation")
+_MODEL_PLOTS = (
+    "distribution",
+    "rates",
+    "K",
+    "kernel",
+    "elasticity",
+    "sensitivity",
+    "reproductive_value",
+    "recruitment",
+    "bifurcation",
+)
 
 
 class _Parser(ArgumentParser):
@@ -45,7 +55,7 @@ def build_parser() -> ArgumentParser:
     _define_models(command("models", "list the built-in models, or print one's file"))
     _define_resume(command("resume", "finish a stopped run, or extend a finished one"))
     _add_run_file(command("info", "describe a run file, finished or not"))
-    _define_plot(command("plot", "draw a run, or a model's kernel, distribution, recruitment or bifurcations"))
+    _define_plot(command("plot", "draw a run, or a model's rates, kernel, elasticities and more"))
     _define_export(command("export", "write a run as tidy CSV, or as a compressed HDF5 copy"))
     _define_reproduce(command("reproduce", "recompute the papers' published numbers"))
     _define_padrino(command("padrino", "list the models of the PADRINO database, or write one as a model file"))
@@ -170,7 +180,7 @@ def _define_plot(plot: ArgumentParser) -> None:
     plot.add_argument(
         "--kind", choices=_RUN_PLOTS + _MODEL_PLOTS, help="the first four are for a run, the others for a model"
     )
-    plot.add_argument("--name", help="the series, state or threshold to draw")
+    plot.add_argument("--name", help="the series, state, rate or threshold to draw")
     plot.add_argument("--range", metavar="NAME=LOW,HIGH", help="the parameter of a bifurcation diagram")
     plot.add_argument("--log", action="store_true", help="use a logarithmic vertical axis")
 

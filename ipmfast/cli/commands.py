@@ -156,7 +156,8 @@ def plot(options: Namespace) -> None:
         else:
             _draw_run_or_model(options, ax)
         if options.log:
-            ax.set_yscale("log")
+            for panel in figure.axes if options.kind == "rates" else [ax]:
+                panel.set_yscale("log")
     print(output)
 
 

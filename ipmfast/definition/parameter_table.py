@@ -162,7 +162,8 @@ def _require_equal_lengths(columns: Mapping[str, np.ndarray]) -> None:
     rows = len(columns[shortest])
     if rows < len(columns[longest]):
         raise InputError(
-            f"row {rows:,} (counting from 0) has no value for {quoted(shortest)}, which is shorter than {quoted(longest)}."
+            f"row {rows:,} (counting from 0) has no value for {quoted(shortest)}, "
+            f"which is shorter than {quoted(longest)}."
         )
     if not rows:
         raise InputError("has no rows.")

@@ -3,42 +3,65 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colors import PowerNorm
 
-from ipmfast.analysis.algebra.kernel import as_array
+from ipmfast.analysis.algebra.matrices import ByState
 from ipmfast.analysis.demography.assessment import Assessment
+from ipmfast.analysis.demography.life_history import Demography, kernel_on
+from ipmfast.analysis.demography.surface import Grid, Surface
 from ipmfast.analysis.theorems.measures import NO_INFLOW
 from ipmfast.definition.definition import Definition
-from ipmfast.discrete.mesh import spread
-from ipmfast.discrete.operators import block
 from ipmfast.errors import InputError
-from ipmfast.language.graph import add_up
 from ipmfast.plots.canvas import INK, MID, PALE, labelled
+from ipmfast.plots.rates import plot_rates
 from ipmfast.support.validation import as_option
 
 # More than these could not be told apart on a figure.
 MOST_STAGES = 500
 MOST_NAMED_STAGES = 20
 MOST_CURVE_POINTS = 2000
-MOST_KERNEL_CELLS = 400
+MOST_KERNEL_CELLS = 600
+MOST_LEVEL_CHARACTERS = 60  # of the stages' names, past which they are slanted
+LOPSIDED = 20  # times the highest entry of a typical column
 
 RECRUITMENT_POINTS = 1001
 RECRUITMENT_REACH = 2.5  # times y at the equilibrium; the sector's edge comes down to 0 at twice that y
 
 
+KINDS = ("distribution", "rates", "K", "kernel", "elasticity", "sensitivity", "reproductive_value", "recruitment")
+SHADES = {  # the label of each surface's scale
+    "K": "kernel K, of survivors and offspring",
+    "kernel": "kernel of the transitions",
+    "elasticity": "elasticity of lambda",
+    "sensitivity": "sensitivity of lambda",
+}
+
+
 def plot_analysis(assessment: Assessment, kind: str, name: str | None, ax: Axes | None) -> Axes:
-    """Draw the "distribution" or the "kernel" of the named state, or the "recruitment"."""
-    as_option("plot of a model", kind, ("distribution", "kernel", "recruitment"))
+    """Draw one of the KINDS, for the named state or rate."""
+    as_option("plot of a model", kind, KINDS)
     if kind == "recruitment":
         return _plot_recruitment(assessment, ax)
+    if kind == "rates":
+        return plot_rates(assessment.matrices, name, ax)
     state = _continuous_state(assessment.discrete.definition, name)
     if kind == "distribution":
         return _plot_distribution(assessment, state, ax)
-    if state is None:
-        return _plot_matrix(assessment, ax)
-    return _plot_kernel(assessment, state, ax)
+    if kind == "reproductive_value":
+        return _plot_by_size(assessment, state, _demography(assessment).reproductive_value, "reproductive value", ax)
+    return _plot_surface(assessment, kind, state, ax)
+
+
+def _demography(assessment: Assessment) -> Demography:
+    if assessment.demography is None:
+        raise assessment.discrete.fault("has no kernel at low density, where the chance of establishing is infinite.")
+    return assessment.demography
 
 
 def _continuous_state(definition: Definition, name: str | None) -> int | None:
@@ -65,9 +88,6 @@ def _stage_names(definition: Definition) -> list[str]:
 
 
 def _plot_distribution(assessment: Assessment, state: int | None, ax: Axes | None) -> Axes:
-    """A curve for a continuous state, or bars for the stages if `state` is None."""
-    discrete = assessment.discrete
-    definition = discrete.definition
     if assessment.equilibrium:
         densities = assessment.equilibrium.density
         where = "at equilibrium"
@@ -75,58 +95,79 @@ def _plot_distribution(assessment: Assessment, state: int | None, ax: Axes | Non
         densities = assessment.demography.stable_distribution
         where = "in the stable distribution"
     else:
-        raise discrete.fault("has neither an equilibrium nor a stable distribution to draw.")
+        raise assessment.discrete.fault("has neither an equilibrium nor a stable distribution to draw.")
+    what = "number" if state is None else f"density of {assessment.discrete.definition.states[state].name}"
+    return _plot_by_size(assessment, state, densities, f"{what} {where}", ax)
 
+
+def _plot_by_size(assessment: Assessment, state: int | None, values: ByState, label: str, ax: Axes | None) -> Axes:
+    """A curve for a continuous state, or bars for the stages if `state` is None."""
+    discrete = assessment.discrete
+    definition = discrete.definition
     if state is None:
         stages = _stage_names(definition)
-        ax = labelled(ax, "stage", f"number {where}", definition.name)
-        ax.bar(stages, np.hstack(list(densities.values())), color=MID, edgecolor=INK)
+        ax = labelled(ax, "stage", label, definition.name)
+        ax.bar(np.arange(len(stages)), np.hstack(list(values.values())), color=MID, edgecolor=INK)
+        _name_stages(ax.xaxis, stages)
         return ax
 
-    name = definition.states[state].name
     all_sizes = discrete.mesh.axes[state].nodes
     stride = math.ceil(len(all_sizes) / MOST_CURVE_POINTS)
     sizes = all_sizes[::stride]
-    density = densities[name][::stride]
-    ax = labelled(ax, "size", f"density of {name} {where}", definition.name)
-    ax.fill_between(sizes, density, color=PALE)
-    ax.plot(sizes, density, color=INK)
+    heights = values[definition.states[state].name][::stride]
+    ax = labelled(ax, "size", label, definition.name)
+    ax.fill_between(sizes, heights, color=PALE)
+    ax.plot(sizes, heights, color=INK)
     return ax
 
 
-def _plot_matrix(assessment: Assessment, ax: Axes | None) -> Axes:
-    """The transitions between all the stages of a matrix model."""
-    definition = assessment.discrete.definition
-    stages = _stage_names(definition)
-    positions = np.arange(len(stages))
-    ax = labelled(ax, "from", "to", definition.name)
+def _name_stages(axis: Axis, stages: Sequence[str]) -> None:
     if len(stages) <= MOST_NAMED_STAGES:
-        ax.set_xticks(positions, stages)
-        ax.set_yticks(positions, stages)
-    _shade_kernel(ax, positions, as_array(assessment.matrices.flows))
-    return ax
+        is_crowded = axis is axis.axes.xaxis and sum(map(len, stages)) > MOST_LEVEL_CHARACTERS
+        slant: dict[str, Any] = {"rotation": 30, "horizontalalignment": "right"} if is_crowded else {}
+        axis.set_ticks(np.arange(len(stages)), stages, parse_math=False, **slant)
 
 
-def _plot_kernel(assessment: Assessment, state: int, ax: Axes | None) -> Axes:
-    """The transitions from a continuous state to itself."""
-    matrices = assessment.matrices
+def _plot_surface(assessment: Assessment, kind: str, state: int | None, ax: Axes | None) -> Axes:
+    """From a continuous state to itself, or between all the stages of a matrix model if `state` is None."""
     definition = assessment.discrete.definition
-    axis = spread(assessment.discrete.mesh.axes[state], MOST_KERNEL_CELLS)
-    kernel = add_up(
-        term.expr
-        for term in matrices.equations.flows
-        if term.transition.source == state and term.transition.target == state
-    )
-    by_source = block(kernel, axis, axis, matrices.values) / axis.weights
-    ax = labelled(ax, f"size of {definition.states[state].name} now", "size one step later", definition.name)
-    _shade_kernel(ax, axis.nodes, by_source.T)
+    stages = _stage_names(definition) if state is None else []
+    surface = _surface(assessment, kind, MOST_STAGES if state is None else MOST_KERNEL_CELLS)
+    label = SHADES[kind]
+    if state is None:
+        ax = labelled(ax, "from", "to", definition.name)
+        positions = np.arange(len(stages))
+        entries = np.asarray(surface)
+        _name_stages(ax.xaxis, stages)
+        _name_stages(ax.yaxis, stages)
+    else:
+        name = definition.states[state].name
+        ax = labelled(ax, f"size of {name} now", "size one step later", definition.name)
+        positions = surface.sizes[surface.slices[name]]
+        entries = surface[surface.slices[name], surface.slices[name]]
+    # The offspring of the largest may be thousands of times the survivors, who would then not show.
+    is_lopsided = kind == "K" and entries.max() > LOPSIDED * np.median(entries.max(axis=0))
+    scale = PowerNorm(1 / 4 if is_lopsided else 1, vmin=0)
+    image = ax.pcolormesh(positions, positions, entries, cmap="Blues", norm=scale, rasterized=True)
+    ax.figure.colorbar(image, ax=ax).set_label("kernel K, on a fourth-root scale" if is_lopsided else label)
     return ax
 
 
-def _shade_kernel(ax: Axes, positions: np.ndarray, entries: np.ndarray) -> None:
-    """`entries` is indexed [to, from]."""
-    image = ax.pcolormesh(positions, positions, entries, cmap="Blues", vmin=0, rasterized=True)
-    ax.figure.colorbar(image, ax=ax).set_label("kernel of the transitions")
+def _surface(assessment: Assessment, kind: str, most: int) -> Surface:
+    """For each unit of size, so that its height does not depend on the mesh."""
+    matrices = assessment.matrices
+    grid = Grid.of(assessment.discrete, most)
+    widths = grid.mesh.weights
+    if kind == "kernel":
+        entries = matrices.operator(matrices.equations.flows, grid.mesh, grid.mesh).dense() / widths[:, None]
+    elif kind == "K":
+        _demography(assessment)
+        entries = kernel_on(matrices, grid.mesh) / widths[:, None]
+    elif kind == "sensitivity":
+        entries = _demography(assessment).kernel_sensitivity(most) / widths
+    else:
+        entries = _demography(assessment).kernel_elasticity(most) / (grid.stands_for * np.outer(widths, widths))
+    return grid.surface(entries)
 
 
 def _plot_recruitment(assessment: Assessment, ax: Axes | None) -> Axes:

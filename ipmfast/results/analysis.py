@@ -316,16 +316,21 @@ class Analysis:
         return sensitivities(self._assessment.matrices, self._assessment.pattern, self.demography)
 
     def plot(self, kind: str = "distribution", name: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """Draw the size distribution, the kernel or the recruitment.
+        """Draw the size distribution, the vital rates, the kernel, its elasticities, or more.
 
         Parameters
         ----------
-        kind : {"distribution", "kernel", "recruitment"}, default "distribution"
-            "distribution" draws the equilibrium, or the stable distribution if there is no equilibrium. "kernel"
-            draws the transitions from a state to itself, or between the stages of a matrix model. "recruitment" draws
-            f against y, with the line p y and the sector within which f must lie for condition N3.
+        kind : str, default "distribution"
+            What to draw. A surface is from a state to itself, or between all the stages of a matrix model.
+
+            - "distribution": the equilibrium, or the stable distribution if there is no equilibrium.
+            - "rates": a panel for each vital rate, and for the next size with the range that holds 90%.
+            - "K": the whole kernel, at low density. "kernel" is the same without the [recruitment].
+            - "elasticity", "sensitivity": of the growth rate to each entry of K.
+            - "reproductive_value": by size.
+            - "recruitment": f against y, with the line p y and the sector within which f must lie for condition N3.
         name : str, optional
-            The state to draw. By default, the first that has a continuous size.
+            The state to draw; by default, the first that has a continuous size. For "rates", a rate or a state.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
 

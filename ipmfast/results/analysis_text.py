@@ -1,4 +1,4 @@
-"""An analysis as text: a title, the verdict, the conditions, and a table of numbers."""
+"""An analysis as text, for an ecologist to read from the top."""
 
 from __future__ import annotations
 
@@ -11,10 +11,34 @@ from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.spectra import below
 from ipmfast.analysis.demography.forced import names_in_flows, shown_values
 from ipmfast.analysis.demography.forced_verdict import ForcedAssessment
+from ipmfast.analysis.theorems.assumptions import CONCAVE, N3_THROUGHOUT, NON_NEGATIVE, WEAK_COMPETITION
+from ipmfast.analysis.theorems.verdict import bounds_meet
 from ipmfast.errors import InputError, quoted
 
 LINE_WIDTH = 100
-LABEL_WIDTH = 38
+LABEL_WIDTH = 57
+
+# What each of the theorems' conditions asks
+CONDITIONS = {
+    "r(A) < 1": "With no recruits, the population would die out.",
+    NON_NEGATIVE: "No rate or weight is negative.",
+    "P1": "After some number of steps, an individual of any size has descendants that add to y.",
+    "P2": "Every size adds to y in time, and new recruits add to it at once.",
+    "P3": "Every size leads to every other, and not only in a fixed cycle.",
+    "sup g < p": "At every density, too few establish to keep the population level.",
+    "inf g > p": "At every density, more than enough establish.",
+    "N1": "At high density, too few establish.",
+    "N2": "Besides that, at low density more than enough establish.",
+    "N3": "Recruitment never overshoots the equilibrium by more than the population was off it.",
+    N3_THROUGHOUT: "That is so in every constant environment within the range.",
+    CONCAVE: "Recruitment rises with y, ever more slowly.",
+    WEAK_COMPETITION: "In its life, a recruit adds less to the competition than to y.",
+}
+SYMBOLS = (
+    "In a step the population makes y possible recruits, such as seeds, and exerts the competition z. Of the y, f "
+    "establish, which is a share g. u is the environment, v the immigration, and A all that happens apart from "
+    "recruitment."
+)
 
 
 class _Row(NamedTuple):
@@ -23,12 +47,15 @@ class _Row(NamedTuple):
 
 
 def describe(assessment: ForcedAssessment) -> str:
-    """The report that printing an analysis gives."""
-    sections = [_title(assessment), _verdict(assessment)]
-    if assessment.finding.conditions:
-        sections.append(_conditions(assessment))
-    sections.append(_table(assessment))
-    return "\n\n".join(sections)
+    """The report that printing an analysis gives: what happens and lambda, the life history, and then the theorem."""
+    sections = [
+        _title(assessment),
+        textwrap.fill(_what_happens(assessment), LINE_WIDTH),
+        _table(_main_rows(assessment)),
+        _table(_life_history_rows(assessment)),
+        *_theorem(assessment),
+    ]
+    return "\n\n".join(section for section in sections if section)
 
 
 def _title(assessment: ForcedAssessment) -> str:
@@ -54,33 +81,25 @@ def _setting(assessment: ForcedAssessment, name: str) -> str:
     return text
 
 
-def _verdict(assessment: ForcedAssessment) -> str:
+def _what_happens(assessment: ForcedAssessment) -> str:
+    """The reason itself, unless it is in the terms of the theorems on recruitment, which come later."""
     finding = assessment.finding
-    text = f"Verdict: {finding.verdict}. {finding.reason}"
-    if finding.theorem:
-        text += f" ({finding.theorem})"
-    if assessment.sampled:
-        text += " The conditions on f were sampled, not proved, and f is taken to be continuous."
-    return textwrap.fill(text, LINE_WIDTH)
+    if not assessment.is_lure:
+        source = f" ({finding.theorem})" if finding.theorem else ""
+        return f"Verdict: {finding.verdict}. {finding.reason}{source}"
+    plainly = {
+        "extinction": "The population dies out.",
+        "divergence": "The population grows without bound.",
+        "persistence": "The population stays bounded and away from 0, but need not settle.",
+        "undecided": "No theorem gives the fate of the population; see below for why. A run shows it.",
+        "equilibrium": "While nothing varies, the population settles at an equilibrium.",
+    }
+    return f"Verdict: {finding.verdict}. {plainly[finding.verdict]}"
 
 
-def _conditions(assessment: ForcedAssessment) -> str:
-    lines = []
-    for name, condition in assessment.finding.conditions.items():
-        outcome = "holds" if condition.holds else "fails"
-        lines.append(f"  {outcome}  {name}: {condition.evidence}")
-    return "\n".join(lines)
-
-
-def _table(assessment: ForcedAssessment) -> str:
-    numbers = _theorem_rows(assessment) + _equilibrium_rows(assessment)
-    if assessment.fixed_values:  # the bounds hold under the forcing, and all the rest is without it
-        heading = _Row(f"at the fixed values ({shown_values(assessment.fixed_values)}), without the [forcing]:", "")
-        rows = [*_bound_rows(assessment), heading, *numbers]
-    else:
-        rows = numbers + _bound_rows(assessment)
-    rows += _demography_rows(assessment)
-    return "\n".join(f"  {row.label:{LABEL_WIDTH}}{row.text}" for row in rows)
+def _table(rows: list[_Row]) -> str:
+    """A row with no text is a heading."""
+    return "\n".join(f"  {row.label:{LABEL_WIDTH}}{row.text}" if row.text else row.label for row in rows)
 
 
 def _number_rows(numbers: dict[str, float | None]) -> list[_Row]:
@@ -88,33 +107,92 @@ def _number_rows(numbers: dict[str, float | None]) -> list[_Row]:
     return [_Row(label, f"{value:.9g}") for label, value in numbers.items() if value is not None]
 
 
-def _theorem_rows(assessment: ForcedAssessment) -> list[_Row]:
-    return _number_rows(
-        {
-            "spectral radius r(A)": assessment.spectral_radius,
-            "gain G(1)": assessment.gain,
-            "stability radius p": assessment.stability_radius,
-            "competition radius p_d": assessment.competition_radius,
-            "g at 0": assessment.g_zero,
-            "g at infinity": assessment.g_infinity,
-            "tau": assessment.tau,
-        }
+def _main_rows(assessment: ForcedAssessment) -> list[_Row]:
+    """What holds under the model's own forcing comes before what is of the fixed values."""
+    of_fixed_values = _growth_rows(assessment) + _equilibrium_rows(assessment)
+    if not assessment.fixed_values:
+        return of_fixed_values + _bound_rows(assessment)
+    heading = _Row(f"Without the [forcing], at the fixed values ({shown_values(assessment.fixed_values)}):", "")
+    return [*_bound_rows(assessment), heading, *of_fixed_values]
+
+
+def _growth_rows(assessment: ForcedAssessment) -> list[_Row]:
+    label = f"growth rate lambda{_at_which_density(assessment)}"
+    if assessment.demography is None:
+        return [_Row(label, "infinite, as is the chance of establishing")]
+    rate = assessment.demography.growth_rate
+    change = f" ({100 * (rate - 1):+.3g}% a step)" if 0 < rate < 2 else ""
+    return [_Row(label, f"{rate:.9g}{change}")]
+
+
+def _at_which_density(assessment: ForcedAssessment) -> str:
+    if not _depends_on_density(assessment):
+        return ""
+    matrices = assessment.matrices
+    return (
+        ", at the start's density" if any(matrices.values[name] for name in matrices.feedback) else ", at low density"
     )
 
 
 def _equilibrium_rows(assessment: ForcedAssessment) -> list[_Row]:
-    if not assessment.equilibria:
+    equilibrium = assessment.equilibrium
+    if equilibrium is None:
         return []
-    *smaller, largest = assessment.equilibria
-    rows = []
-    if assessment.is_lure:
-        rows += _number_rows({"equilibrium y": largest.y, "equilibrium z": largest.z})
-    rows += _number_rows({"equilibrium total": largest.total})
+    rows = _number_rows({"equilibrium total": equilibrium.total})
     radius = assessment.jacobian_radius
     assert radius is not None
-    rows.append(_Row("Jacobian's spectral radius", f"{radius:.9g} ({_local_stability(radius)})"))
-    for equilibrium in smaller:
-        rows += _number_rows({"a smaller equilibrium's total": equilibrium.total})
+    rows.append(
+        _Row("share of a disturbance left after a step (Jacobian)", f"{radius:.9g} ({_local_stability(radius)})")
+    )
+    for other in assessment.equilibria:
+        if other is not equilibrium:
+            rows += _number_rows({"another equilibrium's total": other.total})
+    return rows
+
+
+def _theorem(assessment: ForcedAssessment) -> list[str]:
+    """The sections on a model with a recruitment, for which the papers' theorems give the verdict."""
+    if not assessment.is_lure:
+        return []
+    finding = assessment.finding
+    why = f"Why: {finding.reason}"
+    if finding.theorem:
+        why += f" ({finding.theorem})"
+    if assessment.sampled:
+        why += " The conditions on f were sampled, not proved, and f is taken to be continuous."
+    rows = _theorem_rows(assessment)
+    if assessment.fixed_values:
+        rows.insert(0, _Row("At the fixed values:", ""))
+    return [textwrap.fill(why, LINE_WIDTH), textwrap.fill(SYMBOLS, LINE_WIDTH), _table(rows), _conditions(assessment)]
+
+
+def _conditions(assessment: ForcedAssessment) -> str:
+    lines = []
+    for name, condition in assessment.finding.conditions.items():
+        outcome = "holds" if condition.holds else "fails"
+        lines.append(f"  {outcome}  {CONDITIONS.get(name, name)}")
+        lines.append(f"           {name}: {condition.evidence}")
+    return "\n".join(["The theorems' conditions, of which each verdict needs only some:", *lines]) if lines else ""
+
+
+def _theorem_rows(assessment: ForcedAssessment) -> list[_Row]:
+    equilibrium = assessment.equilibrium
+    competes = assessment.shape is not None and assessment.shape.competes
+    rows = _number_rows(
+        {
+            "growth rate with no recruits, r(A)": assessment.spectral_radius,
+            "y that one recruit ever yields, the gain G(1)": assessment.gain,
+            "g that keeps the population level, stability radius p": assessment.stability_radius,
+            "1 / the z that one recruit ever exerts, p_d": assessment.competition_radius if competes else None,
+            "g at low density": assessment.g_zero,
+            "g at high density": assessment.g_infinity,
+            "equilibrium y": equilibrium.y if equilibrium else None,
+            "equilibrium z": equilibrium.z if equilibrium and competes else None,
+        }
+    )
+    bounds = assessment.finding.bounds
+    if bounds and bounds.y[1] and not bounds_meet(assessment.finding):
+        rows.append(_Row("long-run y" + (", under the [forcing]" if assessment.fixed_values else ""), _span(*bounds.y)))
     return rows
 
 
@@ -127,46 +205,45 @@ def _local_stability(jacobian_radius: float) -> str:
 
 
 def _bound_rows(assessment: ForcedAssessment) -> list[_Row]:
-    """A bound with a ceiling of 0 is left out."""
+    """Bounds that say no more than the verdict or the equilibrium are left out."""
     bounds = assessment.finding.bounds
-    if bounds is None:
+    if bounds is None or bounds.total[1] == 0 or (bounds_meet(assessment.finding) and not assessment.fixed_values):
         return []
-    least_y, greatest_y = bounds.y
-    least_total, greatest_total = bounds.total
-    if greatest_total == 0:
-        return []
-    rows = []
-    if greatest_y:
-        rows.append(_Row("long-run y", _span(least_y, greatest_y)))
-    rows.append(_Row("long-run total", _span(least_total, greatest_total)))
-    return rows
+    return [_Row("long-run total", _span(*bounds.total))]
 
 
 def _span(low: float, high: float) -> str:
     return f"{low:.6g} to {high:.6g}"
 
 
-def _demography_rows(assessment: ForcedAssessment) -> list[_Row]:
+def _life_history_rows(assessment: ForcedAssessment) -> list[_Row]:
     demography = assessment.demography
     if demography is None:
         return []
-    rows = []
-    if _depends_on_density(assessment):
-        matrices = assessment.matrices
-        at_the_start = any(matrices.values[name] for name in matrices.feedback)
-        rows.append(_Row("at the start's density:" if at_the_start else "at low density:", ""))
+    where = _at_which_density(assessment) + (", at the fixed values" if assessment.fixed_values else "")
+    rows = [_Row(f"Life history{where}:", "")]
+    has_only_transitions = (
+        assessment.discrete.definition.recruitment is None and assessment.discrete.definition.is_split
+    )
     rows += _number_rows(
         {
-            "growth rate lambda": demography.growth_rate,
             "net reproductive rate R0": demography.net_reproductive_rate,
             "generation time, log R0 / log lambda": demography.generation_time,
-            "life expectancy at birth": demography.life_expectancy_at_birth,
+            "life expectancy at birth, in censuses": demography.life_expectancy_at_birth,
+            "survival in a step of a very old cohort, r(P)": assessment.spectral_radius
+            if has_only_transitions
+            else None,
         }
     )
     if demography.growth_rate:
-        rows += _number_rows({"damping ratio": demography.damping_ratio, "reactivity": demography.reactivity})
+        rows += _number_rows(
+            {
+                "how fast the structure settles (damping ratio)": demography.damping_ratio,
+                "most growth in one step, over lambda (reactivity)": demography.reactivity,
+            }
+        )
         with suppress(InputError):  # the inertia needs a single reproductive value
-            rows.append(_Row("inertia", _span(*demography.inertia)))
+            rows.append(_Row("long-run size of a start, over a stable one's (inertia)", _span(*demography.inertia)))
     rows.append(_Row("life cycle", _life_cycle(assessment)))
     return rows
 
@@ -192,7 +269,7 @@ def _in_words(pattern: Pattern) -> str:
     if not pattern.irreducible:
         text = "reducible"
     elif pattern.period == 1:
-        text = "primitive"
+        text = "primitive: every stage leads to every other"
     else:
         text = f"periodic, with period {pattern.period}"
     if pattern.barren.any():

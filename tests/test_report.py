@@ -1,0 +1,23 @@
+"""The printed analysis reads from the top: what happens and lambda first, and the theorems after, in words."""
+
+import re
+
+import numpy as np
+import pytest
+
+import ipmfast
+from ipmfast.results.analysis_text import CONDITIONS
+
+
+@pytest.mark.parametrize("name", ["soay", "thistle", "thistle-power", "veratrum", "three-stage", "refuge"])
+def test_the_verdict_and_lambda_come_before_any_symbol_of_the_theorems(name):
+    system = ipmfast.load(name).discretize()
+    analysis = system.analyze()
+    text = str(analysis)
+    opening = text[: text.index("\n", text.index("growth rate lambda"))]
+    assert f"Verdict: {analysis.verdict}" in opening and not re.search(r"\b(N\d|P\d|g|p|y|r\(A\))\b", opening)
+    assert analysis.growth_rate is None or f"{analysis.growth_rate:.9g}" in opening
+    if analysis.gain is not None:
+        assert all(CONDITIONS[condition] in text for condition in analysis.conditions)
+    for shown in re.findall(r"r\(A\)[ =]+([0-9.]+)", text):  # it is always that of the matrix A
+        assert float(shown) == pytest.approx(np.abs(np.linalg.eigvals(system.A)).max(), rel=1e-5)
