@@ -87,6 +87,8 @@ def test_other_columns_can_be_ignored():
     for ignore in (True, "*", ["lp__", ".*"]):
         assert SOAY.sweep(table, ignore=ignore).growth_rate.tolist() == RATES.tolist()
     assert list(SOAY.sweep(table, ignore=["*", "growth_sd"]).parameters) == ["survival_intercept"]
+    with pytest.warns(ipmfast.ModelWarning, match='"Growth_Slope" is ignored, and the parameter "growth_slope" keeps'):
+        SOAY.sweep(table | {"Growth_Slope": [0.5] * 4}, ignore="*")
     with pytest.raises(ipmfast.InputError, match='".chain"'):
         SOAY.sweep(table, ignore="lp__")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import fnmatch
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -13,9 +14,11 @@ from ipmfast.columns.layout import NoSuchColumn
 from ipmfast.columns.reference import Reference, as_reference, is_file
 from ipmfast.columns.sheet import Sheet
 from ipmfast.definition.definition import Definition
-from ipmfast.errors import InputError, and_others, located, quoted, unknown
+from ipmfast.errors import LONGEST_EXAMINED, InputError, and_others, located, quoted, unknown, warn
 
 ROW_NAMES = ("", "Unnamed: 0")  # what R and pandas leave above a column of row names
+NEARLY_THE_SAME = 0.92  # share of two names' letters: growth_sdd is that near to growth_sd, and growth_sd1 too
+MOST_COMPARED = 200  # ignored columns; a posterior may have one for each individual
 
 Ignore = bool | str | Collection[str]  # names or patterns such as "*__"; True is "*"
 
@@ -78,6 +81,7 @@ def _parameters_among(names: Sequence[str], definition: Definition, patterns: Se
             f"{message}{and_others(len(others) - 1, 'column')} To pass over a column, name it in ignore=[...] or "
             '--ignore; "*" stands for all that are no parameter.'
         )
+    _warn_of_near_misses([name for name in names if name not in (*parameters, *patterns)], parameters.keys() - names)
     if not wanted:
         raise InputError(f"has no column that is a parameter of {definition.label}.")
     for name in wanted:
@@ -86,6 +90,20 @@ def _parameters_among(names: Sequence[str], definition: Definition, patterns: Se
         if np.ndim(parameters[name]):
             raise InputError(f"the parameter {quoted(name)} is a list, and a column can only give single numbers.")
     return wanted
+
+
+def _warn_of_near_misses(ignored: Sequence[str], absent: Collection[str]) -> None:
+    """A pattern could pass over a parameter whose name is misspelt."""
+    spellings = {name.lower(): name for name in absent}
+    for name in ignored[:MOST_COMPARED]:
+        for nearest in difflib.get_close_matches(
+            name.lower()[:LONGEST_EXAMINED], spellings, n=1, cutoff=NEARLY_THE_SAME
+        ):
+            warn(
+                f'the column {quoted(name)} is ignored, and the parameter "{spellings[nearest]}" keeps the model\'s '
+                "value. If they are the same, rename the column; if not, name it in full among those to ignore."
+            )
+            return
 
 
 def _from_file(text: str, parameters: Sequence[str], chosen: Callable[[Sequence[str]], list[str]]) -> ParameterTable:
