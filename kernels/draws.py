@@ -131,27 +131,50 @@ def normal_quantile(values: np.ndarray, places: np.ndarray, shares: np.ndarray) 
             batch[places[n]] = math.copysign(size, shares[n] - 0.5)
 
 
+@inlined
+def _stride(length: int) -> int:
+    """Along an axis of replicates or of rows: 0 if it has one entry, which then serves for all."""
+    return 1 if length > 1 else 0
+
+
 @kernel
-def autoregress(noise: np.ndarray, rho: float, last: np.ndarray, fresh: bool) -> None:
-    """Turn standard normal noise into a stationary AR(1) series of variance 1, going on from `last` unless fresh."""
-    share = math.sqrt(1 - rho * rho)
+def autoregress(noise: np.ndarray, rho: np.ndarray, share: np.ndarray, last: np.ndarray, fresh: bool) -> None:
+    """Turn standard normal noise into an AR(1) series of variance 1, going on from `last` unless fresh.
+
+    Each value is rho times the one before, plus a share of the noise. Both are by [replicate or 0, row or 0].
+    """
+    by_replicate = _stride(rho.shape[0])
+    by_row = _stride(rho.shape[1])
     for r in range(len(noise)):
+        values = pointer(noise[r])
+        rhos = pointer(rho[r * by_replicate])
+        shares = pointer(share[r * by_replicate])
         value = last[r]
         for t in range(noise.shape[1]):
-            value = noise[r, t] if fresh and t == 0 else scalar_fma(rho, value, share * noise[r, t])
-            noise[r, t] = value
+            if fresh and t == 0:
+                value = values[t]
+            else:
+                value = scalar_fma(rhos[t * by_row], value, shares[t * by_row] * values[t])
+            values[t] = value
         last[r] = value
 
 
 @kernel
-def walk_chain(shares: np.ndarray, cumulative: np.ndarray, last: np.ndarray, fresh: bool) -> None:
-    """Turn uniform draws into a Markov chain's states. The last row of `cumulative` is for the first draw."""
+def walk_chain(shares: np.ndarray, cumulative: np.ndarray, last: np.ndarray, first_row: int) -> None:
+    """Turn uniform draws into a Markov chain's states, from `first_row` on. `last` holds the states before that.
+
+    The chances are cumulative[replicate or 0, row or 0, from, to].
+    """
+    by_replicate = _stride(cumulative.shape[0])
+    size = cumulative.shape[3]
+    by_row = _stride(cumulative.shape[1]) * size * size
     for r in range(len(shares)):
-        state = len(cumulative) - 1 if fresh else int(last[r])
-        for t in range(shares.shape[1]):
-            row = state
+        matrices = pointer(cumulative[r * by_replicate])
+        state = int(last[r])
+        for t in range(first_row, shares.shape[1]):
+            leaving = advance(matrices, t * by_row + state * size)
             state = 0
-            for j in range(cumulative.shape[1] - 1):
-                state += shares[r, t] >= cumulative[row, j]
+            for j in range(size - 1):
+                state += shares[r, t] >= leaving[j]
             shares[r, t] = state
         last[r] = state

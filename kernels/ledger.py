@@ -30,13 +30,14 @@ class Ledger(NamedTuple):
 
     first_replicate: int  # the present chunk's, among the ledger's own
     times: np.ndarray  # those that are recorded, in rising order
-    records: np.ndarray  # [name, recorded time, replicate]: the series, the forced parameters, and any log_total
+    records: np.ndarray  # [name, recorded time, replicate]: the series, the first forced parameters, any log_total
     linear: bool  # the series are still to be multiplied by two to the exponent, which follows them
     burn_in: int  # the first time that is tallied
     sums: np.ndarray  # [replicate, :], with FIELDS numbers for each series
     histogram: np.ndarray  # [series, bin], shared by the replicates
     thresholds: np.ndarray
-    falls: np.ndarray  # [replicate, threshold]: the time at which the total was first below it, or -1
+    watched: np.ndarray  # for each threshold, the place of its series
+    falls: np.ndarray  # [replicate, threshold]: the time at which its series was first below it, or -1
 
 
 class Page(NamedTuple):
@@ -111,7 +112,8 @@ def _unscale(page: Page, replicate: int, series: int) -> None:
 @inlined
 def _record(ledger: Ledger, page: Page, forced: np.ndarray, time: int, first_due: int, stop_due: int) -> None:
     series = len(ledger.histogram)
-    for name in range(series + len(forced)):
+    names = len(ledger.records) - 1 if ledger.linear else len(ledger.records)
+    for name in range(names):
         if name < series:
             source = _values(page, name, 0)
             stride = page.series.shape[2]
@@ -140,13 +142,14 @@ def _tally(ledger: Ledger, page: Page, replicate: int, time: int) -> None:
         seen = time + skip - ledger.burn_in
         tally_series(values, page.rows - skip, seen, advance(sums, series * FIELDS), pointer(ledger.histogram[series]))
 
-    totals = _values(page, TOTAL, replicate)
     falls = ledger.falls[ledger.first_replicate + page.first_replicate + replicate]
     for place in range(len(falls)):
         threshold = ledger.thresholds[place]
-        if falls[place] < 0 and sums[TOTAL * FIELDS + LOWEST] < threshold:
+        watched = ledger.watched[place]
+        if falls[place] < 0 and sums[watched * FIELDS + LOWEST] < threshold:
+            values = _values(page, watched, replicate)
             for row in range(skip, page.rows):
-                if totals[row] < threshold:
+                if values[row] < threshold:
                     falls[place] = time + row
                     break
 

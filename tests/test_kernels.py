@@ -9,7 +9,7 @@ from scipy import special
 
 from ipmfast.discrete.assembler import Assembler
 from ipmfast.discrete.mesh import Axis
-from ipmfast.forcing.draws import as_normal
+from ipmfast.forcing.sampling import as_normal
 from ipmfast.kernels import arithmetic, draws, instructions
 from ipmfast.language.functions import ARITHMETIC, evaluate, finish
 from ipmfast.language.graph import name

@@ -172,8 +172,12 @@ def test_the_reach_of_a_signal_holds_all_its_values():
     random = np.random.default_rng(0)
     leaves = ["t", "2", "-0.5", "0", "u", "uniform(-1, 2)", "normal(1, 0)", "normal(0, 1)", "choice([1, 3])"]
     leaves += ["markov([[0.5, 0.5], [0.2, 0.8]])", "markov([-2, 5], [[0.5, 0.5], [0.2, 0.8]])", "lognormal(0, 1)"]
+    leaves += ["beta(0.5, 2)", "beta(2, 2, -3, -1)", "gamma(2, 3)", "poisson(2)", "poisson(0)", "e[0]", "e[1]"]
+    leaves += ["truncated_normal(0, 3, -1, 2)", "markov([[1 - u / 2, u / 2], [0.5, 0.5]])"]
     forms = ["({} + {})", "({} - {})", "({} * {})", "({} % 3 + {})", "sin({}) * {}", "min({}, {})", "({} > {})"]
     forms += ["where({} < 1, 4, {})", "logistic({}) / (2 + abs({}))", "({} == {})", "normal({}, abs({}))"]
+    forms += ["lag(uniform(1, 2), 2, {}) * {}", "choice([{}, {}])", "markov([[0.5, 0.5], [0.2, 0.8]], [{}, {}])"]
+    joint = "correlated_normal([[1, -0.5], [-0.5, 2]], uniform(-1, 2))"
 
     def signal(depth):
         return random.choice(forms).format(signal(depth - 1), signal(depth - 1)) if depth else random.choice(leaves)
@@ -181,7 +185,7 @@ def test_the_reach_of_a_signal_holds_all_its_values():
     definition = load("three-stage").discretize()._discrete.definition
     for trial in range(300):
         text = str(signal(trial % 3))
-        signals = Forcing(definition, {"u": text}, trial, "cycle")
+        signals = Forcing(definition, {"u": text, "e": joint} if "e[" in text else {"u": text}, trial, "cycle")
         reach = reach_of(signals)
         low, high = reach.ranges.get("u") or (reach.held.get("u", 1),) * 2
         values = signals.sample(Window(0, 500))["u"]

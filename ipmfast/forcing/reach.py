@@ -9,10 +9,13 @@ import numpy as np
 
 from ipmfast.definition.definition import Definition
 from ipmfast.errors import InputError
+from ipmfast.forcing.covariance import lower_factor
+from ipmfast.forcing.expressions import CORRELATED, shape_of
 from ipmfast.forcing.signals import Forcing, read_sources
 from ipmfast.language.functions import Values, evaluate
 from ipmfast.language.graph import Expr
 from ipmfast.language.intervals import ANYTHING, Range, range_of
+from ipmfast.language.parser import LIST
 
 Ends = tuple[float, float]  # the least and the greatest value; either may be infinite
 
@@ -52,7 +55,10 @@ def reach_of(signals: Forcing, unknown: Collection[str] = ()) -> Reach:
     parameters = signals.definition.parameters
     known: dict[str, Ends] = {"t": TIMES, **dict.fromkeys(unknown, UNBOUNDED)}
     for name, source in signals.in_order():
-        if isinstance(source, Expr):
+        if isinstance(source, Expr) and source.op == CORRELATED:
+            known[name] = UNBOUNDED
+            known |= _ends_of_components(name, source, known, parameters)
+        elif isinstance(source, Expr):
             known[name] = _ends_of(source, known, parameters)
         elif isinstance(source, np.ndarray) and source.size:
             known[name] = (float(source.min()), float(source.max()))
@@ -92,12 +98,43 @@ def _ends_of(signal: Expr, known: Mapping[str, Ends], parameters: Values) -> End
     for part in signal.order:
         if part.op == "name" and part.value in known:
             ranges[part] = Range(*known[part.value])
+        elif part.op == "component":
+            ranges[part] = Range(*known.get(_component_key(part.args[0].value, part.value), UNBOUNDED))
         elif not part.args:
             ranges[part] = _spanning(evaluate(part, parameters))
         else:
             ranges[part] = _range_of_operation(part, ranges, parameters)
     low, high = ranges[signal]
     return float(low), float(high)
+
+
+def _component_key(signal: str, component: int) -> str:
+    return f"component {component} of {signal}"
+
+
+def _ends_of_components(name: str, joint: Expr, known: Mapping[str, Ends], parameters: Values) -> dict[str, Ends]:
+    """Those of a joint draw, where its covariance is a fixed and valid matrix."""
+    covariance, *noises = joint.args
+    if covariance.args:
+        return {}
+    try:
+        factor = lower_factor(evaluate(covariance, parameters))
+    except InputError:  # a run will say what is wrong
+        return {}
+    ends = {}
+    for component, weights in enumerate(factor.tolist()):
+        low = high = 0.0
+        for weight, noise in zip(weights, noises, strict=True):
+            if weight:
+                terms = [weight * end for end in known[noise.value]]
+                low += min(terms)
+                high += max(terms)
+        ends[_component_key(name, component)] = (low, high)
+    return ends
+
+
+def _union(*ranges: Range) -> Range:
+    return Range(np.min([each.low for each in ranges]), np.max([each.high for each in ranges]))
 
 
 def _spanning(values: float | np.ndarray) -> Range:
@@ -108,14 +145,22 @@ def _range_of_operation(part: Expr, ranges: Mapping[Expr, Range], parameters: Va
     arguments = [ranges[argument] for argument in part.args]
     if part.op == "uniform":
         return Range(arguments[0].low, arguments[1].high)
-    if part.op in ("normal", "ar1") and arguments[1].magnitude == 0:
+    if part.op in ("normal", "ar1", "truncated_normal") and arguments[1].magnitude == 0:
         return arguments[0]
-    if part.op == "lognormal":
+    if part.op in ("truncated_normal", "beta"):
+        return Range(arguments[2].low, arguments[3].high) if arguments[2:] else Range(0.0, 1.0)
+    if part.op == "poisson" and arguments[0].magnitude == 0:
+        return Range(0.0, 0.0)
+    if part.op in ("lognormal", "gamma", "poisson"):
         return Range(0.0, np.inf)
+    if part.op == "lag":
+        return _union(arguments[0], arguments[2])
+    if part.op == LIST:
+        return _union(*arguments)
     if part.op in ("choice", "index"):
         return arguments[0]
     if part.op == "markov":
-        return _values_of_chain(part, parameters)
+        return _values_of_chain(part, ranges, parameters)
     if part.op in ("sin", "cos"):
         return Range(-1.0, 1.0)
     if part.op == "*" and any(argument.magnitude == 0 for argument in arguments):  # a signal is never infinite
@@ -126,12 +171,14 @@ def _range_of_operation(part: Expr, ranges: Mapping[Expr, Range], parameters: Va
     return range_of(part, dict(zip(part.args, arguments, strict=True)))
 
 
-def _values_of_chain(chain: Expr, parameters: Values) -> Range:
+def _values_of_chain(chain: Expr, ranges: Mapping[Expr, Range], parameters: Values) -> Range:
     """Those of its list, or else the numbers of its states."""
-    if any(argument.args or not argument.names <= parameters.keys() for argument in chain.args):
+    shapes = {name: np.shape(parameters[name]) for name in chain.names if name in parameters}
+    matrix, *lists = sorted(chain.args, key=lambda argument: len(shape_of(argument, shapes)), reverse=True)
+    shape = shape_of(matrix, shapes)
+    if len(shape) != 2:
         return ANYTHING
-    matrix, *lists = sorted((evaluate(argument, parameters) for argument in chain.args), key=np.ndim, reverse=True)
-    return _spanning(lists[0] if lists else np.arange(len(np.atleast_1d(matrix))))
+    return ranges[lists[0]] if lists else Range(0.0, shape[0] - 1.0)
 
 
 def _divisor_of_remainder(part: Expr) -> Expr | None:

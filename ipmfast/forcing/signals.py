@@ -5,7 +5,7 @@ from __future__ import annotations
 import graphlib
 import numbers
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,20 +15,16 @@ from ipmfast.columns.reference import as_reference
 from ipmfast.columns.series import Series, warn_of_different_years
 from ipmfast.columns.sheet import Sheet
 from ipmfast.definition.definition import Definition
-from ipmfast.errors import InputError, located, quoted, unknown
-from ipmfast.forcing.draws import DRAWS, Stream, Window, stream_key
+from ipmfast.errors import InputError, located, quoted
+from ipmfast.forcing.draws import Stream, Window, stream_key
+from ipmfast.forcing.expressions import PICKS, SignalExpression, random_calls, read_expressions
 from ipmfast.forcing.time_functions import TimeFunction, call_with_times, require_pure
 from ipmfast.language.arguments import label
-from ipmfast.language.functions import ARITHMETIC, Values, evaluate, finish
 from ipmfast.language.graph import Expr
-from ipmfast.language.parser import parse
 from ipmfast.support.validation import as_finite, as_table
 
 SHORT_SERIES = ("refuse", "cycle", "resample")  # what may be done with a series that is shorter than the run
 
-# The "!" tells the parser that a function is random, so that two calls which look alike stay two draws.
-_FUNCTIONS = {**ARITHMETIC, **{f"{name}!": draw.argument_counts for name, draw in DRAWS.items()}}
-_TAKE_LISTS = tuple(name for name, draw in DRAWS.items() if draw.takes_lists)
 _ARRAYS_TO_PICK = 3  # the places, as they are drawn, made whole and kept in range
 
 Signal = str | np.ndarray | TimeFunction  # an expression, a series, or a function of t
@@ -101,7 +97,7 @@ class Forcing:
     series
         The signals that are arrays, by name.
     memory_size
-        How many numbers each replicate carries from one window to the next: one for each call of a random function.
+        How many numbers each replicate carries from one window to the next, for its random calls and its lags.
     """
 
     def __init__(
@@ -120,18 +116,22 @@ class Forcing:
         self.series = {name: source for name, source in sources.items() if isinstance(source, np.ndarray)}
         self.resample_together = resample_together or len({len(series) for series in self.series.values()}) < 2
 
-        self._expressions = _parse_expressions(definition, sources)
-        uses = {name: self._signals_used_by(name) for name in sorted(sources)}
+        for name in sources:
+            with located(f"forcing of {name}"):
+                _require_forcible(definition, name)
+        texts = {name: source for name, source in sources.items() if isinstance(source, str)}
+        self._graphs = read_expressions(texts, sources, definition.parameters)
+        self._signals: dict[str, Signal | Expr] = {**sources, **self._graphs}  # with the noises of joint draws
+        uses = {name: self._signals_used_by(name) for name in sorted(self._signals)}
         self.serving = {name for used in uses.values() for name in used}
         definition.require_parameters(sources.keys() - self.serving)
         self._order = _evaluation_order(uses)
 
-        self._random_calls = {
-            name: [part for part in expr.order if part.op in DRAWS] for name, expr in self._expressions.items()
+        self._expressions = {
+            name: SignalExpression(name, graph, definition.parameters) for name, graph in self._graphs.items()
         }
-        self.memory_size = sum(len(calls) for calls in self._random_calls.values())
-        only_expressions = len(self._expressions) == len(sources)
-        self._needs_times = not only_expressions or any("t" in expr.names for expr in self._expressions.values())
+        self.memory_size = sum(expression.memory_size for expression in self._expressions.values())
+        self._needs_times = len(texts) < len(sources) or any("t" in graph.names for graph in self._graphs.values())
 
         for name, source in sources.items():
             if callable(source):
@@ -143,32 +143,32 @@ class Forcing:
 
     def _signals_used_by(self, name: str) -> list[str]:
         """A signal's own name does not count: there it stands for the parameter's value in the model."""
-        if name not in self._expressions:
+        if name not in self._graphs:
             return []
-        return sorted(used for used in self._expressions[name].names if used in self.sources and used != name)
+        return sorted(used for used in self._graphs[name].names if used in self._signals and used != name)
 
     def in_order(self) -> list[tuple[str, Signal | Expr]]:
         """Each signal by name, after those that it uses. An expression is given as its graph."""
-        return [(name, self._expressions.get(name, self.sources[name])) for name in self._order]
+        return [(name, self._signals[name]) for name in self._order]
 
     @property
     def is_random(self) -> bool:
         """Whether the values depend on the seed."""
         resamples = bool(self.series) and self.short_series == "resample"
-        return self.memory_size > 0 or resamples
+        return resamples or any(random_calls(graph) for graph in self._graphs.values())
 
     @property
     def follows_time(self) -> bool:
         """Whether any signal goes by the time itself, and so may be shared among replicates."""
         in_order = bool(self.series) and self.short_series != "resample"
-        uses_t = any("t" in expr.names for expr in self._expressions.values())
+        uses_t = any("t" in graph.names for graph in self._graphs.values())
         return in_order or uses_t or any(callable(source) for source in self.sources.values())
 
     @property
     def arrays_per_window(self) -> int:
         """About how many arrays of a window's size `values` makes: one for each operation, and more for a pick."""
-        operations = [part.op for expr in self._expressions.values() for part in expr.order if part.args]
-        picks = len(self.sources) - len(self._expressions) + sum(op in _TAKE_LISTS for op in operations)
+        operations = [part.op for graph in self._graphs.values() for part in graph.order if part.args]
+        picks = len(self._signals) - len(self._graphs) + sum(op in PICKS for op in operations)
         return max(1, len(operations) + _ARRAYS_TO_PICK * picks)
 
     @property
@@ -193,34 +193,25 @@ class Forcing:
     def values(self, window: Window, memory: np.ndarray) -> np.ndarray:
         """The forced parameters within a window, as values[name, replicate, row].
 
-        The draws go on from memory[replicate, random call], and leave in it what they need next.
+        The draws go on from memory[replicate, :], and leave in it what they need next.
         """
         known = dict(self.definition.parameters)
         if self._needs_times:
             known["t"] = np.arange(window.time, window.time + window.rows, dtype=float)[None]
-        memories = iter(memory.T)
         for name in self._order:
-            source = self.sources[name]
+            source = self._signals[name]
             try:
-                if isinstance(source, str):
-                    known[name] = self._from_expression(name, window, known, memories)
-                elif isinstance(source, np.ndarray):
+                if isinstance(source, np.ndarray):
                     known[name] = self._from_series(source, window)
-                else:
+                elif callable(source):
                     known[name] = call_with_times(source, known["t"])
+                else:
+                    expression = self._expressions[name]
+                    known[name] = expression.values(self.seed, window, known, memory)
+                    memory = memory[:, expression.memory_size :]
             except InputError as error:
                 raise InputError(f"forcing of {name}: {error}") from error.__cause__
         return _stacked([known[name] for name in self.names], window.shape)
-
-    def _from_expression(self, name: str, window: Window, known: Values, memories: Iterator[np.ndarray]) -> np.ndarray:
-        """Make the signal's random calls, innermost first and each with the next of the `memories`; then the rest."""
-        computed: dict[Expr, np.ndarray] = {}
-        for position, call in enumerate(self._random_calls[name]):
-            stream = Stream(stream_key(self.seed, name, position), window, next(memories))
-            with np.errstate(all="ignore"):
-                arguments = [evaluate(argument, known, computed) for argument in call.args]
-                computed[call] = DRAWS[call.op].function(stream, *arguments)
-        return evaluate(self._expressions[name], known, computed)
 
     def _from_series(self, series: np.ndarray, window: Window) -> np.ndarray:
         rows = self._rows_of_series(len(series), window)
@@ -258,24 +249,11 @@ class Forcing:
         return {name: values[all_finite] for name, values in sample.items()}
 
 
-def _parse_expressions(definition: Definition, sources: Mapping[str, Signal]) -> dict[str, Expr]:
-    """Check that each name can be forced, and parse the signals that are expressions."""
-    shapes = {name: np.shape(value) for name, value in definition.parameters.items()}
-    shapes |= dict.fromkeys([*sources, "t"], ())
-    expressions = {}
-    for name, source in sources.items():
-        with located(f"forcing of {name}"):
-            if np.ndim(definition.parameters.get(name, 0)):
-                raise InputError("a list cannot be forced; force the parameter that indexes it.")
-            if name in definition.output_names or name == "t":
-                raise InputError("a run records something else under that name; rename the parameter.")
-            if isinstance(source, str):
-                expr = finish(parse(source, _FUNCTIONS), shapes, _TAKE_LISTS)
-                undefined = expr.names - shapes.keys()
-                if undefined:
-                    raise unknown("name", min(undefined), shapes)
-                expressions[name] = expr
-    return expressions
+def _require_forcible(definition: Definition, name: str) -> None:
+    if np.ndim(definition.parameters.get(name, 0)):
+        raise InputError("a list cannot be forced; force the parameter that indexes it.")
+    if name in definition.output_names or name == "t":
+        raise InputError("a run records something else under that name; rename the parameter.")
 
 
 def _evaluation_order(uses: Mapping[str, list[str]]) -> list[str]:

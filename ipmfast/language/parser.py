@@ -24,6 +24,8 @@ Arities = Mapping[str, tuple[int, ...]]
 # apart from every other. Its op is the plain name.
 DRAW_MARK = "!"
 
+LIST = "[]"  # among the `Arities`, it lets a list hold expressions. Such a list is a node of this op, with them as args
+
 _TOKEN = re.compile(
     r"\s*(?:"
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
@@ -65,6 +67,10 @@ _FROM_R = {
     "rlnorm": "lognormal(mu, sigma)",
     "dunif": "uniform(low, high)",
     "runif": "uniform(low, high)",
+    "rbeta": "beta(a, b)",
+    "rgamma": "gamma(shape, scale)",
+    "rpois": "poisson(mean)",
+    "mvrnorm": "correlated_normal(covariance)",
     "pmin": "min(a, b)",
     "pmax": "max(a, b)",
     "sample": "choice([1, 2])",
@@ -105,6 +111,12 @@ def _arguments_in_words(arities: tuple[int, ...]) -> str:
     if len(arities) > 2:
         counts += " or more"
     return f"{counts} arguments"
+
+
+def _is_plain(item: Expr) -> bool:
+    """Whether it is a number, a fraction, or a list of those."""
+    is_fraction = item.op == "/" and all(argument.op == "number" for argument in item.args)
+    return is_fraction or item.op in ("number", "table")
 
 
 class _Parser:
@@ -227,7 +239,7 @@ class _Parser:
         elif function in _FROM_R:
             raise InputError(f"{function}() is R's; write {_FROM_R[function]}.")
         else:
-            raise unknown("function", function, (key.removesuffix(DRAW_MARK) for key in self.functions))
+            raise unknown("function", function, (key.removesuffix(DRAW_MARK) for key in self.functions if key != LIST))
         args = self.items(")")
         if len(args) not in arities:
             raise InputError(f"{function}() takes {_arguments_in_words(arities)}, not {len(args)}.")
@@ -235,6 +247,8 @@ class _Parser:
 
     def table(self, items: list[Expr]) -> Expr:
         """The node for a list of numbers, or for a list of such lists."""
+        if LIST in self.functions and not all(map(_is_plain, items)):
+            return node(LIST, *items)
         rows = [item.value.values if item.op == "table" else self.constant(item) for item in items]
         shapes = {np.shape(row) for row in rows}
         if len(shapes) > 1 or np.ndim(rows[0]) > 1:

@@ -160,6 +160,7 @@ class _Work:
             sums=self.piece.state.sums,
             histogram=self.piece.state.histogram,
             thresholds=np.array(job.settings.thresholds, dtype=float),
+            watched=np.zeros(len(job.settings.thresholds), dtype=np.int64),
             falls=self.piece.state.falls,
         )
 
