@@ -36,7 +36,8 @@ _HOMES = {
     "results.sweep": ("Sweep",),
     "results.bifurcation": ("Bifurcation",),
     "storage.settings": ("Settings",),
-    "storage.summary": ("Summary", "Statistics", "ExtinctionCurve"),
+    "storage.extinction": ("ExtinctionCurve",),
+    "storage.summary": ("Summary", "Statistics"),
     "analysis.theorems.equilibria": ("Equilibrium",),
     "analysis.theorems.bounds": ("Bounds",),
     "analysis.theorems.condition": ("Condition",),
@@ -95,8 +96,9 @@ if TYPE_CHECKING:
     from ipmfast.results.run import Run
     from ipmfast.results.stochastic_growth import StochasticGrowth
     from ipmfast.results.sweep import Sweep
+    from ipmfast.storage.extinction import ExtinctionCurve
     from ipmfast.storage.settings import Settings
-    from ipmfast.storage.summary import ExtinctionCurve, Statistics, Summary
+    from ipmfast.storage.summary import Statistics, Summary
 else:
 
     def __getattr__(name: str) -> object:

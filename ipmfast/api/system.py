@@ -26,7 +26,10 @@ from ipmfast.analysis.sweeps.doubts import one_warning
 from ipmfast.analysis.sweeps.models import SweptModels
 from ipmfast.analysis.sweeps.threshold import threshold
 from ipmfast.analysis.theorems.equilibria import Balance
+from ipmfast.api.drawing import Draws
 from ipmfast.api.sweeping import sweep
+from ipmfast.definition.definition import RECRUITMENT_SERIES
+from ipmfast.definition.parameter_table import Ignore
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.operators import Operator, arrival_vector
 from ipmfast.engine.interface import Scenario
@@ -38,12 +41,12 @@ from ipmfast.results.run import Run
 from ipmfast.results.stochastic_growth import StochasticGrowth
 from ipmfast.results.sweep import Sweep
 from ipmfast.simulation import launch
-from ipmfast.simulation.starts import miscounted_initials, start_counts
+from ipmfast.simulation.starts import miscounted_initials, require_one_start, start_counts
 from ipmfast.storage.settings import Settings
+from ipmfast.storage.thresholds import TOTAL, GivenThresholds, read_thresholds
 from ipmfast.support.executors import Execution
 from ipmfast.support.validation import as_count, as_finite, as_option, as_path, as_table
 
-MOST_REPLICATES = 10**9
 LARGEST_SEED = 10**40  # room for a seed of 128 bits
 DRAWN_SEED_BITS = 63  # fits a signed 64-bit integer
 
@@ -164,13 +167,15 @@ class System:
         steps: float,
         forcing: Mapping[str, object] | None = None,
         *,
-        replicates: float = 1,
+        replicates: float | None = None,
+        draws: object = None,
+        ignore: Ignore = (),
         seed: int | None = None,
         start: object = None,
         every: float = 1,
         state_every: float | None = None,
         burn_in: float = 0,
-        threshold: float | Sequence[float] | None = None,
+        threshold: GivenThresholds = None,
         short_series: str = "refuse",
         output: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
@@ -190,8 +195,13 @@ class System:
             "file.csv:column", an array or a pandas or xarray object of shape (steps,) or (steps, replicates), or a
             function of the times. None turns off a signal of the model's own. A value such as -999 is refused as a
             code for a missing one, unless it is named as in "file.csv:column:real=-999", or is in a plain array.
-        replicates : int, default 1
-            How many populations to run, each with its own random draws.
+        replicates : int, optional
+            How many populations to run, each with its own random draws. By default one, or one for each row of `draws`.
+        draws : str, path, DataFrame or dict, optional
+            A table of parameter values, as for `sweep`. Each replicate keeps one row for the whole run, and signals see
+            its values. Fewer replicates than rows take the first rows; a multiple of the rows takes them all in turn.
+        ignore : str or list of str, optional
+            Columns of that table to pass over, or patterns such as "*__". "*" stands for all that are no parameter.
         seed : int, optional
             The same seed gives the same draws. By default one is drawn, and recorded in the run.
         start : str, path, array_like, callable or dict, optional
@@ -203,8 +213,9 @@ class System:
             The steps between records of the whole size distribution. By default only the first and last are kept.
         burn_in : int, default 0
             The first step that the summary counts.
-        threshold : float or list of float, optional
-            Quasi-extinction thresholds. The summary says when each replicate's total first fell below each.
+        threshold : float, dict or list, optional
+            Quasi-extinction thresholds: levels of the total, or of any series by name, as in ``{"adults": [10, 50]}``.
+            A list may hold both. The summary says when each replicate first fell below each.
         short_series : {"refuse", "cycle", "resample"}, default "refuse"
             What to do with a series that has fewer values than there are steps.
         output : str or path, optional
@@ -227,7 +238,7 @@ class System:
         Raises
         ------
         InputError
-            If a setting or file cannot be used, or the forcing makes a rate invalid.
+            If a setting or file cannot be used, or the forcing or a row of the draws makes a rate invalid.
 
         Warns
         -----
@@ -244,38 +255,48 @@ class System:
         """
         discrete = self._discrete
         sources, descriptions = read_sources(self._with_own_forcing(forcing), short_series)
+        table = Draws.read(discrete.definition, draws, ignore, replicates)
+        of_recruitment = RECRUITMENT_SERIES if discrete.definition.recruitment else ()
+        thresholds = read_thresholds(threshold, [TOTAL, *of_recruitment, *discrete.definition.observables])
         settings = Settings(
             steps=as_count("steps", steps),
-            replicates=as_count("replicates", replicates, most=MOST_REPLICATES),
+            replicates=table.replicates,
             seed=_as_seed(seed),
             every=as_count("every", every),
             state_every=0 if state_every is None else as_count("state_every", state_every),
             burn_in=as_count("the burn-in", burn_in, least=0),
-            thresholds=_as_thresholds(threshold),
+            thresholds=[each.level for each in thresholds],
+            threshold_series=[each.series for each in thresholds],
             engine=as_option("engine", engine, ("auto", "direct")),
             rule=discrete.rule.kind,
             mesh=discrete.cells,
             forcing=descriptions,
             short_series=as_option("short_series", short_series, SHORT_SERIES),
             start=_describe_start(start),
+            draws=table.description,
+            drawn=table.names,
+            draw_rows=table.rows,
         )
-        signals = Forcing(discrete.definition, sources, settings.seed, short_series)
+        signals = Forcing(discrete.definition, sources, settings.seed, short_series, draws=table.by_replicate())
         execution = Execution(threads, executor, progress)
         path = None if output is None else _as_run_path(output)
-        counts = self._start_counts(start)
+        counts = self._start_counts(start, table.names)
 
+        told = table.check(discrete, signals, execution)
         label = discrete.definition.label
         checks = RunChecks.of(self._inspection, signals, settings.steps)
+        rows_say_all = bool(table.rows) and not signals.by_signals
         with located(label):
-            flaws = checks.under_the_forcing() if self._checks_runs else []
+            flaws = of_other_kinds(checks.under_the_forcing(), told) if self._checks_runs and not rows_say_all else []
         self._warn_once(flaws)
         own_start_is_empty = start is None and not counts.any()
         for message in before_a_run(discrete, signals, settings, own_start_is_empty):
             warn(message)
         scenario = Scenario(discrete, counts, signals.names)
-        run = Run(launch.simulate(scenario, signals, settings, execution, path, overwrite))
+        with table.naming_rows():
+            run = Run(launch.simulate(scenario, signals, settings, execution, path, overwrite))
         if self._checks_runs:
-            self._warn_once(of_other_kinds(checks.at_the_densities_of(lambda: run.summary), flaws))
+            self._warn_once(of_other_kinds(checks.at_the_densities_of(lambda: run.summary), flaws + told))
         return run
 
     def analyze(self, **forcing: ArrayLike) -> Analysis:
@@ -560,10 +581,11 @@ class System:
             signals.update(as_table("the forcing", forcing))
         return {key: signal for key, signal in signals.items() if signal is not None}
 
-    def _start_counts(self, start: object) -> np.ndarray:
+    def _start_counts(self, start: object, drawn: Sequence[str]) -> np.ndarray:
         at_equilibrium = isinstance(start, str) and start == "equilibrium"
         if not at_equilibrium:
-            return start_counts(self._discrete, start)
+            return start_counts(self._discrete, start, drawn)
+        require_one_start("the equilibrium", {name for root in self._discrete.roots for name in root.names}, drawn)
         balance = Balance.of(self._inspection.matrices)
         if not (balance and balance.equilibria):
             raise self._discrete.fault(
@@ -594,12 +616,6 @@ def _as_seed(seed: int | None) -> int:
     if seed is None:
         return secrets.randbits(DRAWN_SEED_BITS)
     return as_count("the seed", seed, least=0, most=LARGEST_SEED)
-
-
-def _as_thresholds(given: float | Sequence[float] | None) -> list[float]:
-    if given is None or np.asarray(given, dtype=object).size == 0:
-        return []
-    return np.ravel(as_finite("the threshold", given, (0, 1))).tolist()
 
 
 def _as_run_path(output: str | os.PathLike[str]) -> Path:

@@ -119,7 +119,9 @@ def _define_run(run: ArgumentParser) -> None:
     run.add_argument(
         "--short-series", default="refuse", choices=("refuse", "cycle", "resample"), help="what to do with a series"
     )
-    run.add_argument("--replicates", default=1, metavar="R", help="independent runs of the random forcing")
+    run.add_argument("--replicates", metavar="R", help="independent runs (default: 1, or one for each row of --draws)")
+    run.add_argument("--draws", metavar="TABLE", help="a CSV of parameter values; each replicate keeps one row")
+    _add_ignore(run)
     run.add_argument("--seed", metavar="S", help="default: drawn, and recorded in the file")
     _add_repeatable(run, "--start", "START", "'equilibrium', a CSV or run file, or STATE=DENSITY")
     run.add_argument("--every", default=1, metavar="K", help="record the totals every K steps")
@@ -127,14 +129,7 @@ def _define_run(run: ArgumentParser) -> None:
         "--state-every", metavar="K", help="record the whole state every K steps (default: first and last)"
     )
     run.add_argument("--burn-in", default=0, metavar="T", help="leave the first T steps out of the summary")
-    run.add_argument(
-        "--threshold",
-        action="append",
-        default=[],
-        type=float,
-        metavar="TOTAL",
-        help="time the first fall below this total",
-    )
+    _add_repeatable(run, "--threshold", "LEVEL", "time the first fall of the total below it; or SERIES=LEVEL")
     run.add_argument("--engine", default="auto", choices=("auto", "direct"), help="direct iterates the full operator")
     _add_workers(run)
 

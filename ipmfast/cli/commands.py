@@ -19,7 +19,15 @@ from typing import TYPE_CHECKING, Any, TextIO
 import numpy as np
 
 import ipmfast
-from ipmfast.cli.values import read_mesh, read_pairs, read_parameters, read_ranges, read_start
+from ipmfast.cli.values import (
+    read_ignored,
+    read_mesh,
+    read_pairs,
+    read_parameters,
+    read_ranges,
+    read_start,
+    read_thresholds,
+)
 from ipmfast.definition.library import built_in
 from ipmfast.errors import InputError, quoted, unknown
 from ipmfast.storage.damage import DamagedFile
@@ -52,7 +60,9 @@ def run(options: Namespace) -> None:
             every=options.every,
             state_every=options.state_every,
             burn_in=options.burn_in,
-            threshold=options.threshold,
+            threshold=read_thresholds(options.threshold),
+            draws=options.draws,
+            ignore=read_ignored(options.ignore),
             short_series=options.short_series,
             output=options.output,
             overwrite=options.overwrite,

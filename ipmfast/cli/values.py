@@ -65,6 +65,19 @@ def read_start(items: Sequence[str]) -> dict[str, str] | str | None:
     return read_pairs("--start", items, "STATE=DENSITY")
 
 
+def read_thresholds(items: Sequence[str]) -> list[float | dict[str, float]]:
+    """Each --threshold, which is a level of the total, or SERIES=LEVEL."""
+    thresholds: list[float | dict[str, float]] = []
+    for item in items:
+        series, has_series, text = item.rpartition("=")
+        try:
+            level = float(text)
+        except ValueError:
+            raise InputError(f"--threshold takes a number, or SERIES=NUMBER, not {quoted(item)}.") from None
+        thresholds.append({series.strip(): level} if has_series else level)
+    return thresholds
+
+
 def read_ignored(items: Sequence[str]) -> list[str]:
     """The columns of --ignore, which may be repeated or list several."""
     return [*items, *(name.strip() for item in items for name in item.split(","))]

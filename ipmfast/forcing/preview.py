@@ -56,13 +56,13 @@ def preview(discrete: Discretisation, forcing: Forcing, steps: int, replicates: 
     Otherwise it only goes as far as the longest series.
     """
     is_quick = steps * replicates < QUICK_RUN and not forcing.series
-    if not forcing.names or steps < TRIAL_ROWS or is_quick:
+    if not forcing.by_signals or steps < TRIAL_ROWS or is_quick:
         return
 
     doubtful = _fails_at_extremes(discrete, forcing, steps, replicates)
     longest_series = max(map(len, forcing.series.values()), default=0)
     horizon = steps if doubtful else min(steps, longest_series)
-    replicates_differ = forcing.has_columns or (doubtful and forcing.is_random)
+    replicates_differ = forcing.has_columns or (doubtful and (forcing.is_random or forcing.draws))
     count = replicates if replicates_differ else 1
 
     memory = np.zeros((count, forcing.memory_size))

@@ -54,6 +54,7 @@ def reach_of(signals: Forcing, unknown: Collection[str] = ()) -> Reach:
     """Whatever the values of the parameters in `unknown` are."""
     parameters = signals.definition.parameters
     known: dict[str, Ends] = {"t": TIMES, **dict.fromkeys(unknown, UNBOUNDED)}
+    known |= {name: (float(values.min()), float(values.max())) for name, values in signals.draws.items() if name != "t"}
     for name, source in signals.in_order():
         if isinstance(source, Expr) and source.op == CORRELATED:
             known[name] = UNBOUNDED

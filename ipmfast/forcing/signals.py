@@ -25,6 +25,7 @@ from ipmfast.support.validation import as_finite, as_table
 
 SHORT_SERIES = ("refuse", "cycle", "resample")  # what may be done with a series that is shorter than the run
 
+_PILOT_SEED = "pilot"
 _ARRAYS_TO_PICK = 3  # the places, as they are drawn, made whole and kept in range
 
 Signal = str | np.ndarray | TimeFunction  # an expression, a series, or a function of t
@@ -88,12 +89,16 @@ class Forcing:
     Resampled series of one length take the same rows, like the columns of a table, and those of different lengths are
     independent. With `resample_together`, as in runs that were begun in file format 1, they all follow one draw.
 
+    A parameter among the `draws` has one value for each replicate, which takes the place of its value in the model.
+
     Attributes
     ----------
     names
-        The forced parameters, in the order of `values`.
+        The parameters that vary, in the order of `values`: those `by_signals`, and then the rest of the draws.
+    by_signals
+        Those that a signal forces.
     serving
-        The signals that other signals use.
+        The signals and the draws that signals use.
     series
         The signals that are arrays, by name.
     memory_size
@@ -107,12 +112,15 @@ class Forcing:
         seed: int | str,
         short_series: str,
         resample_together: bool = False,
+        draws: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         self.definition = definition
         self.sources = sources
         self.seed = seed
         self.short_series = short_series
-        self.names = tuple(sorted(name for name in sources if name in definition.parameters))
+        self.draws = dict(draws or {})
+        self.by_signals = tuple(sorted(name for name in sources if name in definition.parameters))
+        self.names = (*self.by_signals, *sorted(self.draws.keys() - sources.keys()))
         self.series = {name: source for name, source in sources.items() if isinstance(source, np.ndarray)}
         self.resample_together = resample_together or len({len(series) for series in self.series.values()}) < 2
 
@@ -126,6 +134,10 @@ class Forcing:
         self.serving = {name for used in uses.values() for name in used}
         definition.require_parameters(sources.keys() - self.serving)
         self._order = _evaluation_order(uses)
+        for name in self.draws:
+            self._require_no_clash(name)
+            if any(name in graph.names for other, graph in self._graphs.items() if other != name):
+                self.serving.add(name)
 
         self._expressions = {
             name: SignalExpression(name, graph, definition.parameters) for name, graph in self._graphs.items()
@@ -139,7 +151,22 @@ class Forcing:
                     require_pure(source)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Forcing, (self.definition, self.sources, self.seed, self.short_series, self.resample_together)
+        return Forcing, (
+            self.definition,
+            self.sources,
+            self.seed,
+            self.short_series,
+            self.resample_together,
+            self.draws,
+        )
+
+    def _require_no_clash(self, drawn: str) -> None:
+        is_built_on = drawn in self._graphs and drawn in self._graphs[drawn].names
+        if drawn in self.sources and not is_built_on:
+            raise InputError(
+                f"{drawn} is both drawn and forced, so its draws would have no effect. Build the signal on them, as in "
+                f'"{drawn} + normal(0, 0.1)"; or turn it off with None, or ignore the column.'
+            )
 
     def _signals_used_by(self, name: str) -> list[str]:
         """A signal's own name does not count: there it stands for the parameter's value in the model."""
@@ -169,7 +196,7 @@ class Forcing:
         """About how many arrays of a window's size `values` makes: one for each operation, and more for a pick."""
         operations = [part.op for graph in self._graphs.values() for part in graph.order if part.args]
         picks = len(self._signals) - len(self._graphs) + sum(op in PICKS for op in operations)
-        return max(1, len(operations) + _ARRAYS_TO_PICK * picks)
+        return max(1, len(operations) + len(self.draws) + _ARRAYS_TO_PICK * picks)
 
     @property
     def has_columns(self) -> bool:
@@ -195,7 +222,8 @@ class Forcing:
 
         The draws go on from memory[replicate, :], and leave in it what they need next.
         """
-        known = dict(self.definition.parameters)
+        drawn = self._from_draws(window)
+        known = self.definition.parameters | drawn
         if self._needs_times:
             known["t"] = np.arange(window.time, window.time + window.rows, dtype=float)[None]
         for name in self._order:
@@ -211,7 +239,19 @@ class Forcing:
                     memory = memory[:, expression.memory_size :]
             except InputError as error:
                 raise InputError(f"forcing of {name}: {error}") from error.__cause__
-        return _stacked([known[name] for name in self.names], window.shape)
+        return _stacked([known[name] if name in self.sources else drawn[name] for name in self.names], window.shape)
+
+    def _from_draws(self, window: Window) -> dict[str, np.ndarray]:
+        """Each replicate keeps its row. A pilot stands for them all, so it takes another at each time."""
+        if self.draws and self.seed == _PILOT_SEED:
+            rows = self._random_rows("draws", min(map(len, self.draws.values())), window)
+            return {name: values[rows] for name, values in self.draws.items()}
+        own = slice(window.replicate, window.replicate + window.count)
+        return {name: values[own, None].copy() for name, values in self.draws.items()}
+
+    def _random_rows(self, table: str, length: int, window: Window) -> np.ndarray:
+        stream = Stream(stream_key(self.seed, table), window, np.zeros(0))
+        return stream.uniform(0, length).astype(np.intp).clip(max=length - 1)
 
     def _from_series(self, series: np.ndarray, window: Window) -> np.ndarray:
         rows = self._rows_of_series(len(series), window)
@@ -224,8 +264,7 @@ class Forcing:
         """Which row of a series each time takes."""
         if self.short_series == "resample":
             table = "resampled rows" if self.resample_together else f"resampled rows of {length}"
-            stream = Stream(stream_key(self.seed, table), window, np.zeros(0))
-            return stream.uniform(0, length).astype(np.intp).clip(max=length - 1)
+            return self._random_rows(table, length, window)
         times = np.arange(window.time, window.time + window.rows)[None]
         if self.short_series == "cycle":
             return times % length
@@ -236,9 +275,15 @@ class Forcing:
         values = self.values(window, np.zeros((1, self.memory_size)))
         return dict(zip(self.names, values[:, 0], strict=True))
 
+    def as_pilot(self) -> Forcing:
+        """The same with a seed of its own, so that what is decided from it does not depend on the run's."""
+        return Forcing(
+            self.definition, self.sources, _PILOT_SEED, self.short_series, self.resample_together, self.draws
+        )
+
     def pilot(self, steps: int, rows: int = 2048) -> dict[str, np.ndarray]:
-        """Typical finite values, from a seed of their own, so that the route does not depend on the run's."""
-        reseeded = Forcing(self.definition, self.sources, "pilot", self.short_series, self.resample_together)
+        """Typical finite values, from which the route is planned."""
+        reseeded = self.as_pilot()
         try:
             sample = reseeded.sample(Window(0, rows))
         except InputError:  # the signal may be undefined past the end of the run

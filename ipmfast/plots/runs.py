@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from ipmfast.plots.canvas import DASHES, INK, MID, PALE, labelled
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.sources import BLOCK
 from ipmfast.storage.summary import Statistics, Summary
+from ipmfast.storage.thresholds import TOTAL, matching
 from ipmfast.support.validation import as_option
 
 # A trajectory
@@ -195,29 +195,20 @@ def _bars(series: Statistics, low: float, high: float) -> tuple[np.ndarray, np.n
     return np.diff(share_below) / np.diff(edges), edges
 
 
-def _thresholds_to_draw(reader: RunReader, name: str | None) -> Sequence[float | None]:
-    watched = reader.settings.thresholds
-    if name is None:
-        return watched or [None]  # with none, the summary says how to watch one
-    try:
-        return [float(name)]
-    except ValueError:
-        raise InputError(f"name one of the run's thresholds, {watched}.") from None
-
-
 def _extinction(reader: RunReader, name: str | None, ax: Axes | None) -> Axes:
-    """The quasi-extinction curve of one threshold, or of each."""
-    thresholds = _thresholds_to_draw(reader, name)
+    """The quasi-extinction curve of one threshold, of those of a series, or of each."""
+    thresholds = matching(reader.settings.watched, name)
     summary = Summary(reader)
-    curves = [summary.extinction_curve(threshold) for threshold in thresholds]
+    curves = [summary.extinction_curve({series: level}) for series, level in thresholds]
     ax = labelled(ax, "time", "share of replicates that have fallen below", reader.model_name)
-    for i, (threshold, curve) in enumerate(zip(thresholds, curves, strict=True)):
+    for i, ((series, level), curve) in enumerate(zip(thresholds, curves, strict=True)):
         low = (curve.probability - 2 * curve.standard_error).clip(0, 1)
         high = (curve.probability + 2 * curve.standard_error).clip(0, 1)
         band_label = "two standard errors" if i == 0 else None
         ax.fill_between(curve.time, low, high, step="post", color=PALE, label=band_label)
         dashes = DASHES[i % len(DASHES)]
-        ax.step(curve.time, curve.probability, dashes, where="post", color=INK, label=f"a total of {threshold:g}")
+        label = f"a total of {level:g}" if series == TOTAL else f"a value of {level:g} in {series}"
+        ax.step(curve.time, curve.probability, dashes, where="post", color=INK, label=label)
     ax.set_ylim(-0.02, 1.02)
     ax.legend(frameon=False)
     return ax

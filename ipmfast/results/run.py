@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Any, TextIO
 from ipmfast.errors import InputError, unknown
 from ipmfast.results.stochastic_growth import StochasticGrowth, estimate_growth
 from ipmfast.storage import export
-from ipmfast.storage.reader import RunReader
+from ipmfast.storage.reader import RunReader, stored_draws
 from ipmfast.storage.summary import Summary
 from ipmfast.support.memory import require_memory
+from ipmfast.support.optional import optional_library
 from ipmfast.support.validation import as_count, as_path
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 
 class Run:
@@ -97,6 +99,13 @@ class Run:
         """
         return Summary(self._reader)
 
+    @property
+    def draws(self) -> Any:
+        """The `draws` of `System.simulate`, as a dict: each parameter's value in each replicate. Empty if none."""
+        if "draws" in self.names and not self.settings.drawn:  # a state or a series of that name
+            return self.read("draws")
+        return stored_draws(self._reader.source, self.settings)
+
     def read(self, name: str, rows: int | slice = slice(None), replicate: int | slice = slice(None)) -> Any:
         """Read a part of a dataset, without loading the rest.
 
@@ -166,6 +175,29 @@ class Run:
         """
         return estimate_growth(self._reader)
 
+    def to_pandas(self, *, every: int = 1, state: str | None = None) -> DataFrame:
+        """The run as a tidy table, like the CSV of `export`.
+
+        Parameters
+        ----------
+        every : int, optional
+            Keep every so many of the recorded times. The last step of a finished run is always kept.
+        state : str, optional
+            Give this state in place of the series, with a row for each size too.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each time and replicate, with those two and each series as its columns.
+
+        Raises
+        ------
+        InputError
+            If pandas is not installed, or the table does not fit in memory.
+        """
+        pandas = optional_library("pandas", "to_pandas()")
+        return pandas.DataFrame(export.tidy_columns(self._reader, as_count("every", every), state))
+
     def to_xarray(self) -> xarray.Dataset:
         """Load the run into memory as an xarray Dataset.
 
@@ -206,6 +238,7 @@ class Run:
             distribution of a series over all steps; or the quasi-extinction curves.
         name : str, optional
             The series, state or threshold. By default the total, the first state with sizes, or all the thresholds.
+            A threshold is named by its level, its series, or both, as in "adults=10".
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
 
@@ -264,6 +297,8 @@ class Run:
             lines.append(f"  mesh     {cells} ({settings.rule})")
         for name, signal in settings.forcing.items():
             lines.append(f"  forcing  {name} = {signal}")
+        if settings.drawn:
+            lines.append(f"  draws    {settings.draws}: {', '.join(settings.drawn)}")
         if settings.start not in ("model", "given"):  # which would tell the user nothing new
             lines.append(f"  start    {settings.start}")
         lines.append(f"  seed     {settings.seed}")

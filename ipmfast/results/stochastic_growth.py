@@ -8,7 +8,7 @@ import numpy as np
 
 from ipmfast.errors import InputError
 from ipmfast.storage.damage import damaged
-from ipmfast.storage.evidence import Distinct, distinct_replicates, forcing_kind, shared_error
+from ipmfast.storage.evidence import Distinct, distinct_replicates, error_among_rows, forcing_kind, shared_error
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.statistics import ENOUGH_REPLICATES
 
@@ -58,12 +58,13 @@ def estimate_growth(reader: RunReader) -> StochasticGrowth:
     if (lengths <= 0).any():
         raise damaged(reader.path, "its times are out of order")
     rate = gains.sum() / (lengths.sum() * reader.settings.replicates)
+    among_rows = error_among_rows(gains.sum(axis=0) / lengths.sum(), reader.settings.draw_rows)
     kind = forcing_kind(reader.attributes)
     distinct = distinct_replicates(gains, kind)
     gains = gains[:, distinct.replicates]
     shared = shared_error(gains / lengths, distinct, kind)
     error = np.maximum(_error_if_independent(gains, lengths, distinct), shared)
-    return StochasticGrowth(float(rate), float(error))
+    return StochasticGrowth(float(rate), float(np.fmax(error, among_rows)))
 
 
 def _error_if_independent(gains: np.ndarray, lengths: np.ndarray, distinct: Distinct) -> float:

@@ -1,7 +1,7 @@
 """The inputs that a run file keeps so that it can be resumed, and making the same scenario from them again.
 
-A file holds the model's text, the start and any series. It cannot hold Python functions, so the user passes those
-again, and they are held against a *fingerprint* of their values.
+A file holds the model's text, the start, any series and any draws. It cannot hold Python functions, so the user passes
+those again, and they are held against a *fingerprint* of their values.
 """
 
 from __future__ import annotations
@@ -27,6 +27,7 @@ from ipmfast.language.functions import evaluate
 from ipmfast.simulation.job import Job
 from ipmfast.storage.damage import damaged
 from ipmfast.storage.layout import CHECKSUM, FINGERPRINT, SERIES_PREFIX, START
+from ipmfast.storage.reader import stored_draws
 from ipmfast.storage.settings import Settings
 from ipmfast.storage.sources import Source
 
@@ -112,9 +113,10 @@ def same_model_and_forcing(
         definition = passed.model or from_text(source.attributes["model"], source.attributes["model_name"])
         discrete = Discretisation(definition, settings.mesh, settings.rule)
     signals, descriptions = _same_signals(source, settings, passed.forcing)
+    draws = stored_draws(source, settings)
     together = bool(source.attributes.get(RESAMPLE_TOGETHER, True))
     with _refusal_as_doubt(source):
-        forcing = Forcing(definition, signals, settings.seed, settings.short_series, together)
+        forcing = Forcing(definition, signals, settings.seed, settings.short_series, together, draws)
     if source.attributes["format_version"] == 1:
         _require_same_defaults(discrete.definition, forcing)
     if not _is_made_of(source.read(FINGERPRINT), _fingerprint(discrete, forcing, settings.steps)):

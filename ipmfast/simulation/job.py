@@ -35,7 +35,7 @@ class Job:
         self.discrete = scenario.discrete
         self.linear = scenario.linear
         self.series = scenario.series  # what the engine yields, and the summary covers
-        self.recorded = [*self.series, *forcing.names]  # the datasets with a value for each time and replicate
+        self.recorded = [*self.series, *forcing.by_signals]  # the datasets by time and replicate
         if self.linear:
             self.recorded.append("log_total")
         if engine is not None:

@@ -9,7 +9,7 @@ from ipmfast.simulation.inputs import RESAMPLE_TOGETHER, inputs_of
 from ipmfast.simulation.job import Job
 from ipmfast.simulation.recorder import Recorder
 from ipmfast.storage import checkpoint, evidence, statistics
-from ipmfast.storage.layout import CHECKSUM, FORMAT_VERSION, INTEGER, SERIES_DIMENSIONS, Layout
+from ipmfast.storage.layout import CHECKSUM, DRAWN_PREFIX, FORMAT_VERSION, INTEGER, SERIES_DIMENSIONS, Layout
 from ipmfast.storage.store import RECORD_LESS, FileStore, MemoryStore
 from ipmfast.storage.stored_inputs import checksum_of
 from ipmfast.support.safe_writing import PendingFile
@@ -32,7 +32,8 @@ def new_file_store(job: Job, pending: PendingFile, run_id: str, advice: str = RE
     for name, values in inputs.items():
         layout.add_array(name, values.shape)
     attributes = _attributes_of(job) | {"run_id": run_id, "python_functions": int(job.has_functions)}
-    attributes[CHECKSUM] = checksum_of(attributes, inputs)
+    drawn = {DRAWN_PREFIX + name: values for name, values in job.forcing.draws.items()}
+    attributes[CHECKSUM] = checksum_of(attributes, inputs | drawn)
     store = FileStore.create(pending, layout, attributes, advice)
     for name, values in inputs.items():
         store.write(name, 0, values)
@@ -71,5 +72,5 @@ def layout_of(job: Job) -> Layout:
     for state, axis in zip(job.discrete.definition.states, job.discrete.mesh.axes, strict=True):
         layout.add_state(state.name, sizes=None if state.kind == "number" else len(axis))
     layout.add("steps_done", (), INTEGER)
-    statistics.add_to_layout(layout, job.series, len(settings.thresholds))
+    statistics.add_to_layout(layout, job.series, settings)
     return layout

@@ -12,6 +12,7 @@ from ipmfast.kernels.tally_format import named_sums
 from ipmfast.simulation.job import Job
 from ipmfast.simulation.tasks import Piece, joined
 from ipmfast.storage.checkpoint import Tallies
+from ipmfast.storage.layout import DRAWN_PREFIX
 from ipmfast.storage.statistics import summary_datasets
 from ipmfast.storage.store import Store
 
@@ -30,10 +31,12 @@ class Recorder:
         self._start_density = job.scenario.start / mesh.weights
 
     def begin(self) -> None:
-        """Write the coordinates, and the states at time 0."""
+        """Write the coordinates, the draws, and the states at time 0."""
         replicates = self._settings.replicates
         self._store.write("steps_done", 0, -1)
         self._store.write("replicate", 0, np.arange(replicates))
+        for name, values in self._job.forcing.draws.items():
+            self._store.write(DRAWN_PREFIX + name, 0, values)
         for state, axis, _ in self._states:
             if state.kind != "number":
                 self._store.write(f"{state.name}_size", 0, axis.nodes)
@@ -69,7 +72,7 @@ class Recorder:
             return
         self._store.write("summary/count", 0, 0)  # until the rest is whole
         kind = self._job.forcing_kind
-        for name, values in summary_datasets(tallies, count, self._job.series, self._settings.thresholds, kind).items():
+        for name, values in summary_datasets(tallies, count, self._job.series, self._settings, kind).items():
             self._store.write(f"summary/{name}", 0, values)
         mean_density = self._summed_density(time, carries, tallies) / (count * self._settings.replicates)
         self._write_densities(mean_density[None], 0, prefix="summary/mean_")

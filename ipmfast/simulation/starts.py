@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from difflib import get_close_matches
 from typing import Any
 
@@ -26,9 +26,15 @@ _LARGEST_TOTAL = 1e290  # it leaves room below the largest double
 _LIKENESS = 0.75  # to "equilibrium", from which a text is taken for a misspelling of it
 
 
-def start_counts(discrete: Discretisation, start: object) -> np.ndarray:
-    """The counts on the mesh. None is the model's own; a state that any other does not name is empty."""
+def start_counts(discrete: Discretisation, start: object, drawn: Collection[str] = ()) -> np.ndarray:
+    """The counts on the mesh. None is the model's own; a state that any other does not name is empty.
+
+    It may not depend on the parameters that are `drawn` for each replicate.
+    """
     if start is None:
+        with located(discrete.definition.label):
+            for state in discrete.definition.states:
+                require_one_start(f'the "initial" of {state.name}', state.initial.names, drawn)
         for message in miscounted_initials(discrete):
             warn(message)
         return discrete.start
@@ -36,10 +42,20 @@ def start_counts(discrete: Discretisation, start: object) -> np.ndarray:
         counts = np.zeros(discrete.mesh.size)
         for name, value in as_table("it", _by_state(discrete, start)).items():
             index = discrete.definition.state_index(name)
-            counts[discrete.mesh.slices[index]] = _state_counts(discrete, index, value)
+            counts[discrete.mesh.slices[index]] = _state_counts(discrete, index, value, drawn)
         if not counts.sum() < _LARGEST_TOTAL:
             raise InputError("its total is too large to compute with.")
         return counts
+
+
+def require_one_start(what: str, depends_on: Collection[str], drawn: Collection[str]) -> None:
+    """Refuse a start that would differ from row to row of the draws."""
+    clashes = sorted(set(depends_on).intersection(drawn))
+    if clashes:
+        raise InputError(
+            f"{what} depends on {clashes[0]}, which is among the draws, but all replicates share one start. Give "
+            "start= (--start) in numbers; with a burn-in, each row then settles by itself."
+        )
 
 
 def _by_state(discrete: Discretisation, start: Any) -> Mapping[str, object]:
@@ -72,7 +88,7 @@ def _dimensions(value: Any) -> int:
     return np.ndim(value)
 
 
-def _state_counts(discrete: Discretisation, index: int, value: object) -> np.ndarray:
+def _state_counts(discrete: Discretisation, index: int, value: object, drawn: Collection[str]) -> np.ndarray:
     """From a column of a file, a number, an expression, a function or an array."""
     reference = as_reference(os.fspath(value)) if isinstance(value, str | os.PathLike) else None
     if reference:
@@ -80,13 +96,14 @@ def _state_counts(discrete: Discretisation, index: int, value: object) -> np.nda
     elif is_labelled(value) and _dimensions(value) == 1:
         value = labelled_values(value)
     if callable(value) or _dimensions(value) == 0:
-        return _counts_of_formula(discrete, index, value)
+        return _counts_of_formula(discrete, index, value, drawn)
     return _counts_of_array(discrete, index, value)
 
 
-def _counts_of_formula(discrete: Discretisation, index: int, formula: object) -> np.ndarray:
+def _counts_of_formula(discrete: Discretisation, index: int, formula: object, drawn: Collection[str]) -> np.ndarray:
     definition = discrete.definition
     density = definition.read_start(definition.states[index], formula)
+    require_one_start(definition.states[index].name, density.names, drawn)
     counts = discrete.counts_of(density, index)
     message = _miscounted(discrete, density, index)
     if message:

@@ -160,7 +160,7 @@ class _Work:
             sums=self.piece.state.sums,
             histogram=self.piece.state.histogram,
             thresholds=np.array(job.settings.thresholds, dtype=float),
-            watched=np.zeros(len(job.settings.thresholds), dtype=np.int64),
+            watched=np.array([job.series.index(name) for name in job.settings.threshold_series], dtype=np.int64),
             falls=self.piece.state.falls,
         )
 

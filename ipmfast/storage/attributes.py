@@ -96,6 +96,9 @@ FOR_READING_FROM_FORMAT_2: dict[str, Test] = {
     "resample_together": _is_count,
     "forcing_kind": _is_name,
 }
+# A run has all of one of these sets, or none of it.
+FOR_OTHER_THRESHOLDS: dict[str, Test] = {"threshold_series": _list_of(_is_name)}
+FOR_DRAWS: dict[str, Test] = {"draws": _is_text, "drawn": _list_of(_is_name), "draw_rows": _is_positive_count}
 FOR_RESUMING: dict[str, Test] = {
     "route_details": lambda value: isinstance(_parsed(value), dict),
     "python_functions": _is_count,
@@ -109,12 +112,26 @@ def read_attributes(file: h5py.File, shown: Path) -> dict[str, Any]:
         with suppress(*SIGNS_OF_DAMAGE):  # if it is needed, it is missed below
             attributes[name] = plain(file.attrs[name])
     needed = FOR_READING if file.attrs["format_version"] == 1 else FOR_READING | FOR_READING_FROM_FORMAT_2
-    fault = first_fault(attributes, needed)
+    for optional in (FOR_OTHER_THRESHOLDS, FOR_DRAWS):
+        if any(name in file.attrs for name in optional):
+            needed = needed | optional
+    fault = first_fault(attributes, needed) or _disagreement(attributes)
     if fault:
         raise damaged(shown, fault)
-    if attributes["burn_in"] > attributes["steps"]:
-        raise damaged(shown, "its burn-in is longer than its run")
     return attributes
+
+
+def _disagreement(attributes: Attributes) -> str | None:
+    """Between attributes that are each valid."""
+    if attributes["burn_in"] > attributes["steps"]:
+        return "its burn-in is longer than its run"
+    if attributes["replicates"] % attributes.get("draw_rows", 1):
+        return "its replicates do not fit the rows of its draws"
+    if "threshold_series" in attributes:
+        watched, levels, series = (json.loads(attributes[key]) for key in ("threshold_series", "thresholds", "series"))
+        if len(watched) != len(levels) or not set(watched) <= set(series):
+            return "its thresholds do not fit its series"
+    return None
 
 
 def first_fault(attributes: Attributes, tests: dict[str, Test]) -> str | None:

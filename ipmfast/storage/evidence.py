@@ -55,6 +55,17 @@ def distinct_replicates(outcomes: np.ndarray, kind: str) -> Distinct:
     return Distinct(firsts[order], copies[order] / count)
 
 
+def error_among_rows(outcomes: np.ndarray, draw_rows: int) -> np.ndarray:
+    """The standard error of the mean of outcomes[..., replicate], with each row of the draws as one observation.
+
+    No length of run tells what other rows would have given. It is NaN for a run with fewer than two rows.
+    """
+    if draw_rows < 2:
+        return np.full(outcomes.shape[:-1], np.nan)
+    by_row = outcomes.reshape(*outcomes.shape[:-1], -1, draw_rows).mean(axis=-2)
+    return by_row.std(axis=-1, ddof=1) / np.sqrt(draw_rows)
+
+
 def shared_error(batch_means: np.ndarray, distinct: Distinct, kind: str) -> float:
     """The standard error of the mean of batch_means[batch, distinct replicate] if the replicates move together; else 0.
 

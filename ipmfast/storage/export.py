@@ -16,12 +16,14 @@ from ipmfast.errors import InputError, unknown
 from ipmfast.storage.layout import CHECKSUM, Layout
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.store import HDF5_VERSIONS, create_datasets
+from ipmfast.support.memory import require_memory
 from ipmfast.support.safe_writing import PendingFile, disk_errors
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
 LINES_AT_A_TIME = 2**15  # of a CSV that are read and formatted together
+_BYTES_PER_CELL = 3 * 8  # of a table in memory: as a piece, as a column, and as pandas copies it
 
 
 def export(reader: RunReader, path: Path, every: int, state: str | None, overwrite: bool) -> None:
@@ -79,6 +81,18 @@ def write_csv(reader: RunReader, file: TextIO, every: int, state: str | None) ->
         for first in range(0, len(columns[0]), LINES_AT_A_TIME):
             values = [column[first : first + LINES_AT_A_TIME].tolist() for column in columns]
             writer.writerows(zip(*values, strict=True))
+
+
+def tidy_columns(reader: RunReader, every: int, state: str | None) -> dict[str, np.ndarray]:
+    """What `write_csv` writes, by heading."""
+    table = _table_of(reader, state)
+    headings = ["time", "replicate", *table.headings]
+    lines = (reader.valid_length(table.clock) // every + 1) * reader.settings.replicates * table.cells
+    require_memory(_BYTES_PER_CELL * lines * len(headings), "the table", "thin it with every=, or export it as a CSV.")
+    pieces = list(_column_pieces(reader, table, every))
+    if not pieces:
+        raise InputError(f"{reader.path}: holds no steps yet.")
+    return {heading: np.concatenate([piece[place] for piece in pieces]) for place, heading in enumerate(headings)}
 
 
 def _column_pieces(reader: RunReader, table: _Table, every: int) -> Iterator[list[np.ndarray]]:

@@ -157,7 +157,7 @@ def _layout_of_results(stored: dict[str, h5py.Dataset], attributes: Attributes, 
     for state in json.loads(attributes["states"]):
         shape = _shape_of(stored.get(state))
         layout.add_state(state, sizes=shape[2] if len(shape) > 2 else None)
-    statistics.add_to_layout(layout, series, len(settings.thresholds))
+    statistics.add_to_layout(layout, series, settings)
     layout.add("steps_done", (), INTEGER)
     return layout
 

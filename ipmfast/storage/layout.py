@@ -15,6 +15,8 @@ INTEGER = "<i8"
 
 SERIES_DIMENSIONS = ("time", "replicate")
 
+DRAWN_PREFIX = "summary/drawn_"  # a parameter's value in each replicate, if the run has a table of draws
+
 # What only `resume` needs
 START = "inputs/start"
 FINGERPRINT = "inputs/fingerprint"

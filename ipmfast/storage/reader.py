@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ipmfast.errors import InputError, quoted, unknown, warn
-from ipmfast.storage.layout import SERIES_DIMENSIONS
+from ipmfast.storage.layout import DRAWN_PREFIX, SERIES_DIMENSIONS
 from ipmfast.storage.settings import Settings
 from ipmfast.storage.sources import FileSource, Source
 from ipmfast.storage.stored_inputs import fault_in_inputs
@@ -96,6 +96,11 @@ class RunReader:
         dimensions = self.layout.datasets[name].dimensions
         index = tuple(slice(self.valid_length(dimension, steps_done)) for dimension in dimensions)
         return self.source.read(name, index)
+
+
+def stored_draws(source: Source, settings: Settings) -> dict[str, np.ndarray]:
+    """Each drawn parameter's value in each replicate."""
+    return {name: source.read(DRAWN_PREFIX + name) for name in settings.drawn}
 
 
 def open_run(path: Path) -> RunReader:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ipmfast.errors import InputError
 from ipmfast.storage.layout import Attributes
+from ipmfast.storage.thresholds import TOTAL, Threshold
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Settings:
     burn_in : int
         The first time that the summary counts.
     thresholds : list of float
-        The quasi-extinction thresholds that were watched.
+        The levels of the quasi-extinction thresholds that were watched.
     engine : str
         "auto" or "direct".
     rule : str
@@ -44,6 +45,14 @@ class Settings:
         What is done with a series shorter than the run: "refuse", "cycle" or "resample".
     start : str
         "model" for the model's own start, the text or file name that was given, or else "given".
+    threshold_series : list of str
+        The series on which each of the `thresholds` lies.
+    draws : str
+        Where the table of `draws` came from; "" if there is none.
+    drawn : list of str
+        The parameters that it gives. `Run.draws` has their values.
+    draw_rows : int
+        How many of its rows the replicates take in turn; 0 if there is none.
 
     Examples
     --------
@@ -68,8 +77,14 @@ class Settings:
     forcing: dict[str, str]
     short_series: str
     start: str
+    threshold_series: list[str] = field(default_factory=list)
+    draws: str = ""
+    drawn: list[str] = field(default_factory=list)
+    draw_rows: int = 0
 
     def __post_init__(self) -> None:
+        if not self.threshold_series:
+            object.__setattr__(self, "threshold_series", [TOTAL] * len(self.thresholds))
         if self.burn_in > self.steps:
             raise InputError(f"the burn-in of {self.burn_in:,} steps is longer than the run of {self.steps:,}.")
 
@@ -79,9 +94,10 @@ class Settings:
         Returns
         -------
         dict
-            A number or a text for each setting. Lists and tables are JSON.
+            A number or a text for each setting. Lists and tables are JSON. Those of draws, and of thresholds on other
+            series than the total, are left out where there are none.
         """
-        return {
+        attributes: dict[str, int | str] = {
             "steps": self.steps,
             "replicates": self.replicates,
             "seed": str(self.seed),  # it may have more than 64 bits
@@ -96,6 +112,12 @@ class Settings:
             "short_series": self.short_series,
             "start": self.start,
         }
+        if any(series != TOTAL for series in self.threshold_series):
+            attributes["threshold_series"] = json.dumps(self.threshold_series, ensure_ascii=False)
+        if self.drawn:
+            drawn = json.dumps(self.drawn, ensure_ascii=False)
+            attributes |= {"draws": self.draws, "drawn": drawn, "draw_rows": self.draw_rows}
+        return attributes
 
     @classmethod
     def from_attributes(cls, attributes: Attributes) -> Settings:
@@ -124,7 +146,16 @@ class Settings:
             forcing=json.loads(attributes["forcing"]),
             short_series=str(attributes["short_series"]),
             start=str(attributes["start"]),
+            threshold_series=json.loads(attributes.get("threshold_series", "[]")),
+            draws=str(attributes.get("draws", "")),
+            drawn=json.loads(attributes.get("drawn", "[]")),
+            draw_rows=int(attributes.get("draw_rows", 0)),
         )
+
+    @property
+    def watched(self) -> list[Threshold]:
+        """Each threshold as a pair of its `series` and its `level`."""
+        return [Threshold(*pair) for pair in zip(self.threshold_series, self.thresholds, strict=True)]
 
     @property
     def times(self) -> Marks:

@@ -22,8 +22,9 @@ from ipmfast.kernels.tally_format import (
     named_sums,
 )
 from ipmfast.storage.checkpoint import Tallies
-from ipmfast.storage.evidence import ENOUGH_BATCHES, distinct_replicates, shared_error
-from ipmfast.storage.layout import INTEGER, Layout
+from ipmfast.storage.evidence import ENOUGH_BATCHES, distinct_replicates, error_among_rows, shared_error
+from ipmfast.storage.layout import DRAWN_PREFIX, INTEGER, Layout
+from ipmfast.storage.settings import Settings
 
 ENOUGH_REPLICATES = 8  # for a standard error to come from their spread alone
 
@@ -55,8 +56,8 @@ def _rising_bins() -> _Bins:
     return _Bins(places, starts)
 
 
-def add_to_layout(layout: Layout, series: Sequence[str], thresholds: int) -> None:
-    """Add `summary/count`, and the datasets of `summary_datasets`."""
+def add_to_layout(layout: Layout, series: Sequence[str], settings: Settings) -> None:
+    """Add `summary/count`, the datasets of `summary_datasets`, and those of the draws."""
     longest_name = max(len(name.encode()) for name in series)
     layout.add("summary/count", (), INTEGER)
     layout.add_dimension("summary/series", len(series), INTEGER)  # R's ncdf4 crashes on a dimension of strings
@@ -66,13 +67,15 @@ def add_to_layout(layout: Layout, series: Sequence[str], thresholds: int) -> Non
     layout.add("summary/standard_error", ("summary/series",))
     layout.add_dimension("summary/bin_start", len(_rising_bins().starts))
     layout.add("summary/histogram", ("summary/series", "summary/bin_start"), INTEGER)
-    if thresholds:
-        layout.add_dimension("summary/threshold", thresholds)
+    if settings.thresholds:
+        layout.add_dimension("summary/threshold", len(settings.thresholds))
         layout.add("summary/first_fall", ("summary/threshold", "replicate"), INTEGER)
+    for name in settings.drawn:
+        layout.add(DRAWN_PREFIX + name, ("replicate",))
 
 
 def summary_datasets(
-    tallies: Tallies, count: int, series: Sequence[str], thresholds: Sequence[float], forcing_kind: str
+    tallies: Tallies, count: int, series: Sequence[str], settings: Settings, forcing_kind: str
 ) -> dict[str, np.ndarray]:
     """By their names within the group `summary`, from tallies of `count` steps."""
     sums = named_sums(tallies.sums)
@@ -80,6 +83,7 @@ def summary_datasets(
         mean, variance = _mean_and_variance(sums, count)
         outcomes = np.vstack([mean, variance, sums.lowest, sums.highest])
         error = _standard_error(sums.batch_sums, mean, outcomes, count, forcing_kind)
+        error = np.fmax(error, error_among_rows(mean, settings.draw_rows))
     bins = _rising_bins()
     datasets = {
         "mean": mean,
@@ -92,8 +96,8 @@ def summary_datasets(
         "bin_start": bins.starts,
         "histogram": tallies.histogram[:, bins.places],
     }
-    if thresholds:
-        datasets["threshold"] = np.array(thresholds)
+    if settings.thresholds:
+        datasets["threshold"] = np.array(settings.thresholds)
         datasets["first_fall"] = tallies.falls.T.astype(np.int64)
     return datasets
 

@@ -14,14 +14,22 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ipmfast.storage import checkpoint
-from ipmfast.storage.attributes import FOR_READING, FOR_READING_FROM_FORMAT_2, FOR_RESUMING, first_fault
+from ipmfast.storage.attributes import (
+    FOR_DRAWS,
+    FOR_OTHER_THRESHOLDS,
+    FOR_READING,
+    FOR_READING_FROM_FORMAT_2,
+    FOR_RESUMING,
+    first_fault,
+)
 from ipmfast.storage.damage import DamagedFile
-from ipmfast.storage.layout import CHECKSUM, FINGERPRINT, FLOAT, SERIES_PREFIX, START, Attributes
+from ipmfast.storage.layout import CHECKSUM, DRAWN_PREFIX, FINGERPRINT, FLOAT, SERIES_PREFIX, START, Attributes
 
 if TYPE_CHECKING:
     from ipmfast.storage.sources import FileSource
 
 _ATTRIBUTES_COVERED = (*FOR_READING, *FOR_READING_FROM_FORMAT_2, *FOR_RESUMING)
+_COVERED_IF_PRESENT = (*FOR_OTHER_THRESHOLDS, *FOR_DRAWS)
 
 
 class _Input(NamedTuple):
@@ -36,6 +44,7 @@ def checksum_of(attributes: Attributes, inputs: Mapping[str, np.ndarray]) -> int
 
 def _checksum(attributes: Attributes, inputs: Mapping[str, _Input]) -> int:
     covered = {name: attributes.get(name) for name in _ATTRIBUTES_COVERED}
+    covered |= {name: attributes[name] for name in _COVERED_IF_PRESENT if name in attributes}
     crc = zlib.crc32(json.dumps(covered, sort_keys=True, default=str).encode("ascii"))
     for name in sorted(inputs):
         crc = zlib.crc32(json.dumps([name, inputs[name].shape]).encode("ascii"), crc)
@@ -59,9 +68,10 @@ def _fault_by_checksum(source: FileSource) -> str | None:
     if CHECKSUM not in attributes:
         return None if attributes["format_version"] == 1 else "the checksum of its inputs is missing"
     series = [SERIES_PREFIX + name for name in json.loads(attributes["forcing"])]
+    drawn = [DRAWN_PREFIX + name for name in json.loads(attributes.get("drawn", "[]"))]
     inputs = {
         name: _Input(source.layout.shape(name), (block.values for block in source.blocks(name)))
-        for name in (START, FINGERPRINT, *series)
+        for name in (START, FINGERPRINT, *series, *drawn)
         if name in source.layout.datasets
     }
     try:
@@ -70,4 +80,4 @@ def _fault_by_checksum(source: FileSource) -> str | None:
         return "its stored inputs cannot be read"
     if isinstance(attributes[CHECKSUM], int) and attributes[CHECKSUM] == present:
         return None
-    return "its model, settings, start or forcing have changed since they were written"
+    return f"its model, settings, start{', draws' if drawn else ''} or forcing have changed since they were written"

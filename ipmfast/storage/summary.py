@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +13,16 @@ from ipmfast.errors import InputError, unknown
 from ipmfast.storage import checkpoint
 from ipmfast.storage.damage import damaged
 from ipmfast.storage.evidence import distinct_replicates, forcing_kind
+from ipmfast.storage.extinction import ExtinctionCurve, curve_of
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.sources import Index
 from ipmfast.storage.statistics import summary_datasets
+from ipmfast.storage.thresholds import TOTAL, WantedThreshold, matching
 from ipmfast.support.memory import require_memory
+from ipmfast.support.optional import optional_library
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 # The columns of a summary's text, and the significant digits of each
 _DIGITS = {"mean": 6, "std. error": 2, "sd": 4, "minimum": 5, "median": 3, "maximum": 5}
@@ -127,34 +133,6 @@ class Statistics:
         return self._bin_counts[first:stop], self._bin_edges()[first : stop + 1]
 
 
-@dataclass(frozen=True)
-class ExtinctionCurve:
-    """The risk of quasi-extinction over time, as given by `Summary.extinction_curve`.
-
-    Attributes
-    ----------
-    time : numpy.ndarray
-        The first and last times of the summary, and each time at which the curve rises.
-    probability : numpy.ndarray
-        The share of replicates whose total has been below the threshold by that time.
-    standard_error : numpy.ndarray
-        The binomial standard error of that share, with any series as given. Copies of a replicate count once.
-
-    Examples
-    --------
-    >>> import ipmfast
-    >>> system = ipmfast.thistle().discretize(50)
-    >>> run = system.simulate(200, {"u": "exp(ar1(0, 1, 0.9))"}, replicates=100, burn_in=20, threshold=60, seed=1)
-    >>> curve = run.summary.extinction_curve()
-    >>> print(f"{curve.probability[-1]:.2f} +- {curve.standard_error[-1]:.2f} by time {curve.time[-1]}")
-    0.29 +- 0.05 by time 200
-    """
-
-    time: np.ndarray
-    probability: np.ndarray
-    standard_error: np.ndarray
-
-
 class Summary:
     """Statistics over every step of a run from its burn-in on, recorded or not: the `summary` of a `Run`.
 
@@ -208,7 +186,7 @@ class Summary:
         self.count = latest.time - settings.burn_in
         tallies = latest.tallies(settings.replicates, len(self.names), len(settings.thresholds))
         kind = forcing_kind(self._reader.attributes)
-        self._from_checkpoint = summary_datasets(tallies, self.count, self.names, settings.thresholds, kind)
+        self._from_checkpoint = summary_datasets(tallies, self.count, self.names, settings, kind)
 
     def _read(self, name: str, index: Index = ()) -> np.ndarray:
         if self._from_checkpoint:
@@ -258,18 +236,19 @@ class Summary:
             raise InputError(f"{self._reader.path}: has no mean state yet; it is written when the run ends.")
         return self._read(f"mean_{name or states[0]}")
 
-    def first_fall(self, threshold: float | None = None) -> np.ndarray:
+    def first_fall(self, threshold: WantedThreshold = None) -> np.ndarray:
         """The time of quasi-extinction of each replicate.
 
         Parameters
         ----------
-        threshold : float, optional
-            One of the thresholds that were given to `System.simulate`; by default the first.
+        threshold : float, str or dict, optional
+            One of those that were given to `System.simulate`: by its level, by its series, or by both, as in
+            ``{"adults": 10}``. By default the first. A level that several series have means that of the total.
 
         Returns
         -------
         numpy.ndarray
-            For each replicate, the first time from the burn-in on with the total below the threshold; infinity if
+            For each replicate, the first time from the burn-in on with the series below the threshold; infinity if
             there was none.
 
         Raises
@@ -277,22 +256,19 @@ class Summary:
         InputError
             If the run did not watch that threshold.
         """
-        thresholds = self._settings.thresholds
-        if not thresholds or (threshold is not None and threshold not in thresholds):
-            raise InputError(
-                f"the run watched {thresholds or 'no thresholds'}; give them to simulate as threshold= (--threshold)."
-            )
-        place = 0 if threshold is None else thresholds.index(threshold)
+        watched = self._settings.watched
+        place = watched.index(matching(watched, threshold)[0])
         times = self._read("first_fall", place)
         return np.where(times < 0, np.inf, times)
 
-    def extinction_curve(self, threshold: float | None = None) -> ExtinctionCurve:
-        """The share of replicates whose total has been below a threshold by each time.
+    def extinction_curve(self, threshold: WantedThreshold = None) -> ExtinctionCurve:
+        """The share of replicates that have been below a threshold by each time.
 
         Parameters
         ----------
-        threshold : float, optional
-            One of the thresholds that were given to `System.simulate`; by default the first.
+        threshold : float, str or dict, optional
+            One of those that were given to `System.simulate`: by its level, by its series, or by both, as in
+            ``{"adults": 10}``. By default the first. A level that several series have means that of the total.
 
         Returns
         -------
@@ -303,13 +279,38 @@ class Summary:
         InputError
             If the run did not watch that threshold.
         """
-        falls = np.sort(self.first_fall(threshold))
-        ends = [self._settings.burn_in, self._last_time]
-        times = np.union1d(ends, falls[np.isfinite(falls)]).astype(np.int64)
-        share = np.searchsorted(falls, times, side="right") / len(falls)
+        falls = self.first_fall(threshold)
         outcomes = np.vstack([self._read(name) for name in ("mean", "variance", "minimum", "maximum")])
         distinct = distinct_replicates(outcomes, forcing_kind(self._reader.attributes))
-        return ExtinctionCurve(times, share, np.sqrt(share * (1 - share) / distinct.effective_count))
+        ends = (self._settings.burn_in, self._last_time)
+        return curve_of(falls, ends, distinct.effective_count, self._settings.draw_rows)
+
+    def to_pandas(self) -> DataFrame:
+        """The summary as a table, with a row for each series and replicate.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns series, replicate, mean, variance, minimum and maximum. Each level of a threshold adds one
+            such as first_fall_10, which is NaN for a series that does not have it.
+
+        Raises
+        ------
+        InputError
+            If pandas is not installed.
+        """
+        pandas = optional_library("pandas", "to_pandas()")
+        replicates = self._settings.replicates
+        columns = {
+            "series": np.repeat(self.names, replicates),
+            "replicate": np.tile(np.arange(replicates), len(self.names)),
+            **{name: self._read(name).ravel() for name in ("mean", "variance", "minimum", "maximum")},
+        }
+        for series, level in self._settings.watched:
+            heading = f"first_fall_{level!r}".removesuffix(".0")
+            falls = columns.setdefault(heading, np.full(len(self.names) * replicates, np.nan))
+            falls[columns["series"] == series] = self.first_fall({series: level})
+        return pandas.DataFrame(columns)
 
     @property
     def _last_time(self) -> int:
@@ -323,9 +324,10 @@ class Summary:
         ]
         for name in self.names:
             lines.append(_table_row(name.ljust(width), _table_cells(self[name])))
-        for threshold in self._settings.thresholds:
-            fell = np.isfinite(self.first_fall(threshold))
-            lines.append(f"  the total fell below {threshold:g} in {fell.sum():,} of {len(fell):,} replicates")
+        for series, level in self._settings.watched:
+            fell = np.isfinite(self.first_fall({series: level}))
+            subject = "the total" if series == TOTAL else series
+            lines.append(f"  {subject} fell below {level:g} in {fell.sum():,} of {len(fell):,} replicates")
         return "\n".join(lines)
 
 

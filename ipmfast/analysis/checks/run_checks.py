@@ -44,7 +44,7 @@ class RunChecks:
     @classmethod
     def of(cls, inspection: Inspection, signals: Forcing, steps: int) -> RunChecks:
         """Those of the last run, if that had the same expressions for its signals."""
-        if not all(isinstance(source, str) for source in signals.sources.values()):
+        if signals.draws or not all(isinstance(source, str) for source in signals.sources.values()):
             return cls(inspection, signals, steps)
         key = ("run", steps, *signals.sources.items())
         return inspection.memory.recall(key, lambda: cls(inspection, signals, steps))
@@ -103,7 +103,7 @@ def _sample_of_forcing(signals: Forcing, names: list[str], steps: int) -> np.nda
     pilot = signals.pilot(steps, PILOT_STEPS)
     parts = [np.column_stack([pilot[name][:steps] for name in names])]
     if steps > PILOT_STEPS:
-        reseeded = Forcing(signals.definition, signals.sources, "pilot", signals.short_series)
+        reseeded = signals.as_pilot()
         for time in ((steps - PILOT_STEPS) // 2, steps - PILOT_STEPS):
             with suppress(InputError):  # the run reports it
                 later = reseeded.sample(Window(time, PILOT_STEPS))
@@ -131,13 +131,15 @@ def before_a_run(discrete: Discretisation, signals: Forcing, settings: Settings,
         yield f'{label}: the population starts empty and stays so; give a state an "initial".'
 
     used = signals.serving.union(*(root.names for root in discrete.roots))
-    unused = sorted(set(signals.names) - used)
-    if unused:
-        others = and_others(len(unused) - 1, "signal")
-        yield f"{label}: nothing in the model uses {unused[0]}, so forcing it has no effect.{others}"
+    for names, verb, noun in ((signals.by_signals, "forcing", "signal"), (signals.draws, "drawing", "column")):
+        unused = sorted(set(names) - used)
+        if unused:
+            others = and_others(len(unused) - 1, noun)
+            yield f"{label}: nothing in the model uses {unused[0]}, so {verb} it has no effect.{others}"
 
-    if settings.replicates > 1 and not (signals.is_random or signals.has_columns):
-        yield "no signal is random, so all the replicates are the same."
+    if settings.replicates > max(1, settings.draw_rows) and not (signals.is_random or signals.has_columns):
+        copies = "the replicates of each row" if signals.draws else "all the replicates"
+        yield f"no signal is random, so {copies} are the same."
 
 
 def _can_fill(discrete: Discretisation, forced: tuple[str, ...]) -> bool:

@@ -76,6 +76,11 @@ class Doubts:
         for kind, example in other._examples.items():
             self._offer(kind, example)
 
+    @property
+    def flaws(self) -> list[Flaw]:
+        """Those that the message tells of."""
+        return [flaw for example in self._examples.values() for flaw in example.flaws]
+
     def message(self, what: str) -> str | None:
         """None if no row is doubtful. `what` is the plural of what a row is called."""
         if not self._bad_rows:
