@@ -10,7 +10,7 @@ import tarfile
 import tempfile
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -39,13 +39,15 @@ class Job:
     mesh: int | None
     forcing: dict
     engine: str = "auto"
+    options: dict = field(default_factory=dict)
 
     def run(self, steps=STEPS, **options):
         system = self.model.discretize(self.mesh)
-        return system.simulate(steps, self.forcing, engine=self.engine, short_series="cycle", **OPTIONS, **options)
+        options = OPTIONS | self.options | options
+        return system.simulate(steps, self.forcing, engine=self.engine, short_series="cycle", **options)
 
 
-# One job for each route, under the route's name. Between them they use every kind of draw.
+# One job for each route, under the route's name. Between them they use every kind of draw that format 1 had.
 JOBS = {
     "direct": Job(ipmfast.load("thistle"), 30, {"u": "uniform(0.5, 1.5)"}, "direct"),
     "full": Job(ipmfast.load(MODEL_WITH_EVERY_PART), None, {}),
@@ -65,6 +67,22 @@ _SOAY_PARTS = ipmfast.load("soay").parts
 _SOAY_PARTS["transitions"][0]["rate"] += " * where(x > 3, 0.8, 1)"
 IN_PIECES = "gauss-in-pieces"
 JOBS[IN_PIECES] = Job(ipmfast.Model(**_SOAY_PARTS), 400, {"survival_intercept": "normal(-9.65, 0.1)"})
+
+# Nor had it a table of draws, thresholds on other series, or these signals.
+WITH_DRAWS = "direct-with-draws"
+JOBS[WITH_DRAWS] = Job(
+    ipmfast.load("thistle"),
+    30,
+    {
+        "effects": "correlated_normal([[0.04, 0.01], [0.01, 0.01]])",
+        "survival_intercept": "survival_intercept + effects[0] + lag(effects[1], 5, 0)",
+        "u": "gamma(4, 0.25) + beta(0.5, 2) + truncated_normal(0, 1, 0, 1)",
+        "v": "poisson(2)",
+    },
+    "direct",
+    {"draws": {"survival_intercept": [-0.6, -0.8], "seed_intercept": [0.3, 0.4]}, "threshold": [{"y": 3000}, 80]},
+)
+ONLY_FROM_FORMAT_2 = (IN_PIECES, WITH_DRAWS)
 
 
 def route_of(name):

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 from helpers import quiet
-from released_files import IN_PIECES, JOBS, STEPS, route_of
+from released_files import IN_PIECES, JOBS, ONLY_FROM_FORMAT_2, STEPS, route_of
 from released_program import PARTS, results_of
 
 import ipmfast
@@ -19,7 +19,8 @@ FORMATS = Path(__file__).parent / "formats"
 VERSIONS = (1, 2)
 each_format = pytest.mark.parametrize("version", VERSIONS)
 each_job = pytest.mark.parametrize(
-    "version, job", [(version, job) for version in VERSIONS for job in JOBS if (version, job) != (1, IN_PIECES)]
+    "version, job",
+    [(version, job) for version in VERSIONS for job in JOBS if version > 1 or job not in ONLY_FROM_FORMAT_2],
 )
 
 

@@ -29,6 +29,7 @@ from ipmfast.language.parser import DRAW_MARK, LIST, parse
 
 LONGEST_LAG = 10_000  # steps, each of which every replicate carries as a number
 MOST_ENTRIES = 100  # of a list that has expressions in it, each of which is held for every step of a window
+MOST_CORRELATED = 100  # rows of a covariance matrix, for the same reason
 CORRELATED = "correlated_normal"
 
 _FUNCTIONS = {
@@ -93,6 +94,8 @@ def _size_of_joint_draw(key: str, joint: Expr, shapes: Shapes) -> int:
         raise unknown("name", matrix.value, shapes)
     if len(shape) != 2 or shape[0] != shape[1]:
         raise InputError(f"{CORRELATED}() takes a square covariance matrix, as in [[1, 0.5], [0.5, 2]].")
+    if shape[0] > MOST_CORRELATED:
+        raise InputError(f"{CORRELATED}() takes a matrix of up to {MOST_CORRELATED} rows, not {shape[0]:,}.")
     return shape[0]
 
 
