@@ -42,6 +42,8 @@ _HOMES = {
     "analysis.theorems.bounds": ("Bounds",),
     "analysis.theorems.condition": ("Condition",),
     "analysis.demography.life_history": ("Demography",),
+    "analysis.demography.cohort": ("Cohort",),
+    "analysis.demography.events": ("Event",),
     "analysis.demography.sensitivity": ("Sensitivities",),
     "analysis.demography.surface": ("Surface",),
     "analysis.checks.convergence": ("Check", "Convergence"),
@@ -52,10 +54,12 @@ __all__ = [
     "Bifurcation",
     "Bounds",
     "Check",
+    "Cohort",
     "Condition",
     "Convergence",
     "Demography",
     "Equilibrium",
+    "Event",
     "ExtinctionCurve",
     "InputError",
     "Model",
@@ -81,6 +85,8 @@ __all__ = [
 if TYPE_CHECKING:
     from ipmfast.analysis.checks.convergence import Check, Convergence
     from ipmfast.analysis.checks.problem import Problem
+    from ipmfast.analysis.demography.cohort import Cohort
+    from ipmfast.analysis.demography.events import Event
     from ipmfast.analysis.demography.life_history import Demography
     from ipmfast.analysis.demography.sensitivity import Sensitivities
     from ipmfast.analysis.demography.surface import Surface

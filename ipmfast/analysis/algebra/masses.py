@@ -109,11 +109,12 @@ def immortal_nodes(matrices: Matrices) -> np.ndarray:
     staying = np.maximum(survival.diagonal(), corrected.diagonal())
     immortal[single] = staying[single] >= 1 - TIE
     for nodes in larger:
-        immortal[nodes] = not (_dies_out(among(corrected, nodes)) and _dies_out(among(survival, nodes)))
+        immortal[nodes] = not (dies_out(among(corrected, nodes)) and dies_out(among(survival, nodes)))
     return immortal
 
 
-def _dies_out(survival: Kernel) -> bool:
+def dies_out(survival: Kernel) -> bool:
+    """Whether its spectral radius is below 1 by more than a tie."""
     if is_signed(survival):
         return below(radius(survival), 1)
     return resolvent(survival, 1 - TIE).is_above

@@ -9,6 +9,8 @@ import numpy as np
 from ipmfast.analysis.algebra.cycles import long_run_sizes
 from ipmfast.analysis.algebra.matrices import ByState, Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
+from ipmfast.analysis.demography.ages import mean_age_of_stable_parents
+from ipmfast.analysis.demography.cohort import Cohort, given_cohort, newborns_of
 from ipmfast.analysis.demography.lifetimes import Lifetimes
 from ipmfast.analysis.demography.low_density import (
     births_of,
@@ -39,7 +41,8 @@ class Demography:
 
     It describes the kernel K = P + F, where P is survival with growth, and F is reproduction with recruitment. A
     density-dependent model is taken at low density. Whatever varies with size is a dict of arrays by the state's
-    name, with a value for each cell of the mesh. All but the growth rate is computed when asked for.
+    name, with a value for each cell of the mesh. All but the growth rate is computed when asked for. What needs P
+    or F apart is None for a model that is not split into survival and births.
 
     Attributes
     ----------
@@ -51,8 +54,10 @@ class Demography:
         That structure, and the worth of each size to future growth.
     reactivity, inertia
         How far other starting structures depart from stable growth.
-    net_reproductive_rate, generation_time, life_expectancy, life_expectancy_at_birth
-        The life history of an individual.
+    net_reproductive_rate, generation_time, mean_age_of_parents
+        Its generations.
+    life_expectancy, life_expectancy_at_birth, lifespan_variance
+        How long individuals live. `cohort` gives more: survivorship, fecundity by age, and events such as flowering.
 
     Examples
     --------
@@ -160,13 +165,13 @@ class Demography:
         return float(min(extremes)), float(max(extremes))
 
     @property
-    def net_reproductive_rate(self) -> float:
+    def net_reproductive_rate(self) -> float | None:
         """R0: the factor by which the population grows in a generation.
 
         It is the spectral radius of F (I - P)^-1, and is infinite if some individuals breed for ever. Every recruit
         counts as a birth.
         """
-        return self._generation.net_reproductive_rate
+        return self._generation.net_reproductive_rate if self._is_split else None
 
     @property
     def generation_time(self) -> float | None:
@@ -174,36 +179,76 @@ class Demography:
 
         None if R0 is 0 or infinite, or if the growth rate is 0.
         """
-        if not (0 < self.net_reproductive_rate < np.inf and self.growth_rate > 0):
+        r0 = self.net_reproductive_rate
+        if r0 is None or not (0 < r0 < np.inf and self.growth_rate > 0):
             return None
         if abs(self.growth_rate - 1) < NEARLY_STATIONARY:  # the limit of the ratio as the growth rate tends to 1
             return float(1 / (self._value_on_nodes @ self._births @ self._stable_on_nodes))
-        return float(np.log(self.net_reproductive_rate) / np.log(self.growth_rate))
+        return float(np.log(r0) / np.log(self.growth_rate))
 
     @property
-    def life_expectancy(self) -> ByState:
+    def mean_age_of_parents(self) -> float | None:
+        """The mean age of the parents of one step's newborns, in the stable population. None if it bears none.
+
+        A parent's age is that at the census before the birth; add 1 for the time from one generation to the next.
+        """
+        if not (self._is_split and self._stable_distribution_breeds):
+            return None
+        return mean_age_of_stable_parents(self._matrices, self._births, self._stable_on_nodes, self.growth_rate)
+
+    @property
+    def life_expectancy(self) -> ByState | None:
         """The expected number of censuses alive, the present one included, by size for each state.
 
         It is infinite at sizes from which some individuals never die.
         """
-        return self._matrices.by_state(self._lifetimes.expectancy_on_full_mesh())
+        return self._matrices.by_state(self._lifetimes.expectancy_on_full_mesh()) if self._is_split else None
+
+    @property
+    def lifespan_variance(self) -> ByState | None:
+        """The variance of that number of censuses, by size for each state. It is infinite where the mean is."""
+        return self._matrices.by_state(self._lifetimes.variance_on_full_mesh()) if self._is_split else None
 
     @property
     def life_expectancy_at_birth(self) -> float | None:
         """The mean of `life_expectancy` over the newborns of the stable distribution. None if nobody is born."""
-        if not self._births.any(axis=0).any():
+        if not self._is_split or self._parents is None:
             return None
-        newborns = self._births @ self._stable_on_nodes
-        steps_alive = self._lifetimes.steps_alive
-        if not newborns.sum() > NO_BIRTHS:  # the stable distribution is all past reproduction
-            if not self.net_reproductive_rate > 0:
-                return None
-            newborns = self._generation.newborns
-        if not newborns.sum() > 0:
-            return None
+        newborns = self._births @ self._parents
         if newborns[self._lifetimes.endless].any():
             return np.inf
-        return float(steps_alive @ newborns / newborns.sum())
+        return float(self._lifetimes.steps_alive @ newborns / newborns.sum())
+
+    def cohort(self, start: object = None) -> Cohort:
+        """Follow a group of individuals through their lives.
+
+        Parameters
+        ----------
+        start : str, path, array_like, callable or dict, optional
+            Their sizes at age 0, as the `start` of `System.simulate`. Only the proportions matter. By default they
+            are the newborns of the stable distribution.
+
+        Returns
+        -------
+        Cohort
+            Survivorship and fecundity by age, the lifespan, and the age and size at events such as flowering.
+
+        Raises
+        ------
+        InputError
+            If the cohort is empty, or the model is not split into survival and births.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> demography = ipmfast.load("soay").discretize().analyze().demography
+        >>> demography.cohort().life_expectancy > demography.cohort("normal(2, 0.1)").life_expectancy
+        True
+        """
+        self._matrices.discrete.definition.require_split("cohorts")
+        if start is None:
+            return Cohort(self._matrices, newborns_of(self._matrices, self._parents))
+        return Cohort(self._matrices, given_cohort(self._matrices.discrete, start))
 
     def kernel_sensitivity(self, most: int = 2000) -> Surface:
         """The sensitivity of the growth rate to each entry of the kernel's matrix.
@@ -277,6 +322,26 @@ class Demography:
         return float(self._value_on_nodes @ (in_survival + in_births))
 
     @property
+    def _is_split(self) -> bool:
+        return self._matrices.discrete.definition.is_split
+
+    @property
+    def _stable_distribution_breeds(self) -> bool:
+        return bool(self._births.any(axis=0).any() and (self._births @ self._stable_on_nodes).sum() > NO_BIRTHS)
+
+    @cached_property
+    def _parents(self) -> np.ndarray | None:
+        """The counts on the nodes whose offspring are the typical newborns. None if there are no newborns."""
+        if self._stable_distribution_breeds:
+            return self._stable_on_nodes
+        if not self._births.any(axis=0).any() or not self.net_reproductive_rate:
+            return None
+        # The stable distribution is all past reproduction, so the parents are a whole generation.
+        is_endless = self.net_reproductive_rate == np.inf
+        parents = self._stable_on_nodes if is_endless else self._lifetimes.visits(self._generation.newborns)
+        return parents if (self._births @ parents).sum() > 0 else None
+
+    @property
     def _is_primitive(self) -> bool:
         """The pattern counts the recruitment as a link, which it is not if nobody establishes at low density."""
         has_idle_recruitment = self._matrices.discrete.definition.recruitment and not self._establishment
@@ -319,6 +384,5 @@ class Demography:
     @cached_property
     def _generation(self) -> _Generation:
         if self._lifetimes.is_unbounded(self._births):
-            newborns = self._births @ self._stable_on_nodes
-            return _Generation(np.inf, newborns / (newborns.sum() or 1))
+            return _Generation(np.inf, np.zeros(len(self._births)))
         return _Generation(*self._lifetimes.generation(self._births))

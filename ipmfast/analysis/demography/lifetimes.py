@@ -45,6 +45,10 @@ class Lifetimes:
         """per_step (I - P)^-1: what an individual at each node gathers before it dies."""
         return self._solve(per_step.T, transposed=True).T
 
+    def visits(self, arrivals: np.ndarray) -> np.ndarray:
+        """(I - P)^-1 arrivals: the counts on each mortal node, summed over all their censuses."""
+        return self._solve(arrivals, transposed=False)
+
     def is_unbounded(self, births: Kernel) -> bool:
         """Whether births go on for ever: in an immortal group, or where its members go."""
         never_empty = reached(self._matrices.survival, self._immortal)
@@ -58,7 +62,7 @@ class Lifetimes:
             return perron(next_generation if is_signed(births) else np.maximum(next_generation, 0))
 
         def offspring(newborns: np.ndarray) -> np.ndarray:
-            return births @ self._solve(newborns, transposed=False)
+            return births @ self.visits(newborns)
 
         if is_signed(births) or is_signed(self._matrices.survival):
             return leading_pair(offspring, size)
@@ -101,9 +105,19 @@ class Lifetimes:
 
     def expectancy_on_full_mesh(self) -> np.ndarray:
         """For each cell: this census, and those that its survivors can expect. Infinite where some never die."""
-        matrices = self._matrices
-        expectancy = 1 + matrices.weighed(np.maximum(self.steps_alive, 0), survivors_only=True)
-        if self.endless.any():
-            chance_of_endless = matrices.weighed(self.endless.astype(float), survivors_only=True)
-            expectancy[chance_of_endless > 0] = np.inf
-        return expectancy
+        return self._infinite_if_endless(1 + self._of_survivors(self.steps_alive))
+
+    def variance_on_full_mesh(self) -> np.ndarray:
+        """Of the censuses alive, likewise. It is that of the censuses after the present one."""
+        squared_steps = self.total(2 * self.steps_alive - 1)  # the square of n is the sum of 2k - 1 up to k = n
+        variance = self._of_survivors(squared_steps) - self._of_survivors(self.steps_alive) ** 2
+        return self._infinite_if_endless(np.maximum(variance, 0))
+
+    def _of_survivors(self, on_nodes: np.ndarray) -> np.ndarray:
+        """For each cell, the mean of this a step later, with 0 for the dead."""
+        return self._matrices.weighed(np.maximum(on_nodes, 0), survivors_only=True)
+
+    def _infinite_if_endless(self, on_cells: np.ndarray) -> np.ndarray:
+        if not self.endless.any():
+            return on_cells
+        return np.where(self._of_survivors(self.endless.astype(float)) > 0, np.inf, on_cells)
