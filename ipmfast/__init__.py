@@ -28,11 +28,12 @@ if not os.path.isdir(os.path.join(__path__[0], "kernels")):
 _HOMES = {
     "errors": ("InputError", "ModelWarning"),
     "api.model": ("Model", "load", "lure", "thistle", "veratrum"),
-    "api.system": ("System",),
+    "api.system": ("System", "ltre"),
     "api.run_files": ("open", "resume"),
     "results.run": ("Run",),
     "results.stochastic_growth": ("StochasticGrowth",),
     "results.analysis": ("Analysis",),
+    "results.ltre": ("LTRE",),
     "results.sweep": ("Sweep",),
     "results.bifurcation": ("Bifurcation",),
     "storage.settings": ("Settings",),
@@ -62,6 +63,7 @@ __all__ = [
     "Event",
     "ExtinctionCurve",
     "InputError",
+    "LTRE",
     "Model",
     "ModelWarning",
     "Problem",
@@ -75,6 +77,7 @@ __all__ = [
     "Sweep",
     "System",
     "load",
+    "ltre",
     "lure",
     "open",
     "resume",
@@ -95,10 +98,11 @@ if TYPE_CHECKING:
     from ipmfast.analysis.theorems.equilibria import Equilibrium
     from ipmfast.api.model import Model, load, lure, thistle, veratrum
     from ipmfast.api.run_files import open, resume
-    from ipmfast.api.system import System
+    from ipmfast.api.system import System, ltre
     from ipmfast.errors import InputError, ModelWarning
     from ipmfast.results.analysis import Analysis
     from ipmfast.results.bifurcation import Bifurcation
+    from ipmfast.results.ltre import LTRE
     from ipmfast.results.run import Run
     from ipmfast.results.stochastic_growth import StochasticGrowth
     from ipmfast.results.sweep import Sweep

@@ -34,6 +34,7 @@ LAYERS = [
     "analysis.demography",
     "analysis.checks",
     "analysis.sweeps",
+    "analysis.ltre",
     "plots",
     "results",
     "api",

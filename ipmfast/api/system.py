@@ -22,6 +22,7 @@ from ipmfast.analysis.checks.inspection import Inspection
 from ipmfast.analysis.checks.problem import Problem
 from ipmfast.analysis.checks.run_checks import RunChecks, before_a_run
 from ipmfast.analysis.demography.low_density import births_on, establishment_at_low_density, kernel_on, survival_on
+from ipmfast.analysis.ltre.pair import require_same_mesh
 from ipmfast.analysis.sweeps.doubts import one_warning
 from ipmfast.analysis.sweeps.models import SweptModels
 from ipmfast.analysis.sweeps.threshold import threshold
@@ -37,6 +38,7 @@ from ipmfast.errors import InputError, ModelWarning, located, quoted, warn
 from ipmfast.forcing.signals import SHORT_SERIES, Forcing, read_sources
 from ipmfast.results.analysis import Analysis
 from ipmfast.results.bifurcation import Bifurcation
+from ipmfast.results.ltre import LTRE
 from ipmfast.results.run import Run
 from ipmfast.results.stochastic_growth import StochasticGrowth
 from ipmfast.results.sweep import Sweep
@@ -599,12 +601,63 @@ class System:
         system._checks_runs = False
         return system
 
-    def _warn_once(self, flaws: Sequence[Flaw]) -> None:
+    def _warn_once(self, flaws: Sequence[Flaw], role: str = "") -> None:
         """One warning for each kind of flaw, unless this system has given that very warning before."""
+        place = f"{role}: {self._discrete.definition.label}" if role else self._discrete.definition.label
         for problem in merged(flaws):
             if problem.message not in self._warned:
                 self._warned.add(problem.message)
-                warn(f"{self._discrete.definition.label}: {problem.message}")
+                warn(f"{place}: {problem.message}")
+
+
+def ltre(reference: System, treatment: System, *, order: int | None = None) -> LTRE:
+    """Share out the difference between two growth rates: a life table response experiment.
+
+    Parameters
+    ----------
+    reference, treatment : System
+        Two sites, years or treatments, with the same states, mesh and rule. They can be compared by parameter if they
+        differ only in the values of parameters, and by transition in any case.
+    order : int, optional
+        The most parameters in one interaction among the exact effects. By default there is no such limit, and up to
+        12 parameters may differ. With 2, up to 90 may.
+
+    Returns
+    -------
+    LTRE
+        The classical `contributions`, also `by_transition` and `by_entry`, and the exact `effects`.
+
+    Raises
+    ------
+    InputError
+        If the two have other states, meshes or rules, or one has no growth rate.
+
+    Warns
+    -----
+    ModelWarning
+        If `System.analyze` would warn of either.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> good_years = ipmfast.load("soay").discretize()
+    >>> bad_years = ipmfast.load("soay", survival_intercept=-10, breeding_intercept=-7.5).discretize()
+    >>> ltre = ipmfast.ltre(good_years, bad_years)
+    >>> round(ltre.difference, 3), round(ltre.contributions["survival_intercept"], 3)
+    (-0.059, -0.053)
+    >>> round(ltre.effects["survival_intercept", "breeding_intercept"], 4)
+    0.0015
+    """
+    systems = {"the reference": reference, "the treatment": treatment}
+    for role, system in systems.items():
+        if not isinstance(system, System):
+            raise InputError(f"{role} must be a System, as model.discretize() gives, not {quoted(system)}.")
+    highest_order = None if order is None else as_count("the order", order)
+    require_same_mesh(reference._discrete, treatment._discrete)
+    for role, system in systems.items():
+        with located(role), located(system._discrete.definition.label):
+            system._warn_once(system._inspection.at_fixed_values, role)
+    return LTRE(reference._inspection.matrices, treatment._inspection.matrices, highest_order)
 
 
 def discretisation_of(system: System) -> Discretisation:

@@ -51,6 +51,7 @@ def build_parser() -> ArgumentParser:
     _define_run(command("run", "simulate a model into an HDF5 file"))
     _define_analyze(command("analyze", "say what the population will do, before running it"))
     _define_sweep(command("sweep", "analyse a model for each row of a table, such as bootstrap or posterior draws"))
+    _define_ltre(command("ltre", "share out the difference between two growth rates among parameters and transitions"))
     _define_check(command("check", "look for eviction, too coarse a mesh and other classic mistakes"))
     _define_models(command("models", "list the built-in models, or print one's file"))
     _define_resume(command("resume", "finish a stopped run, or extend a finished one"))
@@ -151,6 +152,16 @@ def _define_sweep(sweep: ArgumentParser) -> None:
     _add_repeatable(sweep, "--quantity", "NAME", "such as growth_rate; default: all the main ones that the model has")
     sweep.add_argument("--level", default=0.95, type=float, help="of the intervals that are printed (default: 0.95)")
     _add_workers(sweep)
+
+
+def _define_ltre(ltre: ArgumentParser) -> None:
+    _add_model(
+        ltre, metavar="REFERENCE", help="a built-in name or a model file; --set, --mesh and --rule apply to both"
+    )
+    ltre.add_argument("other", nargs="?", metavar="TREATMENT", help="another model (default: the reference)")
+    _add_repeatable(ltre, "--treatment", "NAME=VALUE", "change a parameter in the treatment alone")
+    ltre.add_argument("--order", metavar="N", help="give exact interactions of at most N parameters (default: all)")
+    ltre.add_argument("--json", action="store_true", help="print strict JSON")
 
 
 def _define_check(check: ArgumentParser) -> None:

@@ -11,7 +11,7 @@ import sys
 import time
 import tomllib
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
@@ -29,7 +29,7 @@ from ipmfast.cli.values import (
     read_thresholds,
 )
 from ipmfast.definition.library import built_in
-from ipmfast.errors import InputError, quoted, unknown
+from ipmfast.errors import InputError, located, quoted, unknown
 from ipmfast.storage.damage import DamagedFile
 from ipmfast.support.validation import as_count
 
@@ -148,6 +148,18 @@ def sweep(options: Namespace) -> None:
     print(intervals_text(swept, table, options.level), file=sys.stderr if to_stdout else sys.stdout)
 
 
+def ltre(options: Namespace) -> None:
+    """Share out the difference between two growth rates."""
+    if not (options.other or options.treatment):
+        raise InputError("give a second model as the treatment, or its values as --treatment NAME=VALUE.")
+    reference = _load_system(options)
+    changes = read_parameters(options.treatment, "--treatment")
+    with located("the treatment"):
+        treatment = _load_system(options, options.other, changes)
+    result = ipmfast.ltre(reference, treatment, order=options.order)
+    print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if options.json else result)
+
+
 def check(options: Namespace) -> None:
     """Look for the classic mistakes in a model."""
     print(_load_system(options).check(options.tolerance))
@@ -198,11 +210,13 @@ def padrino(options: Namespace) -> None:
         _list_entries(database.search(options.search))
 
 
-def _load_system(options: Namespace) -> ipmfast.System:
-    """The model that the options name, with their parameters, on their mesh."""
-    parameters = read_parameters(options.set)
+def _load_system(
+    options: Namespace, model: str | None = None, changes: Mapping[str, Constant] | None = None
+) -> ipmfast.System:
+    """The model that the options name, or another, with their parameters and any further changes, on their mesh."""
+    parameters = {**read_parameters(options.set), **(changes or {})}
     mesh: Any = read_mesh(options.mesh)  # `discretize` is declared for numbers, and reads counts such as "1e6" too
-    return ipmfast.load(options.model, **parameters).discretize(mesh, options.rule)
+    return ipmfast.load(model or options.model, **parameters).discretize(mesh, options.rule)
 
 
 @contextmanager

@@ -32,10 +32,10 @@ def read_pairs(option: str, items: Sequence[str], form: str) -> dict[str, str]:
     return pairs
 
 
-def read_parameters(items: Sequence[str]) -> dict[str, Constant]:
-    """The values of --set."""
-    pairs = read_pairs("--set", items, "NAME=VALUE")
-    return {name: _read_constant(f"--set {name}", text) for name, text in pairs.items()}
+def read_parameters(items: Sequence[str], option: str = "--set") -> dict[str, Constant]:
+    """The values of --set, or of another option like it."""
+    pairs = read_pairs(option, items, "NAME=VALUE")
+    return {name: _read_constant(f"{option} {name}", text) for name, text in pairs.items()}
 
 
 def read_ranges(items: Sequence[str]) -> dict[str, Constant]:

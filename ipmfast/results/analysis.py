@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -20,6 +19,7 @@ from ipmfast.analysis.theorems.condition import Condition
 from ipmfast.analysis.theorems.equilibria import Equilibrium
 from ipmfast.errors import InputError
 from ipmfast.results.analysis_text import describe
+from ipmfast.results.strict_json import strict_table
 from ipmfast.support.lazy import cached_property
 
 if TYPE_CHECKING:
@@ -399,26 +399,7 @@ class Analysis:
             report["elasticity"] = tables.elasticity
         if self.bounds:
             report["bounds"] = asdict(self.bounds)
-        return _strict_table(report)
+        return strict_table(report)
 
     def __repr__(self) -> str:
         return describe(self._assessment)
-
-
-def _strict_table(table: Mapping[str, object]) -> dict[str, object]:
-    """A table for strict JSON, which has neither NaN nor infinity."""
-    return {key: _strict_value(value) for key, value in table.items() if not _is_missing(value)}
-
-
-def _is_missing(value: object) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))
-
-
-def _strict_value(value: object) -> object:
-    if isinstance(value, dict):
-        return _strict_table(value)
-    if isinstance(value, tuple):
-        return [_strict_value(item) for item in value]
-    if value in (math.inf, -math.inf):
-        return str(value)
-    return value

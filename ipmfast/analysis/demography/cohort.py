@@ -59,9 +59,9 @@ class Cohort:
     >>> import ipmfast
     >>> lambs = ipmfast.load("soay").discretize().analyze().demography.cohort()
     >>> lambs.survivorship(3).round(2).tolist()
-    []
+    [1.0, 0.5, 0.38, 0.32]
     >>> round(lambs.life_expectancy, 1), round(lambs.mean_age_of_parents, 1)
-    ()
+    (5.2, 10.4)
     """
 
     def __init__(self, matrices: Matrices, counts: np.ndarray) -> None:
@@ -125,7 +125,7 @@ class Cohort:
 
     @property
     def mean_age_of_parents(self) -> float | None:
-        """The mean age at which the cohort has all those offspring. None if it has none, and infinite if they are."""
+        """The mean age at which the cohort has all those offspring. None if it has none; infinite if it never stops."""
         if self._offspring is None:
             return np.inf
         return self._offspring.by_age / self.lifetime_offspring if self.lifetime_offspring else None
@@ -157,7 +157,7 @@ class Cohort:
         >>> lambs = ipmfast.load("soay").discretize().analyze().demography.cohort()
         >>> grown = lambs.first_reaching(3.0)
         >>> round(grown.chance, 2), round(grown.mean_age, 1)
-        ()
+        (0.34, 2.2)
         """
         with located(self._matrices.discrete.definition.label):
             return events.first_reaching(self._matrices, self._at_birth, goal, state)
@@ -193,7 +193,7 @@ class Cohort:
         >>> seedlings = ipmfast.thistle().discretize().analyze().demography.cohort()
         >>> flowering = seedlings.fatal_event("survival * flowering")
         >>> round(flowering.chance, 2), round(flowering.mean_size, 1)
-        ()
+        (0.15, 2.5)
         """
         with located(self._matrices.discrete.definition.label):
             return events.fatal_event(self._matrices, self._at_birth, chance, state)

@@ -1,0 +1,59 @@
+"""Pictures of an LTRE."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ipmfast.analysis.demography.surface import Surface
+from ipmfast.analysis.ltre.terms import largest_terms
+from ipmfast.definition.definition import Definition
+from ipmfast.plots.canvas import INK, MID, labelled
+
+MOST_BARS = 20
+MOST_NAMED_STATES = 20
+QUANTITY = "contribution to the difference in lambda"
+
+
+def plot_terms(terms: Mapping[str, float], title: str, ax: Axes | None) -> Axes:
+    """A bar for each of the largest terms, from the top down."""
+    rows = largest_terms(terms, MOST_BARS)
+    labels = [f"{label} (no derivative)" if math.isnan(value) else label for label, value in rows]
+    positions = np.arange(len(rows))
+    ax = labelled(ax, QUANTITY, "", title)
+    ax.barh(positions, np.nan_to_num([value for _, value in rows]), color=MID, edgecolor=INK)
+    ax.axvline(0, color="black", linewidth=1)
+    ax.set_yticks(positions, labels, parse_math=False)
+    ax.yaxis.set_inverted(True)
+    return ax
+
+
+def plot_entries(surface: Surface, definition: Definition, title: str, ax: Axes | None) -> Axes:
+    """Blue where the treatment gains, and red where it loses. Several states lie end to end."""
+    first, *others = definition.states
+    if first.kind == "continuous" and not others:
+        ax = labelled(ax, f"size of {first.name} now", "size one step later", title)
+        positions = surface.sizes
+    else:
+        ax = labelled(ax, "from", "to", title)
+        positions = np.arange(len(surface)) if others else surface.sizes
+        _mark_states(ax, surface)
+    reach = float(np.abs(surface).max()) or 1.0
+    image = ax.pcolormesh(
+        positions, positions, np.asarray(surface), cmap="RdBu", vmin=-reach, vmax=reach, rasterized=True
+    )
+    ax.figure.colorbar(image, ax=ax).set_label(QUANTITY)
+    return ax
+
+
+def _mark_states(ax: Axes, surface: Surface) -> None:
+    """Name each of a few states at its middle. Otherwise the ticks are the numbers of the rows."""
+    if 1 < len(surface.slices) <= MOST_NAMED_STATES:
+        middles = [(cells.start + cells.stop - 1) / 2 for cells in surface.slices.values()]
+        ax.set_xticks(middles, list(surface.slices), rotation="vertical", parse_math=False)
+        ax.set_yticks(middles, list(surface.slices), parse_math=False)
+    else:
+        ax.locator_params(integer=True)
