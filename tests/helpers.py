@@ -65,6 +65,11 @@ def matrix_model(survival, births):
     )
 
 
+def to_the_digits(*written):
+    """Published numbers, given as text, to compare with: each within half a unit of its last digit."""
+    return [pytest.approx(float(text), abs=0.5 * 10.0 ** -len(text.split(".")[1])) for text in written]
+
+
 def command(capsys, *arguments):
     """The status, stdout and stderr of the command line, run in this process."""
     status = main([str(argument) for argument in arguments])
