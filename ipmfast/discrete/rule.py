@@ -65,6 +65,7 @@ class Rule:
         self.definition = definition
         self.mesh = mesh
         self.kind = kind
+        self.fixed_lists: set[str] = set()  # those in a sum over the mesh, which keeps the definition's values of them
         self._integrals: dict[tuple[Expr, int], Expr] = {}
         self._column_masses: dict[Transition, Expr] = {}
 
@@ -115,9 +116,13 @@ class Rule:
         """Those that are not lists. Only they can vary, so only they are passed to a call."""
         return sorted(key for key in names if not np.ndim(self.definition.parameters.get(key, 0)))
 
+    def _note_lists(self, summed: Expr) -> None:
+        self.fixed_lists.update(summed.names.difference(self._scalar_names(summed.names)))
+
     def _over_mesh(self, function: str, inner: Expr, state: int) -> Expr:
         axis = self.mesh.axes[state]
         keys = self._scalar_names(inner.names - SIZES)
+        self._note_lists(inner)
 
         @lru_cache(maxsize=256)
         def at(*numbers: float) -> float:
@@ -175,6 +180,7 @@ class Rule:
             in_cell = self._cell_integral(density, transition.target)
             if in_cell is None:
                 in_cell = add_up(self._averaged(densities_at(density, X_NEXT), X_NEXT, transition.target, 8))
+            self._note_lists(in_cell)
             sums = ColumnSums(in_cell, transition, self.mesh, self.definition.parameters, most)
             self._column_masses[transition] = sums.as_expression()
         return self._column_masses[transition]

@@ -35,7 +35,8 @@ class Sensitivities:
     The results are those that the model has of "stability_radius", the equilibrium's "y", "z" and "total", and
     "growth_rate". Each entry of a list is a parameter of its own, such as "survival[0]". A parameter that only picks
     a case, such as a year type, is left out. One that moves a jump, such as a size at maturity, has NaN;
-    so has one that is itself at a jump, such as a clutch of 3 in floor(clutch).
+    so has one that is itself at a jump, such as a clutch of 3 in floor(clutch), and a list within a sum over the
+    mesh, such as integral().
 
     Attributes
     ----------
@@ -110,7 +111,7 @@ def sensitivities(
             demography = Demography(matrices, pattern)
 
     results = _Results(matrices, demography, growth_only=only is not None)
-    without_derivative = unserved | moving_jumps(matrices)
+    without_derivative = unserved | moving_jumps(matrices) | matrices.discrete.rule.fixed_lists
     doubtful = may_jump_in(matrices) - without_derivative
     sensitivity: dict[str, dict[str, float]] = {result: {} for result in results.values}
     elasticity: dict[str, dict[str, float]] = {result: {} for result in results.values}
