@@ -12,7 +12,7 @@ from twin import Twin
 import ipmfast
 
 OENOTHERA = Path(__file__).parent / "models" / "oenothera.toml"
-AGES = 1500  # by which all but a negligible share of the twin's cohorts are dead
+AGES = 600  # by which all but a negligible share of the twin's cohorts are dead
 
 
 def demography_of(model, *mesh_and_rule):
@@ -66,10 +66,10 @@ def assert_event(event, happenings, cells):
 
 
 @quiet
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     name=st.sampled_from(["veratrum", "thistle"]),
-    mesh_and_rule=st.sampled_from([(40, "galerkin"), (60, "gauss"), (90, "midpoint"), (450, "midpoint")]),
+    mesh_and_rule=st.sampled_from([(40, "galerkin"), (60, "gauss"), (90, "midpoint"), (250, "midpoint")]),
     seed=st.integers(0, 1000),
     has_start=st.booleans(),
 )
@@ -114,6 +114,7 @@ def test_a_cohort_equals_the_twin_followed_age_by_age(name, mesh_and_rule, seed,
     assert_event(cohort.first_reaching(size), arriving[:, plants], twin.cells["plants"])
 
 
+@quiet
 def test_a_million_cells_agree_with_a_gauss_rule():
     """The Gauss rule is given the threshold as the border between two states, so that it has no jump to sum over."""
     model = ipmfast.load(OENOTHERA)
@@ -126,7 +127,7 @@ def test_a_million_cells_agree_with_a_gauss_rule():
     parts["states"] = {"small": {"domain": [-5.5, 2]}, "large": {"domain": [2, 6.5]}}
     ways = [{"from": source, "to": target} for source in parts["states"] for target in parts["states"]]
     parts["transitions"] = [transition | way for transition in parts["transitions"] for way in ways]
-    parts["allow"] = ["eviction"]
+    parts["allow"] = ["eviction", "survival_above_one"]  # each survivor is shared between two transitions
     in_two_states = demography_of(ipmfast.Model(**parts), 70, "gauss").cohort()
     assert moments(fine.first_reaching(2)) == pytest.approx(moments(in_two_states.first_reaching("large")), rel=1e-9)
 

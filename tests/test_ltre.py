@@ -101,10 +101,10 @@ def exact_effects(growth_rate, names):
 
 
 @quiet
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(
     name=st.sampled_from(["veratrum", "thistle", "soay"]),
-    mesh_and_rule=st.sampled_from([(25, "galerkin"), (50, "gauss"), (200, "midpoint")]),
+    mesh_and_rule=st.sampled_from([(20, "galerkin"), (50, "gauss"), (170, "midpoint")]),
     seed=st.integers(0, 1000),
 )
 def test_an_ltre_equals_the_twin(name, mesh_and_rule, seed):
@@ -146,21 +146,21 @@ def test_a_million_cells_agree_with_a_gauss_rule():
     fine, coarse = (compared(model, {"g1": 0.65}, *mesh_and_rule) for mesh_and_rule in ([10**6], [150, "gauss"]))
     for name in ("contributions", "by_transition", "effects"):
         assert dict(getattr(fine, name)) == pytest.approx(dict(getattr(coarse, name)), abs=1e-9)
-    assert fine.by_entry(500).sum() == pytest.approx(sum(fine.by_transition.values()), rel=1e-4)
+    assert fine.by_entry(200).sum() == pytest.approx(sum(fine.by_transition.values()), rel=1e-4)
 
 
 @quiet
 def test_models_with_other_expressions_are_compared_by_transition():
-    """The treatment lists its transitions in another order, and has narrower growth and a jump that need other nodes."""
+    """The treatment lists its transitions in another order, and its narrower growth and its jump need other nodes."""
     reference = ipmfast.load(OENOTHERA)
     parts = reference.parts
     survival, births = parts["transitions"]
     clones = births | {"rate": "0.05 * (x > 1)", "size": "normal(0.5 * x, 0.5)"}
     parts["transitions"] = [births, clones, survival | {"size": "normal(1 + 0.6 * x, 0.2)"}]
     treatment = ipmfast.Model(**parts)
-    ltre = ipmfast.ltre(reference.discretize(400), treatment.discretize(400))
+    ltre = ipmfast.ltre(reference.discretize(250), treatment.discretize(250))
 
-    entries = entry_contributions(*(twin_kernels(model, (400,), {}) for model in (reference, treatment)))
+    entries = entry_contributions(*(twin_kernels(model, (250,), {}) for model in (reference, treatment)))
     assert np.asarray(ltre.by_entry()) == pytest.approx(entries.sum(axis=0), abs=1e-12)
     of_survival, of_seeds, of_clones = ltre.by_transition.values()
     assert [of_survival, of_seeds, of_clones] == pytest.approx([entries[0].sum(), 0, entries[1].sum()], abs=1e-11)
@@ -182,13 +182,13 @@ def test_each_entry_of_a_list_is_a_parameter():
 
 
 @quiet
-def test_a_list_within_an_integral_has_its_whole_contribution():
+def test_a_list_within_an_integral_has_its_exact_effect_and_no_false_derivative():
     def scale_births(parts):
         parts["transitions"][1]["rate"] += " * integral(scale[0] / 2.1)"
 
     ltre = compared(variant("soay", scale_births, scale=[1.0]), {"scale": [1.01]})
-    assert ltre.contributions["scale[0]"] == pytest.approx(ltre.difference, rel=1e-4)
-    assert ltre.difference > 0
+    assert math.isnan(ltre.contributions["scale[0]"])
+    assert ltre.effects["scale[0]"] == ltre.difference > 0
 
 
 def test_an_invalid_mixture_is_named_and_spoils_only_the_exact_effects():

@@ -20,6 +20,7 @@ import numpy as np
 
 import ipmfast
 from ipmfast.cli.values import (
+    Constant,
     read_ignored,
     read_mesh,
     read_pairs,
