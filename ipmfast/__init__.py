@@ -32,6 +32,8 @@ _HOMES = {
     "api.run_files": ("open", "resume"),
     "results.run": ("Run",),
     "results.stochastic_growth": ("StochasticGrowth",),
+    "results.stochastic_sensitivity": ("StochasticSensitivity", "Elasticity", "StandardErrors"),
+    "analysis.years.growth": ("ForcedGrowth",),
     "results.analysis": ("Analysis",),
     "results.ltre": ("LTRE",),
     "results.sweep": ("Sweep",),
@@ -59,9 +61,11 @@ __all__ = [
     "Condition",
     "Convergence",
     "Demography",
+    "Elasticity",
     "Equilibrium",
     "Event",
     "ExtinctionCurve",
+    "ForcedGrowth",
     "InputError",
     "LTRE",
     "Model",
@@ -70,8 +74,10 @@ __all__ = [
     "Run",
     "Sensitivities",
     "Settings",
+    "StandardErrors",
     "Statistics",
     "StochasticGrowth",
+    "StochasticSensitivity",
     "Summary",
     "Surface",
     "Sweep",
@@ -96,6 +102,7 @@ if TYPE_CHECKING:
     from ipmfast.analysis.theorems.bounds import Bounds
     from ipmfast.analysis.theorems.condition import Condition
     from ipmfast.analysis.theorems.equilibria import Equilibrium
+    from ipmfast.analysis.years.growth import ForcedGrowth
     from ipmfast.api.model import Model, load, lure, thistle, veratrum
     from ipmfast.api.run_files import open, resume
     from ipmfast.api.system import System, ltre
@@ -105,6 +112,7 @@ if TYPE_CHECKING:
     from ipmfast.results.ltre import LTRE
     from ipmfast.results.run import Run
     from ipmfast.results.stochastic_growth import StochasticGrowth
+    from ipmfast.results.stochastic_sensitivity import Elasticity, StandardErrors, StochasticSensitivity
     from ipmfast.results.sweep import Sweep
     from ipmfast.storage.extinction import ExtinctionCurve
     from ipmfast.storage.settings import Settings

@@ -1,14 +1,15 @@
-"""No verdict or warning states for the fixed values what a forcing makes false."""
+"""A model's growth under its own forcing. No verdict or warning states for the fixed values what that makes false."""
 
 import json
 import re
 
 import numpy as np
 import pytest
-from helpers import recruiting, variant
+from helpers import quiet, recruiting, variant
 
 import ipmfast
 from ipmfast import InputError, ModelWarning, load
+from ipmfast.analysis.years.periods import period_of, with_trend
 from ipmfast.forcing.draws import Window
 from ipmfast.forcing.reach import reach_of
 from ipmfast.forcing.signals import Forcing
@@ -46,13 +47,123 @@ def forced(model, **signals):
 def test_one_season_does_not_decide_the_fate(signal):
     system = annual(signal)
     found = system.analyze()
-    assert (found.verdict, found.theorem, found.conditions, found.bounds) == ("undecided", "", {}, None)
+    if signal == "t % 4":
+        assert (found.verdict, found.theorem) == ("divergence", "Perron-Frobenius")
+    else:
+        assert (found.verdict, found.theorem, found.conditions, found.bounds) == ("undecided", "", {}, None)
     assert found.growth_rate == pytest.approx(0.9) and found.to_dict()["at_fixed_values"] == {"season": 0}
     assert "at the fixed values (season = 0)" in str(found)
     report = system.check()
     for text in (str(found), json.dumps(found.to_dict()), str(report)):
         assert not any(words in text for words in ("extinction", "dies out", "never", "nobody", "nothing", "reducible"))
     assert report.ok and system.simulate(8)
+
+
+def test_a_cycle_has_an_exact_rate_which_gives_the_verdict():
+    found = annual().analyze()
+    assert found.forced_growth == ipmfast.ForcedGrowth(pytest.approx(np.log(1.80927) / 4, rel=1e-12), 0, 4)
+    assert found.to_dict()["forced_growth"] == vars(found.forced_growth) and "1.15978" in found.reason
+
+    assert annual(scale=0.1).analyze().verdict == "extinction"
+    level = annual(scale=(1 - 0.9**3 * 0.63) / 1.35).analyze()
+    assert level.verdict == "undecided" and "ties with 1" in level.reason
+    wiped_out = annual(seed_stays=[0.9, 0.9, 0, 0.63], seed_set=[0, 1, 0, 0]).analyze()
+    assert wiped_out.verdict == "extinction" and wiped_out.to_dict()["forced_growth"]["log_rate"] == "-inf"
+
+
+def test_immigration_keeps_a_declining_cycle_from_being_called_extinct():
+    model = recruiting("three-stage", forcing="output", establishment="constant(phi)").with_parameters(phi=0.01)
+    assert forced(model, phi="[0.01, 0.02][t % 2]").analyze().verdict == "extinction"
+    found = forced(model, phi="[0.01, 0.02][t % 2]", v="t % 3").analyze()
+    assert (found.verdict, found.forced_growth.period) == ("undecided", 2) and "by immigration" in found.reason
+    assert forced(model, u="[0.1, 1e6][t % 2]").analyze().verdict == "divergence"
+
+
+@pytest.mark.parametrize(("mean", "words"), [(-9, "grows without bound"), (-10.5, "declines to 0")])
+def test_an_estimate_repeats_and_is_explained_but_gives_no_verdict(mean, words):
+    def coarse(parts):
+        parts["states"]["sheep"]["mesh"] = 32
+
+    def system():
+        return forced(variant("soay", coarse), survival_intercept=f"{mean} + choice([-0.5, 0.5])")
+
+    found = system().analyze()
+    assert found.verdict == "undecided" and words in found.reason
+    assert found.forced_growth == system().analyze().forced_growth and found.forced_growth.period is None
+    run = system().stochastic_growth(seed=0)
+    assert found.forced_growth.log_rate == pytest.approx(run.log_growth_rate, rel=1e-9)
+    assert found.forced_growth.standard_error == pytest.approx(run.standard_error, rel=0.1)
+
+
+def test_the_rate_is_that_of_low_density_and_of_held_values():
+    thistle = ipmfast.thistle()
+    plain = thistle.discretize().analyze()
+    assert plain.forced_growth is None and "forced_growth" not in plain.to_dict()
+    crowded = forced(thistle, u="lognormal(0, 1)").analyze().forced_growth
+    assert crowded == ipmfast.ForcedGrowth(pytest.approx(np.log(plain.growth_rate)), 0, 1)
+    held = forced(thistle, seed_intercept="0.5").analyze().forced_growth
+    there = thistle.with_parameters(seed_intercept=0.5).discretize().analyze()
+    assert held == ipmfast.ForcedGrowth(pytest.approx(np.log(there.growth_rate)), 0, 1)
+
+
+@quiet
+def test_a_cycle_of_bands_needs_no_product_of_matrices():
+    def narrow(parts):
+        parts["transitions"][0]["size"] = "uniform(0.9 * x + 0.2, 0.9 * x + 0.4)"
+        parts["states"]["sheep"]["mesh"] = 1100
+
+    model = variant("soay", narrow)
+    good, bad = (model.with_parameters(survival_intercept=value).discretize().K for value in (-9, -10))
+    counts = np.ones(1100)
+    for _ in range(100):
+        counts = bad @ (good @ (counts / counts.sum()))
+    system = forced(model, survival_intercept="[-9, -10][t % 2]")
+    assert system.analyze().forced_growth.log_rate == pytest.approx(np.log(counts.sum()) / 2, abs=1e-10)
+    with pytest.raises(InputError, match="limited to 1,000 cells"):
+        system.stochastic_sensitivity()
+
+
+def test_where_there_is_no_rate_the_reason_says_why(tmp_path):
+    series = tmp_path / "years.csv"
+    series.write_text("value\n-9\n-10\n")
+    for signal, why in {"-9 - 1e-3 * t": "has a trend", f"{series}:value": "comes to an end"}.items():
+        found = forced(load("soay"), survival_intercept=signal).analyze()
+        assert (found.verdict, found.forced_growth) == ("undecided", None) and why in found.reason
+    found = forced(load("soay"), growth_sd="[0.1, -1][t % 2]").analyze()
+    assert found.forced_growth is None and "at step 1, " in found.reason
+
+
+PERIODS = {
+    "t % 4": 4,
+    "(t + 1) % 4 + t % 6": 12,
+    "[1, 2, 1, 2][t % 4]": 2,
+    "(t // 3) % 5": 15,
+    "t % 1.5": 3,
+    "t % 5000 == 4999": 5000,
+    "sin(2 * pi * t / 12)": 12,
+    "exp(cos(1 + pi * t / 2.5)) * (t % 2)": 10,
+    "sin(2 * pi * (t // 7) / 52)": 364,
+    "cos(2 * pi * t / 365.25)": 1461,
+    "3 + 0 * normal(0, 1)": 1,
+    "sin(t)": None,
+    "sin(6.283 * t / 12)": None,
+    "sin(2 * pi * t / 12) > 0": None,  # rounding decides it at the zeros
+    "lag(t % 2, 5000, 0)": None,
+    "t % 4 + (uniform(0, 1) < 1e-9)": None,
+    "t": "trend",
+    "t % 1e6 == 999999": "trend",
+    "t % 4 + 1e-12 * t": "trend",
+    "where(t < 1e9, t % 2, 0)": "trend",
+    "normal(0, sqrt(t))": "trend",
+}
+
+
+@pytest.mark.parametrize(("signal", "expected"), PERIODS.items())
+def test_a_period_is_read_from_the_signal(signal, expected):
+    definition = load("three-stage").discretize()._discrete.definition
+    for sources in ({"u": signal}, {"u": "2 * other", "other": signal}):
+        signals = Forcing(definition, sources, 0, "refuse")
+        assert ("trend" if with_trend(signals, ["u"]) else period_of(signals, ["u"])) == expected
 
 
 def test_a_runs_own_forcing_decides_its_warnings():

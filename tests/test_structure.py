@@ -35,6 +35,7 @@ LAYERS = [
     "analysis.checks",
     "analysis.sweeps",
     "analysis.ltre",
+    "analysis.years",
     "plots",
     "results",
     "api",

@@ -27,6 +27,7 @@ from ipmfast.analysis.sweeps.doubts import one_warning
 from ipmfast.analysis.sweeps.models import SweptModels
 from ipmfast.analysis.sweeps.threshold import threshold
 from ipmfast.analysis.theorems.equilibria import Balance
+from ipmfast.analysis.years.sensitivity import FEWEST_STEPS, MOST_STEPS, Study
 from ipmfast.api.drawing import Draws
 from ipmfast.api.sweeping import sweep
 from ipmfast.definition.definition import RECRUITMENT_SERIES
@@ -41,6 +42,7 @@ from ipmfast.results.bifurcation import Bifurcation
 from ipmfast.results.ltre import LTRE
 from ipmfast.results.run import Run
 from ipmfast.results.stochastic_growth import StochasticGrowth
+from ipmfast.results.stochastic_sensitivity import StochasticSensitivity
 from ipmfast.results.sweep import Sweep
 from ipmfast.simulation import launch
 from ipmfast.simulation.starts import miscounted_initials, require_one_start, start_counts
@@ -550,6 +552,64 @@ class System:
             warnings.filterwarnings("ignore", "the total passed")  # only its logarithm is used, and that stays exact
             run = self.simulate(discarded + counted, forcing, burn_in=discarded, **options)
             return run.stochastic_growth()
+
+    def stochastic_sensitivity(
+        self,
+        forcing: Mapping[str, object] | None = None,
+        *,
+        steps: float = 100_000,
+        burn_in: float = 500,
+        seed: int | None = None,
+        short_series: str = "refuse",
+    ) -> StochasticSensitivity:
+        """Find how the long-run growth rate in a varying environment responds to each parameter and transition.
+
+        The results are exact if the forcing is a cycle. A density-dependent model is taken at low density, and
+        immigration is left out.
+
+        Parameters
+        ----------
+        forcing : dict, optional
+            A signal for each parameter that varies, as for `simulate`. The model's own [forcing] applies too.
+        steps : int, default 100_000
+            The steps to average over, after the burn-in: from 32 to 1e8. A cycle needs neither.
+        burn_in : int, default 500
+            The steps to discard while the size distribution settles.
+        seed : int, optional
+            It gives the same years as in the first replicate of a run. By default one is drawn, and recorded.
+        short_series : {"refuse", "cycle", "resample"}, default "refuse"
+            What to do with a series that has fewer values than there are steps.
+
+        Returns
+        -------
+        StochasticSensitivity
+            The sensitivities and elasticities, with their standard errors. Print it for a table.
+
+        Raises
+        ------
+        InputError
+            If the forcing has a trend or makes a rate invalid, or if the growth rate is 0.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> sheep = ipmfast.load("soay").discretize()
+        >>> table = sheep.stochastic_sensitivity({"survival_intercept": "normal(-9.65, 0.3)"}, steps=2000, seed=1)
+        >>> round(table.sensitivity["survival_intercept"], 2), round(table.by_kernel["P"].whole, 1)
+        (0.14, 0.9)
+        """
+        discrete = self._discrete
+        counted = as_count("steps", steps, least=FEWEST_STEPS, most=MOST_STEPS)
+        discarded = as_count("the burn-in", burn_in, least=0, most=MOST_STEPS)
+        seed = _as_seed(seed)
+        sources, _ = read_sources(
+            self._with_own_forcing(forcing), as_option("short_series", short_series, SHORT_SERIES)
+        )
+        signals = Forcing(discrete.definition, sources, seed, short_series)
+        with located(discrete.definition.label):
+            study = Study(discrete, signals, counted, discarded)
+            self._warn_once(RunChecks.of(self._inspection, signals, discarded + counted).under_the_forcing())
+            return StochasticSensitivity(study, seed)
 
     def __repr__(self) -> str:
         discrete = self._discrete

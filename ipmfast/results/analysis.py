@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.analysis.demography.forced_verdict import ForcedAssessment
 from ipmfast.analysis.demography.life_history import Demography
 from ipmfast.analysis.demography.sensitivity import Sensitivities, sensitivities
 from ipmfast.analysis.theorems.bounds import Bounds
 from ipmfast.analysis.theorems.condition import Condition
 from ipmfast.analysis.theorems.equilibria import Equilibrium
+from ipmfast.analysis.years.growth import ForcedGrowth
+from ipmfast.analysis.years.verdict import ForcedAssessment
 from ipmfast.errors import InputError
 from ipmfast.results.analysis_text import describe
 from ipmfast.results.strict_json import strict_table
@@ -41,8 +42,8 @@ class Analysis:
     number f establish, with the sizes b; so g = f/y is the probability of establishing. The environment acts through u,
     and v is the immigration. A linear model is judged by its growth rate instead.
 
-    If the model has a [forcing] of its own, the verdict, its conditions and the bounds hold under that forcing. The
-    growth rate, the equilibrium and every other number are those of the parameters' fixed values.
+    If the model has a [forcing] of its own, the verdict, its conditions, the bounds and `forced_growth` hold under that
+    forcing. The growth rate, the equilibrium and every other number are those of the parameters' fixed values.
 
     Examples
     --------
@@ -181,6 +182,15 @@ class Analysis:
         1.02
         """
         return self.demography.growth_rate if self.demography else None
+
+    @property
+    def forced_growth(self) -> ForcedGrowth | None:
+        """The long-run growth under the model's own [forcing], while the density is low.
+
+        It is exact if the forcing is a cycle. Otherwise it is estimated, from a fixed seed, in a second or so. It is
+        None if no forcing matters, or if there is no such rate, as under a trend or a series that comes to an end.
+        """
+        return self._assessment.forced_growth
 
     @property
     def net_reproductive_rate(self) -> float | None:
@@ -387,6 +397,7 @@ class Analysis:
             "sampled": self.sampled,
         }
         report["at_fixed_values"] = self._assessment.fixed_values or None
+        report["forced_growth"] = asdict(self.forced_growth) if self.forced_growth else None
         equilibrium = self.equilibrium
         if equilibrium and self._assessment.is_lure:
             report["equilibrium"] = {"y": equilibrium.y, "z": equilibrium.z, "total": equilibrium.total}

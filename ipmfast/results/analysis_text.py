@@ -10,9 +10,9 @@ from typing import NamedTuple
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.spectra import below
 from ipmfast.analysis.demography.forced import names_in_flows, shown_values
-from ipmfast.analysis.demography.forced_verdict import ForcedAssessment
 from ipmfast.analysis.theorems.assumptions import CONCAVE, N3_THROUGHOUT, NON_NEGATIVE, WEAK_COMPETITION
 from ipmfast.analysis.theorems.verdict import bounds_meet
+from ipmfast.analysis.years.verdict import ForcedAssessment
 from ipmfast.errors import InputError, quoted
 
 LINE_WIDTH = 100

@@ -1,0 +1,262 @@
+"""Following a population through the years, which gives its long-run growth rate."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ipmfast.analysis.algebra.kernel import Kernel, as_array
+from ipmfast.analysis.algebra.matrices import when_rare
+from ipmfast.analysis.algebra.perron_root import by_plain_steps
+from ipmfast.analysis.algebra.spectra import Spectrum
+from ipmfast.analysis.years.kernels import MOST_NODES, MOST_TYPES, Kernels, Nodes, Years, kernels_on, nodes_to_try
+from ipmfast.analysis.years.periods import period_of, with_trend
+from ipmfast.analysis.years.rare import terms_when_rare
+from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.errors import InputError
+from ipmfast.forcing.signals import Forcing, read_sources
+from ipmfast.support.memory import require_memory
+
+STRETCHES = 32  # into which the years are cut. They are taken to be independent, so their spread gives the errors
+RESCALED_EVERY = 8  # steps, which leaves room for a change of 1e38-fold in each
+MOST_CYCLES = 1000  # within which a population on more than MOST_NODES must settle
+
+# The estimate in an analysis. Its length is set by the nodes and not by the clock, so that a report repeats.
+REPORT_SEED = 0
+REPORT_BURN_IN = 500
+TRIAL_STEPS = 2000  # which show how many nodes are needed
+MOST_REPORT_STEPS = 100_000
+REPORT_ENTRIES = 2 * 10**9  # of all its steps' kernels together, which take a second or so
+COST_OF_BUILDING = 15  # an entry, against that of using one that is kept
+
+
+@dataclass(frozen=True)
+class ForcedGrowth:
+    """The long-run growth under a model's own [forcing], at low density. Get it as `Analysis.forced_growth`.
+
+    Attributes
+    ----------
+    log_rate : float
+        The logarithm of the growth rate for one step, so the population grows if it is above 0. It is minus infinity
+        if some run of years leaves nobody.
+    standard_error : float
+        Of `log_rate`. It is 0 for a cycle, whose rate is exact.
+    period : int or None
+        The steps after which the forcing repeats, or None if it does not.
+
+    Examples
+    --------
+    >>> import ipmfast
+    >>> parts = ipmfast.load("soay").parts | {"forcing": {"survival_intercept": "[-9, -9, -11][t % 3]"}}
+    >>> growth = ipmfast.Model(**parts).discretize().analyze().forced_growth
+    >>> round(growth.log_rate, 2), growth.standard_error, growth.period
+    (-0.03, 0.0, 3)
+    """
+
+    log_rate: float
+    standard_error: float
+    period: int | None
+
+
+class Walk(NamedTuple):
+    shares: np.ndarray  # [time, node], before each step and after the last. The absolute values sum to 1, or to 0
+    growth: np.ndarray  # the factor of each step
+
+
+def walk(kernels: Sequence[Kernel], start: np.ndarray) -> Walk:
+    """Apply the kernels in turn."""
+    counts = [start]
+    divisors = np.ones(len(kernels))
+    with np.errstate(all="ignore"):
+        latest = start
+        for step, kernel in enumerate(kernels):
+            latest = kernel @ latest
+            if step % RESCALED_EVERY == 0:
+                divisors[step] = np.abs(latest).sum() or 1
+                latest /= divisors[step]
+            counts.append(latest)
+        shares = np.array(counts)
+        totals = np.abs(shares).sum(axis=1)
+    if not np.isfinite(totals).all():
+        raise InputError("the kernel is not finite in some years, or so large that the population overflows.")
+    totals_or_one = np.where(totals > 0, totals, 1)
+    return Walk(shares / totals_or_one[:, None], divisors * totals[1:] / totals_or_one[:-1])
+
+
+def blocks_in(steps: slice, kernels: Kernels) -> Iterator[slice]:
+    for start in range(steps.start, steps.stop, kernels.steps_at_once):
+        yield slice(start, min(start + kernels.steps_at_once, steps.stop))
+
+
+def standard_error(by_stretch: np.ndarray) -> np.ndarray:
+    """Of the mean along the first axis."""
+    return by_stretch.std(axis=0, ddof=1) / math.sqrt(len(by_stretch))
+
+
+@dataclass(frozen=True)
+class Path:
+    """A population's way through the years: once round a cycle from its stable state, or along a random sequence.
+
+    Attributes
+    ----------
+    stretches
+        Of the steps after the burn-in. A cycle is a single one.
+    starts
+        The shares with which each block of a stretch begins, by its first step.
+    spectrum
+        Of the product of a cycle's kernels, up to a factor; None for a random sequence, or on very many nodes.
+    """
+
+    years: Years
+    kernels: Kernels
+    stretches: list[slice]
+    starts: dict[int, np.ndarray]
+    growth: ForcedGrowth
+    spectrum: Spectrum | None
+
+
+def follow(years: Years, candidates: Iterable[Nodes], burn_in: int | None) -> Path:
+    """On the first nodes that serve at every step. If the burn-in is None, the years are one cycle."""
+    for nodes in candidates:
+        kernels = kernels_on(years, nodes)
+        path = _round_a_cycle(years, kernels) if burn_in is None else _along_a_sequence(years, kernels, burn_in)
+        if path:
+            return path
+    raise InputError(
+        f"the kernel has a kink or is too narrow to reduce, so more than {MOST_TYPES} different years can be followed "
+        f"on at most {MOST_NODES:,} cells; use a coarser mesh."
+    )
+
+
+def _forward(
+    kernels: Kernels, start: np.ndarray, parts: list[slice]
+) -> tuple[dict[int, np.ndarray], np.ndarray] | None:
+    """The start of each block, and the mean log growth in each part. None if the nodes fail."""
+    blocks = parts[-1].stop // kernels.steps_at_once + len(parts)
+    require_memory(start.nbytes * blocks, "following the years", "take fewer steps, or a coarser mesh.")
+    starts = {}
+    means = np.zeros(len(parts))
+    for number, part in enumerate(parts):
+        for steps in blocks_in(part, kernels):
+            starts[steps.start] = start
+            block = kernels.block(steps)
+            shares, growth = walk(block.kernels, start)
+            if steps.start == 0:
+                shares[0] = 0  # an even start is no test of the nodes, and is soon forgotten
+            if not kernels.serve(block, shares[:-1]):
+                return None
+            with np.errstate(divide="ignore"):
+                means[number] += np.log(growth).sum() / (part.stop - part.start)
+            start = shares[-1].copy()
+    return starts, means
+
+
+def _along_a_sequence(years: Years, kernels: Kernels, burn_in: int) -> Path | None:
+    edges = np.linspace(burn_in, years.steps, STRETCHES + 1).round().astype(int)
+    stretches = list(itertools.starmap(slice, itertools.pairwise(edges.tolist())))
+    followed = _forward(kernels, kernels.mesh.weights, [slice(0, burn_in), *stretches])
+    if followed is None:
+        return None
+    starts, means = followed
+    log_rate = float(np.average(means[1:], weights=np.diff(edges)))
+    error = float(standard_error(means[1:])) if log_rate > -math.inf else 0.0
+    return Path(years, kernels, stretches, starts, ForcedGrowth(log_rate, error, None), None)
+
+
+def _round_a_cycle(years: Years, kernels: Kernels) -> Path | None:
+    cycle = slice(0, years.steps)
+    spectrum = None
+    if kernels.mesh.size <= MOST_NODES:
+        product, log_factor = _product(kernels, cycle)
+        spectrum = Spectrum(product)
+        radius = spectrum.radius
+        stable = spectrum.right if radius else np.zeros(len(product))
+    else:
+        log_factor = 0.0
+        radius, stable = _by_repeating(kernels.block(cycle).kernels)
+    followed = _forward(kernels, stable, [cycle])
+    if followed is None:
+        return None
+    starts, _ = followed
+    log_rate = (math.log(radius) + log_factor) / years.steps if radius else -math.inf
+    return Path(years, kernels, [cycle], starts, ForcedGrowth(log_rate, 0.0, years.steps), spectrum)
+
+
+def _product(kernels: Kernels, cycle: slice) -> tuple[np.ndarray, float]:
+    """Of a cycle's kernels, and the logarithm of the factor that has been taken out to keep it within range."""
+    product = np.eye(kernels.mesh.size)
+    log_factor = 0.0
+    for steps in blocks_in(cycle, kernels):
+        for kernel in kernels.block(steps).kernels:
+            product = as_array(kernel) @ product
+            largest = np.abs(product).max() or 1.0
+            product /= largest
+            log_factor += math.log(largest)
+    return product, log_factor
+
+
+def _by_repeating(kernels: Sequence[Kernel]) -> tuple[float, np.ndarray]:
+    """The growth over a cycle and its stable state, with no product of matrices."""
+
+    def once_round(counts: np.ndarray) -> np.ndarray:
+        for kernel in kernels:
+            counts = kernel @ counts
+        return counts
+
+    pair = by_plain_steps(once_round, len(kernels[0]), MOST_CYCLES)
+    if pair is None:
+        raise InputError(f"the population is too slow to settle on more than {MOST_NODES:,} cells; use a coarser mesh.")
+    return pair
+
+
+def require_no_trend(signals: Forcing, names: Collection[str]) -> None:
+    trends = with_trend(signals, names)
+    if trends:
+        raise InputError(
+            f"the signal of {', '.join(trends)} has a trend, or is too slow to be told from one, so it gives no "
+            "long-run rate."
+        )
+
+
+def own_growth(discrete: Discretisation, forced: Collection[str], ranged: Collection[str]) -> ForcedGrowth:
+    """Under the model's own signals for the `forced` names. Raises InputError, with the reason, if there is no rate."""
+    terms = terms_when_rare(discrete, {*forced, *ranged}, [when_rare(discrete)])
+    in_kernel = frozenset().union(*(term.names for term in terms))
+    if not in_kernel.isdisjoint(ranged):
+        raise InputError(f"the growth depends on {min(in_kernel.intersection(ranged))}, which is given as a range.")
+    names = in_kernel.intersection(forced)
+    signals = Forcing(discrete.definition, read_sources(discrete.definition.forcing).sources, REPORT_SEED, "refuse")
+    require_no_trend(signals, names)
+    period = period_of(signals, names)
+    if period:
+        years = Years(discrete, signals, names, period)
+        return follow(years, nodes_to_try(years), None).growth
+    series = sorted(signals_behind(signals, names).intersection(signals.series))
+    if series:
+        raise InputError(f"the series of {', '.join(series)} comes to an end, so it gives no long-run rate.")
+
+    trial = _sampled_path(discrete, signals, names, TRIAL_STEPS)
+    cost_of_step = trial.kernels.mesh.size**2 * (COST_OF_BUILDING if trial.years.firsts is None else 1)
+    steps = min(REPORT_ENTRIES // cost_of_step, MOST_REPORT_STEPS)
+    if steps < 2 * TRIAL_STEPS:
+        return trial.growth
+    return _sampled_path(discrete, signals, names, steps).growth
+
+
+def _sampled_path(discrete: Discretisation, signals: Forcing, names: Collection[str], steps: int) -> Path:
+    years = Years(discrete, signals, names, REPORT_BURN_IN + steps)
+    return follow(years, nodes_to_try(years), REPORT_BURN_IN)
+
+
+def signals_behind(signals: Forcing, names: Collection[str]) -> set[str]:
+    """These names, and all those that their signals use."""
+    behind = set(names)
+    for name, source in reversed(signals.in_order()):
+        if name in behind:
+            behind |= getattr(source, "names", set())
+    return behind
