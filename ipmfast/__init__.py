@@ -28,6 +28,7 @@ if not os.path.isdir(os.path.join(__path__[0], "kernels")):
 _HOMES = {
     "errors": ("InputError", "ModelWarning"),
     "api.model": ("Model", "load", "lure", "thistle", "veratrum"),
+    "api.matrix": ("matrix",),
     "api.system": ("System", "ltre"),
     "api.run_files": ("open", "resume"),
     "results.run": ("Run",),
@@ -85,6 +86,7 @@ __all__ = [
     "load",
     "ltre",
     "lure",
+    "matrix",
     "open",
     "resume",
     "thistle",
@@ -103,6 +105,7 @@ if TYPE_CHECKING:
     from ipmfast.analysis.theorems.condition import Condition
     from ipmfast.analysis.theorems.equilibria import Equilibrium
     from ipmfast.analysis.years.growth import ForcedGrowth
+    from ipmfast.api.matrix import matrix
     from ipmfast.api.model import Model, load, lure, thistle, veratrum
     from ipmfast.api.run_files import open, resume
     from ipmfast.api.system import System, ltre

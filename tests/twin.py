@@ -2,7 +2,7 @@
 dense matrices at each step, and shares no code with ipmfast."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 DISTRIBUTIONS = {
     "normal": stats.norm,
@@ -15,7 +15,19 @@ DISTRIBUTIONS = {
     "exponential": lambda mean: stats.expon(scale=mean),
     "uniform": lambda low, high: stats.uniform(low, high - low),
 }
+
+
+def curve(at, points, values, degree):
+    """A natural spline from B-splines, which goes on as a straight line beyond its points."""
+    points, values = (np.array(getattr(each, "values", each), dtype=float) for each in (points, values))
+    fitted = interpolate.make_interp_spline(points, values, k=degree, bc_type="natural" if degree == 3 else None)
+    inside = np.clip(at, points[0], points[-1])
+    return fitted(inside) + fitted(inside, nu=1) * (at - inside)
+
+
 FUNCTIONS = {
+    "spline": lambda *args: curve(*args, degree=3),
+    "interpolate": lambda *args: curve(*args, degree=1),
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "abs", "sin", "cos", "where", "floor", "pi")},
     **{"logistic": special.expit, "min": np.minimum, "max": np.maximum, "pnorm": special.ndtr},
     "constant": lambda a: lambda s: a,
@@ -57,7 +69,8 @@ class Cells:
     """`points` and `shares` [cell, k] average over each cell."""
 
     def __init__(self, state, mesh, rule, order):
-        count = state.get("classes", 1)
+        classes = state.get("classes", 1)
+        count = len(classes) if isinstance(classes, list) else classes
         self.nodes, self.weights, self.edges = np.arange(float(count)), np.ones(count), None
         self.points, self.shares = self.nodes[:, None], np.ones(1)
         if "domain" in state:
@@ -98,6 +111,11 @@ class Twin:
         out = np.zeros(self.size)
         for key, text in weights.items():
             cells = self.cells[key]
+            if isinstance(text, dict):
+                text = [text.get(stage, 0) for stage in self.parts["states"][key]["classes"]]
+            if isinstance(text, list):
+                out[self.slices[key]] = text
+                continue
             out[self.slices[key]] = (self.names(values, x=cells.points)(text) + 0 * cells.points) @ cells.shares
         return out
 
@@ -135,7 +153,7 @@ class Twin:
             shares[-1] += lost * ~low
         return shares
 
-    def matrix(self, values=None, kinds=("survival", "reproduction")):
+    def matrix(self, values=None, kinds=("survival", "reproduction", "both")):
         values = values or self.values
         out = np.zeros((self.size, self.size))
         for transition in self.parts.get("transitions", []):

@@ -33,14 +33,15 @@ class Model:
     Parameters
     ----------
     states : dict
-        For each state, by name: ``domain`` and ``mesh`` for a density over size, or ``classes`` for stages, or neither
-        for a single number such as a seed bank. ``initial`` is its starting density.
+        For each state, by name: ``domain`` and ``mesh`` for a density over size, or ``classes`` for stages (their
+        number, or their names), or neither for a single number such as a seed bank. ``initial`` is its starting
+        density.
     transitions : list of dict, optional
         The flows between states, which add up. Each has ``from``, ``to``, a ``kind`` ("survival", "reproduction",
         or "both" if they cannot be told apart), a ``rate`` for each individual, and the distribution of the new
         ``size`` or else a whole ``kernel``. ``eviction`` says what happens to those that land outside the domain.
     parameters : dict, optional
-        Numbers, lists or lists of lists, by name.
+        Numbers, or lists of them with up to three indices, by name.
     rates : dict, optional
         Named expressions, which other expressions may use.
     observables : dict, optional
@@ -65,6 +66,7 @@ class Model:
     See Also
     --------
     load : A built-in model, or one from a file.
+    matrix : A model from a projection matrix.
     lure : A matrix model with density-dependent recruitment.
 
     Examples
@@ -128,6 +130,11 @@ class Model:
     def parameters(self) -> dict[str, Any]:
         """A copy of the parameters' values, by name. Use `with_parameters` to change them."""
         return copied(self._definition.parameters)
+
+    @property
+    def stages(self) -> dict[str, list[str]]:
+        """The names of the classes, for each state whose classes have names."""
+        return {state.name: list(state.stage_names) for state in self._definition.states if state.stage_names}
 
     @property
     def parts(self) -> dict[str, Any]:
@@ -249,7 +256,8 @@ def load(model: str | os.PathLike[str], /, **parameters: ArrayLike) -> Model:
     Parameters
     ----------
     model : str or path
-        The name of a built-in model (``ipmfast models`` lists them), or the path of a TOML file.
+        The name of a built-in model (``ipmfast models`` lists them), or the path of a TOML file. A table such as a
+        CSV file is read as a projection matrix, as by `matrix`.
     **parameters : float or array_like
         Values that replace those of the model.
 

@@ -74,7 +74,7 @@ def _add_repeatable(command: ArgumentParser, flag: str, metavar: str, help: str)
 def _add_model(
     command: ArgumentParser,
     metavar: str = "MODEL",
-    help: str = "a built-in name (see 'ipmfast models') or a model file",
+    help: str = "a built-in name (see 'ipmfast models'), a model file, or a matrix in a CSV file",
 ) -> None:
     command.add_argument("model", metavar=metavar, help=help)
     _add_repeatable(command, "--set", "NAME=VALUE", "change a parameter")
@@ -82,6 +82,14 @@ def _add_model(
     command.add_argument(
         "--rule", default="midpoint", choices=("midpoint", "galerkin", "gauss"), help="default: midpoint"
     )
+
+
+def _add_matrices(command: ArgumentParser) -> None:
+    """What may follow a MODEL that is a matrix."""
+    command.add_argument(
+        "years", nargs="*", default=[], metavar="MATRIX", help="more matrices, for other types of year"
+    )
+    _add_repeatable(command, "--observable", "NAME=STAGE,STAGE", "for a matrix: record the total of these stages")
 
 
 def _add_run_file(command: ArgumentParser) -> None:
@@ -109,6 +117,7 @@ def _add_workers(command: ArgumentParser) -> None:
 
 def _define_run(run: ArgumentParser) -> None:
     _add_model(run)
+    _add_matrices(run)
     run.add_argument("--steps", required=True, metavar="T", help="counts may be typed as 1e7")
     _add_output(run, "the HDF5 file to write", required=True)
     _add_repeatable(
@@ -124,7 +133,7 @@ def _define_run(run: ArgumentParser) -> None:
     run.add_argument("--draws", metavar="TABLE", help="a CSV of parameter values; each replicate keeps one row")
     _add_ignore(run)
     run.add_argument("--seed", metavar="S", help="default: drawn, and recorded in the file")
-    _add_repeatable(run, "--start", "START", "'equilibrium', a CSV or run file, or STATE=DENSITY")
+    _add_repeatable(run, "--start", "START", "'equilibrium', a CSV or run file, STATE=DENSITY, or STAGE=NUMBER")
     run.add_argument("--every", default=1, metavar="K", help="record the totals every K steps")
     run.add_argument(
         "--state-every", metavar="K", help="record the whole state every K steps (default: first and last)"
@@ -137,6 +146,7 @@ def _define_run(run: ArgumentParser) -> None:
 
 def _define_analyze(analyze: ArgumentParser) -> None:
     _add_model(analyze)
+    _add_matrices(analyze)
     _add_repeatable(analyze, "--range", "NAME=LOW,HIGH", "cover all forcing of u or v in a range")
     analyze.add_argument(
         "--sensitivity", action="store_true", help="add sensitivities and elasticities to every parameter"
@@ -166,6 +176,7 @@ def _define_ltre(ltre: ArgumentParser) -> None:
 
 def _define_check(check: ArgumentParser) -> None:
     _add_model(check)
+    _add_matrices(check)
     check.add_argument("--tolerance", default=1e-4, type=float, help="for the suggested mesh (default: 1e-4)")
 
 

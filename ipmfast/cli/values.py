@@ -14,7 +14,8 @@ from ipmfast.language.parser import parse
 
 Constant = float | NDArray[np.float64]
 
-_NAMES_A_STATE = re.compile(r"\s*\w+\s*=(?!=)")  # "seeds=5", but not the expression "x == 1"
+_NAMES_A_STATE = re.compile(r"\s*\w[\w .+-]*=(?!=)")  # "seeds=5", but not the expression "x == 1"
+_LIST_OF_NUMBERS = re.compile(r"\s*\[[^\[\]]*\]\s*")  # but not the expression "[1, 2][x]"
 
 
 def read_pairs(option: str, items: Sequence[str], form: str) -> dict[str, str]:
@@ -56,10 +57,12 @@ def read_mesh(items: Sequence[str]) -> dict[str, str] | str | None:
     return items[-1]
 
 
-def read_start(items: Sequence[str]) -> dict[str, str] | str | None:
-    """A density for each state, or one start for the whole population, or None for the model's own start."""
+def read_start(items: Sequence[str]) -> dict[str, str] | str | Constant | None:
+    """A density for each state or stage, or one start for the whole population, or None for the model's own start."""
     if not items:
         return None
+    if len(items) == 1 and _LIST_OF_NUMBERS.fullmatch(items[0]):
+        return _read_constant("--start", items[0])
     if len(items) == 1 and not _NAMES_A_STATE.match(items[0]):
         return items[0]
     return read_pairs("--start", items, "STATE=DENSITY")

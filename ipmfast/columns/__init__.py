@@ -7,4 +7,5 @@
 | from cells to numbers and dates | `cells`, `dates` |
 | the checks that all tables share | `missing`, `clock` |
 | all of it together | `sheet` for files, `labelled` for objects; both give a `series.Series` |
+| a projection matrix | `matrix_cells` finds its cells and names, and `matrices` checks them |
 """

@@ -22,7 +22,7 @@ _HEADER_WITHIN = 100  # rows of the top, not counting blank ones
 _LINES_SEARCHED = 2 * _HEADER_WITHIN  # which leaves room for blank lines, and for rows under the header
 _ROWS_COMPARED = 20  # with a line that might be their header
 _LEAST_FIT_WITH_SPACES = 0.5  # any sentence splits at its spaces, so most rows must bear such a header out
-_DELIMITERS = (";", "\t", ",", "|", " ")
+DELIMITERS = (";", "\t", ",", "|", " ")
 
 _MOST_ROWS_OF_UNITS = 3
 
@@ -74,7 +74,7 @@ def find_table(reference: Reference, wanted: Sequence[str]) -> Table:
         if text.count("\n") > _MOST_LINES + _LINES_SEARCHED:
             raise InputError(f"has more than the limit of {_MOST_LINES:,} rows.")
         is_empty = is_empty and (not text or text.isspace())
-        header, likeliest = _find_header(text, wanted, [","] if sheet else _DELIMITERS)
+        header, likeliest = _find_header(text, wanted, [","] if sheet else DELIMITERS)
         if header:
             tables[sheet] = _table_under(header, text)
             if not sheet:
@@ -240,7 +240,7 @@ def _table_under(header: _Header, text: str) -> Table:
     table = Table(text, header.delimiter, keys, header.names, first_line, has_labels)
 
     # With one name the header shows no delimiter, so any in the rows may follow R's row names.
-    for delimiter in _DELIMITERS if len(keys) == 1 else [header.delimiter]:
+    for delimiter in DELIMITERS if len(keys) == 1 else [header.delimiter]:
         if _has_row_names(table._replace(delimiter=delimiter), header.line):
             return table._replace(delimiter=delimiter, header=["", *keys])
     return table

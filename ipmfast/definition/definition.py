@@ -9,13 +9,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ipmfast.definition import laws
+from ipmfast.definition import laws, stages
 from ipmfast.definition.model_file import to_toml
 from ipmfast.definition.parts import Parts, copied
 from ipmfast.definition.scope import FUNCTIONS, Scope, variable
 from ipmfast.errors import InputError, located, quoted, unknown
 from ipmfast.language.callables import TRIAL_SHARES
 from ipmfast.language.graph import ONE, X_NEXT, ZERO, Expr, name, substitute
+from ipmfast.language.parser import MOST_INDICES
 from ipmfast.support.validation import MOST_PARTS, as_count, as_finite, as_option, as_table
 
 # What a model file may say
@@ -51,6 +52,13 @@ class State:
     cells: int  # the model's own mesh, or the number of classes
     domain: tuple[float, float]  # classes count as cells of width 1 around 0, 1, ...
     initial: Expr  # the starting density, as a function of x_next
+    stage_names: tuple[str, ...] = ()  # of its classes, if they have any
+
+    def describe(self, size: float, variable: str = "x") -> str:
+        """A size or a class, as messages give it."""
+        if self.stage_names:
+            return f"{variable} = {size:.0f} ({quoted(self.stage_names[int(size)])})"
+        return f"{variable} = {size:.3g}"
 
     def trial_sizes(self, size: str) -> dict[str, np.ndarray]:
         """Values of x or of x_next at which a Python function may be tried. A single number has none."""
@@ -246,9 +254,21 @@ class Definition:
 
     def _read_density(self, state: State, value: object, is_start: bool) -> Expr:
         """A density over a state that is written in x, as a function of x_next."""
-        sizes = state.trial_sizes("x")
-        density = self.scope.read(value, list(sizes), sizes, is_start=is_start, feedback=not is_start)
+        density = self._read_along(state, value, is_start=is_start, feedback=not is_start)
         return substitute(density, {"x": X_NEXT})
+
+    def _read_along(self, state: State, value: object, *, is_start: bool = False, feedback: bool = True) -> Expr:
+        """A function of x. For classes it may also be a list with a number for each, or a table by their names."""
+        sizes = state.trial_sizes("x")
+
+        def read(given: object) -> Expr:
+            return self.scope.read(given, list(sizes), sizes, is_start=is_start, feedback=feedback)
+
+        if state.kind == "classes" and isinstance(value, Mapping):
+            return stages.from_table(value, state.stage_names, read)
+        if state.kind == "classes" and isinstance(value, list):
+            return stages.from_list(value, state.cells)
+        return read(value)
 
     def _with_initial(self, state: State, entries: Parts) -> State:
         with located(f'state "{state.name}"'), located("initial"):
@@ -264,8 +284,7 @@ class Definition:
         weights = {}
         for index, value in self._by_state(what, table).items():
             with located(what):
-                sizes = self.states[index].trial_sizes("x")
-                weights[index] = self.scope.read(value, list(sizes), sizes, feedback=feedback)
+                weights[index] = self._read_along(self.states[index], value, feedback=feedback)
         return weights
 
     def _read_transitions(self, tables: object) -> list[Transition]:
@@ -284,12 +303,11 @@ class Definition:
             density_key = _density_key(entries, into)
             if eviction != "lost" and into.kind != "continuous":
                 raise InputError(f"{into.name} has no domain, so nothing is evicted from it.")
-            sizes = self.states[source].trial_sizes("x")
             with located("rate"):
-                rate = self.scope.read(entries.get("rate", 1), list(sizes), sizes)
+                rate = self._read_along(self.states[source], entries.get("rate", 1))
             density = ONE
             if density_key is not None:
-                both_sizes = sizes | into.trial_sizes("x_next")
+                both_sizes = self.states[source].trial_sizes("x") | into.trial_sizes("x_next")
                 with located(density_key):
                     density = self.scope.read(entries[density_key], list(both_sizes), both_sizes)
         return Transition(
@@ -377,6 +395,7 @@ def _read_state(key: str, table: object) -> State:
     with located(f'state "{key}"'):
         entries = as_table("the state", table, STATE_ENTRIES)
         kind: StateKind
+        names: tuple[str, ...] = ()
         if "domain" in entries:
             kind = "continuous"
             domain = _read_domain(entries)
@@ -385,9 +404,12 @@ def _read_state(key: str, table: object) -> State:
             raise InputError('a state with a "mesh" needs a "domain".')
         else:
             kind = "classes" if "classes" in entries else "number"
-            cells = as_count("classes", entries.get("classes", 1), most=MOST_CLASSES)
+            classes = entries.get("classes", 1)
+            if isinstance(classes, list):
+                names = stages.as_stage_names(classes)
+            cells = len(names) or as_count("classes", classes, most=MOST_CLASSES)
             domain = (-0.5, cells - 0.5)
-    return State(key, kind, cells, domain, initial=ZERO)
+    return State(key, kind, cells, domain, initial=ZERO, stage_names=names)
 
 
 def _check_texts(parts: Parts) -> None:
@@ -403,7 +425,7 @@ def _read_allowances(given: object) -> set[str]:
 
 def _read_parameters(parts: Parts) -> dict[str, Any]:
     given = as_table("[parameters]", parts.get("parameters", {}))
-    parameters = {key: as_finite(f'parameter "{key}"', value) for key, value in given.items()}
+    parameters = {key: as_finite(f'parameter "{key}"', value, range(MOST_INDICES + 1)) for key, value in given.items()}
     if "recruitment" in parts:
         for key, default in RECRUITMENT_DEFAULTS.items():
             parameters[key] = as_finite(key, given.get(key, default), [0])

@@ -3,6 +3,7 @@
 import json
 import numbers
 import re
+import textwrap
 import tomllib
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from ipmfast.language.arguments import label
 
 FORMAT = 1
 LARGEST_FILE = 100_000_000  # bytes
+LONGEST_LINE = 80  # characters of a list of lists that is written in one line
 
 # Advice for a line that is not valid TOML. That of the first pattern that matches is given.
 _HINTS = {
@@ -94,8 +96,8 @@ def _assignments(entries: Mapping[str, object]) -> list[str]:
 
 
 def _key(key: str) -> str:
-    """TOML allows a key without quotes only in ASCII."""
-    return key if key.isascii() else _string(key)
+    """TOML allows a key without quotes only if it is one word in ASCII."""
+    return key if re.fullmatch(r"\w+", key, re.ASCII) else _string(key)
 
 
 def _string(text: str) -> str:
@@ -112,7 +114,16 @@ def _value(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(_assignments(value)) + " }"
     if isinstance(value, list):
-        return "[" + ", ".join(map(_value, value)) + "]"
+        return _list(value)
     if isinstance(value, numbers.Integral):
         return str(int(value))
     return repr(float(value))
+
+
+def _list(items: list[object]) -> str:
+    """A long list of lists has a line for each, so that a matrix can be read."""
+    texts = [_value(item) for item in items]
+    in_one_line = "[" + ", ".join(texts) + "]"
+    if len(in_one_line) <= LONGEST_LINE or not isinstance(items[0], list):
+        return in_one_line
+    return "[\n" + "".join(textwrap.indent(f"{text},\n", "  ") for text in texts) + "]"

@@ -10,11 +10,11 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ipmfast.errors import InputError, located, quoted, unknown, warn
-from ipmfast.language import distributions
+from ipmfast.language import curves, distributions
 from ipmfast.language.arguments import Default, UserFunction, match
 from ipmfast.language.callables import TrialSizes, from_function
 from ipmfast.language.distributions import FAMILIES, has_distribution
-from ipmfast.language.functions import ARITHMETIC, Values, finish
+from ipmfast.language.functions import ARITHMETIC, Shapes, Values, finish
 from ipmfast.language.graph import X_NEXT, Expr, lift, name, node, parts, rewrite
 from ipmfast.language.parser import Arities, parse
 from ipmfast.support.validation import as_finite
@@ -25,6 +25,7 @@ SIZE_NAMES = ("x", "x_next")
 FUNCTIONS = {
     **ARITHMETIC,
     **{key: family.arities for key, family in FAMILIES.items()},
+    **dict.fromkeys(curves.DEGREES, (3,)),
     "density": (2,),
     "cdf": (2,),
     "integral": (1,),
@@ -196,13 +197,20 @@ class Scope:
         else:
             raise InputError(f"{quoted(value)} should be a number or an expression in quotes.")
         shapes = self.shapes | dict.fromkeys(variables, ())
-        expr = finish(expr, shapes)
+        expr = finish(self._with_curves(expr, shapes), shapes, curves.CURVE_OPERATIONS)
         undefined = [key for key in expr.names if key not in shapes]
         if not undefined:
             return expr
         if min(undefined) == "t":
             raise InputError('a rate cannot use the time t; give it a parameter, and force that with "t".')
         raise unknown("name", min(undefined), [*self.shapes, *variables])
+
+    def _with_curves(self, expr: Expr, shapes: Shapes) -> Expr:
+        """With each spline() and interpolate() written out, once its lists have been checked."""
+        if not any(part.op in curves.DEGREES for part in expr.order):
+            return expr
+        lists = {key: self._parameters[key] for key in expr.names if shapes.get(key)}
+        return rewrite(expr, lambda part: curves.written_out(part, lists) if part.op in curves.DEGREES else part)
 
     def _write_out(self, expr: Expr, variables: Sequence[str]) -> Expr:
         """Put in the rates and the variables, and resolve the functions that only a model has."""

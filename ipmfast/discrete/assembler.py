@@ -20,6 +20,7 @@ from ipmfast.discrete.mesh import Axis, padded
 from ipmfast.discrete.terms import SIZES
 from ipmfast.kernels import instructions as ops
 from ipmfast.kernels.instructions import Arithmetic, Check, Input, Instruction, Kernel, Normal, Program, Select, Skip
+from ipmfast.language.curves import coefficients
 from ipmfast.language.functions import NUMPY, Values, evaluate, evaluate_along
 from ipmfast.language.graph import ONE, Expr, parts
 
@@ -263,6 +264,12 @@ class Assembler:
             self.emit(_OPCODES[part.op], target, *map(slot_of, part.args))
         elif part.op == "index":
             self._index(np.asarray(self._list(part.args[0])), [slot_of(arg) for arg in part.args[1:]], target)
+        elif part.op == "piece":
+            points, at = part.args
+            self._find_piece(evaluate(points, self.values), slot_of(at), target)
+        elif part.op == "coefficient":
+            *of_curve, piece = part.args
+            self._look_up(coefficients(*(evaluate(arg, self.values) for arg in of_curve)), slot_of(piece), target)
         else:
             lists = [self._list(arg) for arg in part.args]
             operands = [slot_of(arg) if whole is None else whole for arg, whole in zip(part.args, lists, strict=True)]
@@ -270,17 +277,34 @@ class Assembler:
             self._calls[len(self.instructions)] = _Call(function, operands, target)
             self.emit(ops.CALL, target)
 
+    def _like(self, target: Slot) -> Slot:
+        return self.allocate(target.length, bool(target.stride))
+
     def _index(self, table: np.ndarray, indices: Sequence[Slot], target: Slot) -> None:
+        """Each index's share of the flat position is itself looked up, so that each is checked against its range."""
         if table.ndim == 1:
             self._look_up(table, indices[0], target)
             return
-        # The row's start is looked up, and so is the column itself, so that both are checked against their ranges.
-        row = self.allocate(target.length, bool(target.stride))
-        column = self.allocate(target.length, bool(target.stride))
-        self._look_up(np.arange(0.0, table.size, table.shape[1]), indices[0], row)
-        self._look_up(np.arange(float(table.shape[1])), indices[1], column)
-        self.emit(ops.ADD, row, row, column)
-        self._look_up(table.ravel(), row, target)
+        position = self._like(target)
+        share = self._like(target)
+        stride = table.size
+        for dimension, (length, index) in enumerate(zip(table.shape, indices, strict=True)):
+            stride //= length
+            self._look_up(stride * np.arange(float(length)), index, share if dimension else position)
+            if dimension:
+                self.emit(ops.ADD, position, position, share)
+        self._look_up(table.ravel(), position, target)
+
+    def _find_piece(self, points: np.ndarray, at: Slot, target: Slot) -> None:
+        """Count the points at or below `at`, by bisection."""
+        halvings = len(points).bit_length()
+        filled_up = np.concatenate([points, np.full(2**halvings - len(points), np.inf)])
+        is_passed = self._like(target)
+        count = self.constant(0.0)
+        for step in 2 ** np.arange(halvings)[::-1]:
+            self._look_up(filled_up[step - 1 :], count, is_passed)
+            self.emit(ops.LESS_EQUAL, is_passed, is_passed, at)
+            count = self.emit(ops.FMA, target, is_passed, self.constant(float(step)), count)
 
     def _look_up(self, table: np.ndarray, index: Slot, target: Slot) -> None:
         self.emit(ops.LOOKUP, target, index, self.constant(float(len(table))), self.constant(table))

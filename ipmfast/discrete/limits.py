@@ -22,6 +22,7 @@ from ipmfast.language.graph import ONE, X_NEXT, Expr, add_up, factors, name
 LARGEST = sys.float_info.max
 SMALLEST = sys.float_info.min
 CERTAIN = 1 + 1e-9  # survival may pass 1 by rounding
+CERTAIN_AS_PRINTED = 1.001 + 1e-9  # and that of stages by more, as their rates are copied with a few digits
 SAMPLED_SIZES = 100  # along each axis, at which a function of both sizes is tried
 NOT_NEGATIVE = "it cannot be negative"
 POSITIVE = "it must be above 0"
@@ -124,7 +125,8 @@ def survival_limits(rule: Rule) -> Iterator[Limit]:
         written = " + ".join(_as_written(definition.parts["transitions"][i].get("rate", 1)) for i in indices)
         what = f"the survival of {definition.states[source].name}, {quoted(written)},"
         total = add_up(rule.pointwise(definition.transitions[i].rate, source) for i in indices)
-        yield Limit(what, total, "a survival probability cannot exceed 1", source, low=-LARGEST, high=CERTAIN)
+        most = CERTAIN if definition.states[source].kind == "continuous" else CERTAIN_AS_PRINTED
+        yield Limit(what, total, "a survival probability cannot exceed 1", source, low=-LARGEST, high=most)
 
 
 def _as_written(rate: object) -> str:
@@ -161,7 +163,8 @@ def explain(limit: Limit, rule: Rule, point: Values) -> str:
     """Name the limit, the place, and the named rate that is to blame."""
     known: dict[Expr, Any] = {}
     value = float(evaluate(limit.expr, point, known))
-    sizes = ", ".join(f"{size} = {point[size]:.3g}" for size in sorted(limit.expr.names & SIZES))
+    states = {"x": rule.definition.states[limit.source or 0], "x_next": rule.definition.states[limit.target or 0]}
+    sizes = ", ".join(states[size].describe(point[size], size) for size in sorted(limit.expr.names & SIZES))
     place = f" at {sizes}" if sizes else ""
     if np.isfinite(value):
         reason = limit.reason

@@ -24,6 +24,7 @@ from ipmfast.language.graph import ONE
 ENGINES: dict[type[Route], Callable[[Scenario, Any], Engine]] = {BlockRoute: BlockEngine, StepRoute: StepEngine}
 
 MOST_KEYS = 64  # combinations of forced values that get a stored matrix each
+MOST_YEAR_TYPES = 1000  # the same for a value that picks among the matrices of a model of stages, which are small
 ALWAYS_BLOCKS = 160  # nodes up to which a fixed A goes in blocks without further ado, as the set-up is so quick
 MOST_FOR_BLOCKS = 2048  # nodes past which the powers of A cost too much
 BANDED = 0.15  # a matrix with a smaller share of entries that matter is taken for a band
@@ -62,7 +63,8 @@ def _route_on_mesh(scenario: Scenario, pilot: Pilot, direct: bool) -> StepRoute:
     equations = scenario.equations
     typical = {name: float(np.quantile(sample, 0.5, method="lower")) for name, sample in pilot.items()}
     route = StepRoute(discrete.mesh.pieces, direct=direct, typical=typical)
-    with_few_values = {name for name, sample in pilot.items() if len(np.unique(sample)) <= MOST_KEYS}
+    most_keys = {name: _most_keys(scenario, name) for name in pilot}
+    with_few_values = {name for name, sample in pilot.items() if len(np.unique(sample)) <= most_keys[name]}
     in_whole_terms = {
         name for term in equations.flows if term.names & equations.varying <= with_few_values for name in term.names
     }
@@ -70,7 +72,7 @@ def _route_on_mesh(scenario: Scenario, pilot: Pilot, direct: bool) -> StepRoute:
     for chosen in (in_whole_terms.union(equations.shaping), in_whole_terms):
         names = sorted(with_few_values & chosen)
         keys = np.unique(np.column_stack([pilot[name] for name in names]), axis=0) if names else np.zeros((0, 0))
-        if len(keys) <= MOST_KEYS:
+        if len(keys) <= min((most_keys[name] for name in names), default=0):
             break
     else:
         return route
@@ -82,6 +84,13 @@ def _route_on_mesh(scenario: Scenario, pilot: Pilot, direct: bool) -> StepRoute:
             continue  # it is reported with its step, if the run ever gets there
         valid.append(key)
     return replace(route, key_names=names, keys=valid) if valid else route
+
+
+def _most_keys(scenario: Scenario, forced: str) -> int:
+    if scenario.discrete.cells:
+        return MOST_KEYS
+    look_ups = [part for term in scenario.equations.flows for part in term.core.order if part.op == "index"]
+    return MOST_YEAR_TYPES if any(forced in look_up.names for look_up in look_ups) else MOST_KEYS
 
 
 def _engine_for(scenario: Scenario, route: StepRoute, workload: Workload) -> Engine:

@@ -10,7 +10,7 @@ from ipmfast.language.graph import ONE, ZERO, Expr, add_up, lift, node, parts
 RELATIVE_STEP = 1e-5  # of a central difference, for a special function. It leaves about ten digits
 
 # Operations whose value changes only by jumps
-STEPWISE = frozenset({"<", "<=", "==", "floor", "index", "end_cell"})
+STEPWISE = frozenset({"<", "<=", "==", "floor", "index", "end_cell", "piece", "coefficient"})
 
 
 def _times(a: Expr, b: Expr) -> Expr:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ipmfast.errors import InputError
+from ipmfast.language.curves import coefficient_of, piece_of
 from ipmfast.language.graph import ONE, ZERO, Expr, factors, lift, node, rewrite
 
 Numbers = float | np.ndarray
@@ -94,6 +95,8 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "pnorm": _pnorm,
     "lgamma": _special("gammaln"),
     "index": _lookup,
+    "piece": piece_of,
+    "coefficient": coefficient_of,
     "bell": _bell,
     "cell_bell": _cell_bell,
     "end_cell": _end_cell,
@@ -183,7 +186,7 @@ def finish(root: Expr, shapes: Shapes, takes_lists: tuple[str, ...] = ()) -> Exp
 
 
 def _dimensions(part: Expr, shapes: Shapes) -> int:
-    """0 for a number, 1 for a list, and 2 for a list of lists."""
+    """How many indices it takes: 0 for a number, 1 for a list, and so on."""
     if part.op == "table":
         return part.value.values.ndim
     if part.op == "name":
@@ -203,7 +206,7 @@ def _check_indexing(part: Expr, shapes: Shapes) -> None:
     dimensions = _dimensions(indexed, shapes)
     if dimensions != len(indices):
         label = indexed.value if indexed.op == "name" else "what is indexed"
-        complaint = {0: "is not a list", 1: "takes one index", 2: "takes two indices"}[dimensions]
+        complaint = ("is not a list", "takes one index", "takes two indices", "takes three indices")[dimensions]
         raise InputError(f"{label} {complaint}.")
     for index in indices:
         _require_number(index, shapes)

@@ -13,6 +13,7 @@ from ipmfast.support.validation import NAME
 
 LONGEST = 100_000  # characters in an expression
 DEEPEST = 64  # levels of nesting; the parser recurses, and must stay within Python's limit
+MOST_INDICES = 3  # of a list of lists, as in A[year, x_next, x]
 
 # For each function that an expression may call, the numbers of arguments that it may have
 Arities = Mapping[str, tuple[int, ...]]
@@ -74,6 +75,8 @@ _FROM_R = {
     "pmin": "min(a, b)",
     "pmax": "max(a, b)",
     "sample": "choice([1, 2])",
+    "approx": "interpolate(x, points, values)",
+    "splinefun": "spline(x, points, values)",
 }
 
 
@@ -251,8 +254,10 @@ class _Parser:
             return node(LIST, *items)
         rows = [item.value.values if item.op == "table" else self.constant(item) for item in items]
         shapes = {np.shape(row) for row in rows}
-        if len(shapes) > 1 or np.ndim(rows[0]) > 1:
+        if len(shapes) > 1:
             raise InputError(f"{quoted(self.text)}: a list must hold numbers, or lists of numbers of one length.")
+        if np.ndim(rows[0]) >= MOST_INDICES:
+            raise InputError(f"{quoted(self.text)}: lists may nest {MOST_INDICES} levels deep.")
         return node("table", value=Table(np.array(rows)))
 
     def constant(self, item: Expr) -> float:

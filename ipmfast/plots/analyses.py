@@ -80,7 +80,10 @@ def _stage_names(definition: Definition) -> list[str]:
         raise InputError(f"this plot is of one continuous state, or of a matrix model with up to {MOST_STAGES} stages.")
     names = []
     for state in states:
-        if state.kind == "classes":
+        if state.stage_names:
+            prefix = f"{state.name} " if len(states) > 1 else ""
+            names += [prefix + stage.replace("$", r"\$") for stage in state.stage_names]  # or it is mathematics
+        elif state.kind == "classes":
             names += [f"{state.name} {index}" for index in range(state.cells)]
         else:
             names.append(state.name)

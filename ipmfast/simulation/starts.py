@@ -11,6 +11,7 @@ import numpy as np
 
 from ipmfast.columns.labelled import is_labelled, labelled_values
 from ipmfast.columns.reference import as_reference
+from ipmfast.definition.stages import by_label
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Axis, axis_for
 from ipmfast.errors import InputError, and_others, located, unknown, warn
@@ -64,9 +65,10 @@ def _by_state(discrete: Discretisation, start: Any) -> Mapping[str, object]:
         return start_files.read_start(discrete, os.fspath(start))
     if isinstance(start, str) and get_close_matches(start.lower(), ["equilibrium"], cutoff=_LIKENESS):
         raise unknown("start", start, ["equilibrium"])
-    if isinstance(start, Mapping):
-        return start
     states = discrete.definition.states
+    if isinstance(start, Mapping):
+        is_by_stage = len(states) == 1 and states[0].stage_names and states[0].name not in start
+        return {states[0].name: start} if is_by_stage else start
     mesh = discrete.mesh
     is_list = _dimensions(start) == 1
     if len(states) == 1:
@@ -91,11 +93,14 @@ def _dimensions(value: Any) -> int:
 def _state_counts(discrete: Discretisation, index: int, value: object, drawn: Collection[str]) -> np.ndarray:
     """From a column of a file, a number, an expression, a function or an array."""
     reference = as_reference(os.fspath(value)) if isinstance(value, str | os.PathLike) else None
+    has_stage_names = bool(discrete.definition.states[index].stage_names)
     if reference:
         value = start_files.read_column(discrete, index, reference)
+    elif has_stage_names and by_label(value):
+        value = by_label(value)
     elif is_labelled(value) and _dimensions(value) == 1:
         value = labelled_values(value)
-    if callable(value) or _dimensions(value) == 0:
+    if callable(value) or isinstance(value, Mapping) or _dimensions(value) == 0:
         return _counts_of_formula(discrete, index, value, drawn)
     return _counts_of_array(discrete, index, value)
 
@@ -118,7 +123,7 @@ def _counts_of_array(discrete: Discretisation, index: int, array: object) -> np.
     if len(densities) != len(axis):
         raise InputError(f"{state.name} has {len(axis):,} cells, and {len(densities):,} values were given.")
     if densities.min() < 0:
-        place = "" if state.kind == "number" else f" at x = {axis.nodes[densities.argmin()]:.3g}"
+        place = "" if state.kind == "number" else f" at {state.describe(axis.nodes[densities.argmin()])}"
         raise InputError(f"{state.name} is {densities.min():.3g}{place}; it cannot be negative.")
     return densities * axis.weights
 

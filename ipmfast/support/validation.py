@@ -20,7 +20,12 @@ LONGEST_NAME = 200
 MOST_PARTS = 20_000  # entries in one table
 
 _NUMERIC_KINDS = "biuf"  # NumPy's codes for booleans, signed and unsigned integers, and floats
-_SHAPE_IN_WORDS = {0: "a number", 1: "a list of numbers", 2: "a list of equal lists of numbers"}
+_SHAPE_IN_WORDS = {
+    0: "a number",
+    1: "a list of numbers",
+    2: "a list of equal lists of numbers",
+    3: "a list of equal matrices",
+}
 
 
 def as_count(what: str, value: object, least: int = 1, most: int = 10**15) -> int:
@@ -87,7 +92,7 @@ def as_option(what: str, value: object, choices: Collection[str]) -> str:
 def as_finite(what: str, value: Any, dimensions: Collection[int] = (0, 1, 2)) -> Any:
     """A finite number as a float, or a list of them as an array of floats.
 
-    `dimensions` says what is allowed: 0 for a number, 1 for a list, and 2 for a list of lists.
+    `dimensions` says what is allowed: 0 for a number, 1 for a list, 2 for a list of lists, and 3 for a list of those.
     """
     if np.ma.is_masked(value):
         first_gap = np.argwhere(np.ma.getmaskarray(value))[0].tolist()

@@ -18,6 +18,7 @@ from ipmfast.discrete.mesh import Axis, Mesh
 from ipmfast.discrete.operators import arrival_vector
 from ipmfast.discrete.rule import Rule
 from ipmfast.discrete.terms import Term, of_kind
+from ipmfast.errors import quoted
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import ONE, Expr, X, substitute
 from ipmfast.support.lazy import cached_property
@@ -230,7 +231,8 @@ class Pattern:
                 names.append(state.name)
             elif state.kind == "classes":
                 numbers = [int(extent.smallest) for extent in extents[:MOST_CLASSES_NAMED]]
-                names.append(f"{state.name} {numbers}")
+                stages = [quoted(state.stage_names[number]) for number in numbers if state.stage_names]
+                names.append(f"{state.name} {', '.join(stages) or numbers}")
             else:
                 smallest = min(extent.smallest for extent in extents)
                 largest = max(extent.largest for extent in extents)

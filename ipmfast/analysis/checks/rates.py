@@ -9,14 +9,14 @@ import numpy as np
 
 from ipmfast.analysis.checks.context import Context
 from ipmfast.analysis.checks.flaws import Flaw
-from ipmfast.discrete.limits import breach, survival_limits
+from ipmfast.discrete.limits import CERTAIN_AS_PRINTED, breach, survival_limits
 from ipmfast.discrete.mesh import spread
 from ipmfast.discrete.operators import block
 from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.language.distributions import FAMILIES, has_distribution
 from ipmfast.language.graph import Expr
 
-SERIOUS_SURVIVAL = 1.001  # as the mesh sums it; a smaller excess over 1 is let pass
+SERIOUS_SURVIVAL = CERTAIN_AS_PRINTED  # as the mesh sums it; a smaller excess over 1 is let pass
 FINE_MESH = 4096  # cells; a mesh finer than this adds no error of its own to a sum
 NEGLIGIBLE_MASS = 0.01  # a density with less than this in the domain is hardly meant as a function of size
 LINK_FUNCTIONS = ("logistic", "exp", "pnorm")
@@ -86,10 +86,11 @@ def _excess_survival(context: Context, source: int, terms: Sequence[Term], names
     if sums.max() > SERIOUS_SURVIVAL:
         state = context.definition.states[source]
         size = sources.nodes[sums.argmax()]
+        where = "on this mesh " if context.discrete.cells else ""
         return Flaw(
             kind="excess survival",
             topic="survival",
-            message=f"on this mesh the survival of {state.name} sums to {sums.max():.4g} at x = {size:.3g}; "
+            message=f"{where}the survival of {state.name} sums to {sums.max():.4g} at {state.describe(size)}; "
             "it cannot exceed 1.",
             subject=state.name,
             noun="state",

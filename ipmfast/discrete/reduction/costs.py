@@ -17,6 +17,7 @@ _PLAIN = 1.5e-10
 _OPERATIONS = {
     **dict.fromkeys(("exp", "logistic", "bell", "/", "sqrt"), 6e-10),
     **dict.fromkeys(("cell_bell", "log", "sin", "cos", "tanh", "index", "log1p", "expm1"), 5e-9),
+    **dict.fromkeys(("piece", "coefficient"), 5e-9),
     **dict.fromkeys(("**", "pnorm", "lgamma"), 2e-8),
     "call": 5e-8,  # as for a density of scipy.stats
     **dict.fromkeys(("gammainc", "gammaincc", "betainc", "stdtr", "owens_t"), 1.5e-7),

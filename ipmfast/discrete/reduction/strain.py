@@ -33,8 +33,8 @@ MOST_POLYNOMIAL = 8  # a whole power up to this has no singularity, and no strai
 SHORTEST_STEP = 1e-7  # of the domain
 TINY = 1e-300  # keeps 0 / 0 out of a strain
 
-SWITCHES = frozenset({"<", "<=", "==", "min", "max", "abs", "floor", "end_cell"})
-_PLAIN = frozenset({"name", "+", "-", "*", "index"})  # with no strain of their own
+SWITCHES = frozenset({"<", "<=", "==", "min", "max", "abs", "floor", "end_cell", "piece"})
+_PLAIN = frozenset({"name", "+", "-", "*", "index", "coefficient"})  # with no strain of their own
 
 
 def _abs(a: Expr) -> Expr:
@@ -175,8 +175,9 @@ class Strains:
         return _distinct([*strains[condition], *chosen])
 
     def _of_switch(self, part: Expr) -> Expr:
-        if part.op == "floor":
-            return self._unless_steady(part.args[0], lambda u: node("floor", u))
+        if part.op in ("floor", "piece"):
+            *lists, argument = part.args
+            return self._unless_steady(argument, lambda u: node(part.op, *lists, u))
         return self._unless_steady(part.args[0] if part.op == "abs" else part.args[0] - part.args[1], _sign)
 
     def _unless_steady(self, u: Expr, side: Callable[[Expr], Expr]) -> Expr:
