@@ -178,6 +178,11 @@ def test_year_types_agree_with_the_twin(years, engine):
     assert len(np.unique(run["year"])) > min(years - 1, 30)
 
 
+def test_a_markov_matrix_by_columns_gets_a_hint():
+    with pytest.raises(ipmfast.InputError, match="the columns do; transpose it"):
+        ipmfast.matrix([A, A], year="markov([[0.9, 0.5], [0.1, 0.5]])").discretize().simulate(5)
+
+
 def test_three_indices_are_looked_up_within_a_step():
     parts = ipmfast.matrix(np.random.default_rng(2).random((2, 3, 3))).parts
     parts["parameters"]["power"] = 1

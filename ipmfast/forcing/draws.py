@@ -172,10 +172,14 @@ def _ar1(stream: Stream, mean: Argument, sd: Argument, rho: Argument) -> np.ndar
 # The functions that take lists. Each argument is [replicate or 0, row or 0, ...], with the list's own axes last.
 
 
+def _sum_to_one(chances: np.ndarray) -> bool:
+    """Along the last axis."""
+    return bool((abs(chances.sum(axis=-1) - 1) < SUM_TOLERANCE).all())
+
+
 def _cumulative(what: str, chances: np.ndarray) -> np.ndarray:
     """Cumulative probabilities along the last axis, ending at exactly 1."""
-    sums_to_one = (abs(chances.sum(axis=-1) - 1) < SUM_TOLERANCE).all()
-    _require((chances >= 0).all() and sums_to_one, f"{what} must be 0 or more, and sum to 1.")
+    _require((chances >= 0).all() and _sum_to_one(chances), f"{what} must be 0 or more, and sum to 1.")
     cumulative = np.cumsum(chances, axis=-1)
     return cumulative / cumulative[..., -1:]
 
@@ -205,6 +209,11 @@ def _markov(stream: Stream, *lists: np.ndarray) -> np.ndarray:
     _require(
         matrix.shape[2:] == (size, size) and values.shape[2:] == (size,),
         "markov() takes a square matrix, and maybe a value for each row.",
+    )
+    _require(
+        _sum_to_one(matrix) or not _sum_to_one(matrix.swapaxes(-1, -2)),
+        "each row of markov()'s matrix must sum to 1, and here the columns do; transpose it, so that each row has the "
+        "chances of what follows one state.",
     )
     from_each_state = _cumulative("each row of markov()'s matrix", matrix)
 
