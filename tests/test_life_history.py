@@ -202,6 +202,7 @@ def test_a_survival_that_the_event_leaves_out_is_warned_of():
         (lambda demography: demography.cohort().first_reaching(50), "no size on the mesh"),
         (lambda demography: demography.cohort().first_reaching("plant"), 'did you mean "plants"'),
         (lambda demography: demography.cohort().first_reaching("flowering"), "true or false"),
+        (lambda demography: demography.cohort().first_reaching("1"), "a size as a number"),
         (lambda demography: demography.cohort().fatal_event("flowerng"), 'did you mean "flowering"'),
         (lambda demography: demography.cohort().fatal_event("seeds"), "from 0 to 1"),
         (lambda demography: demography.cohort().fatal_event("survival"), "not fatal"),

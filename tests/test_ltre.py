@@ -173,6 +173,16 @@ def test_models_with_other_expressions_are_compared_by_transition():
     assert "by transition" in ltre.plot(ax=Figure().subplots()).get_title()
 
 
+def test_a_model_that_is_not_split_has_no_p_or_f_to_compare():
+    def join(parts):
+        for transition in parts["transitions"]:
+            transition["kind"] = "both"
+
+    split, joined = (compared(variant("soay", edit), {"growth_slope": 0.55}) for edit in (None, join))
+    assert joined.by_kernel is None and "by_kernel" not in joined.to_dict()
+    assert list(joined.by_transition.values()) == pytest.approx(list(split.by_transition.values()))
+
+
 def test_each_entry_of_a_list_is_a_parameter():
     P, F = np.array([[0.2, 0], [0.3, 0.7]]), np.array([[0, 1.5], [0, 0]])
     ltre = compared(matrix_model(P, F), {"P": [[0.2, 0], [0.4, 0.7]], "F": [[0, 1.0], [0, 0]]})

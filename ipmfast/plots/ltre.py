@@ -14,7 +14,9 @@ from ipmfast.definition.definition import Definition
 from ipmfast.plots.canvas import INK, MID, labelled
 
 MOST_BARS = 20
+MOST_TICKS = 6  # as the numbers have many digits
 MOST_NAMED_STATES = 20
+NARROWEST_STATE = 0.06  # of all the cells, so that a seed bank beside a fine mesh can be seen and named
 QUANTITY = "contribution to the difference in lambda"
 
 
@@ -28,6 +30,7 @@ def plot_terms(terms: Mapping[str, float], title: str, ax: Axes | None) -> Axes:
     ax.axvline(0, color="black", linewidth=1)
     ax.set_yticks(positions, labels, parse_math=False)
     ax.yaxis.set_inverted(True)
+    ax.locator_params("x", nbins=MOST_TICKS)
     return ax
 
 
@@ -36,24 +39,24 @@ def plot_entries(surface: Surface, definition: Definition, title: str, ax: Axes 
     first, *others = definition.states
     if first.kind == "continuous" and not others:
         ax = labelled(ax, f"size of {first.name} now", "size one step later", title)
-        positions = surface.sizes
     else:
         ax = labelled(ax, "from", "to", title)
-        positions = np.arange(len(surface)) if others else surface.sizes
-        _mark_states(ax, surface)
+        ax.locator_params(integer=True)
+    positions = _edges_of_named_states(ax, surface) if others else surface.sizes
     reach = float(np.abs(surface).max()) or 1.0
-    image = ax.pcolormesh(
-        positions, positions, np.asarray(surface), cmap="RdBu", vmin=-reach, vmax=reach, rasterized=True
-    )
+    entries = np.asarray(surface)
+    image = ax.pcolormesh(positions, positions, entries, cmap="RdBu", vmin=-reach, vmax=reach, rasterized=True)
     ax.figure.colorbar(image, ax=ax).set_label(QUANTITY)
     return ax
 
 
-def _mark_states(ax: Axes, surface: Surface) -> None:
-    """Name each of a few states at its middle. Otherwise the ticks are the numbers of the rows."""
-    if 1 < len(surface.slices) <= MOST_NAMED_STATES:
-        middles = [(cells.start + cells.stop - 1) / 2 for cells in surface.slices.values()]
-        ax.set_xticks(middles, list(surface.slices), rotation="vertical", parse_math=False)
-        ax.set_yticks(middles, list(surface.slices), parse_math=False)
-    else:
-        ax.locator_params(integer=True)
+def _edges_of_named_states(ax: Axes, surface: Surface) -> np.ndarray:
+    """The edges of the cells. Each of a few states is named on the axes; of many, the ticks number the rows."""
+    if len(surface.slices) > MOST_NAMED_STATES:
+        return np.arange(len(surface) + 1) - 0.5
+    counts = np.array([cells.stop - cells.start for cells in surface.slices.values()])
+    widths = np.maximum(counts, NARROWEST_STATE * len(surface))
+    middles = widths.cumsum() - widths / 2
+    ax.set_xticks(middles, list(surface.slices), rotation="vertical", parse_math=False)
+    ax.set_yticks(middles, list(surface.slices), parse_math=False)
+    return np.concatenate([[0], np.repeat(widths / counts, counts).cumsum()])

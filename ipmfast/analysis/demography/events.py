@@ -196,7 +196,12 @@ def _read_goal(matrices: Matrices, goal: object, state_name: str | None) -> _Cha
         definition.state_index(goal)  # which refuses it as a misspelt state
     state = _state_of_event(definition, state_name)
     if not isinstance(goal, numbers.Real):
-        return _Chance(state, matrices.discrete.rule.pointwise(_read_function(definition, state, goal), state), values)
+        condition = matrices.discrete.rule.pointwise(_read_function(definition, state, goal), state)
+        if "x" not in condition.names:
+            raise InputError(
+                f'{quoted(goal)} does not depend on x; give a size as a number, or a condition as "x > 3".'
+            )
+        return _Chance(state, condition, values)
     if definition.states[state].kind == "number":
         raise InputError(f"{definition.states[state].name} has no sizes; give the state's name as the goal.")
     return _Chance(state, node("<=", as_finite("the size to reach", goal, [0]), X), values)

@@ -101,7 +101,7 @@ class MeanKernel:
         alike: Counter[tuple[object, ...]] = Counter()
         for label, terms in terms_by_label.items():
             transition = terms[0].transition
-            way = (transition.kind, transition.source, transition.target)
+            way = (transition.kind if transition.is_split else "both", transition.source, transition.target)
             alike[way] += 1
             arrivals = Flows(terms, nodes, nodes, matrices.values, signed=True).times(self._stable)
             yield _Flow(_Role(*way, alike[way]), label, float(self._value @ arrivals))
