@@ -156,6 +156,17 @@ def test_stages_are_reached_by_name_by_number_and_by_condition():
     assert moments(demography.cohort([0, 0, 1]).first_reaching("x == 1")) == [0, None, None, None, None]
 
 
+def test_a_stage_may_be_given_by_its_name():
+    model = ipmfast.matrix(
+        U="[0 0 0; 0.3 0 0; 0.2 0.5 0]", F="[0 0 4; 0 0 0; 0 0 0]", stages=["seed", "small one", "big"]
+    )
+    cohort = demography_of(model).cohort()
+    assert moments(cohort.first_reaching("small one")) == pytest.approx([0.3, 1, 0, 1, 0])
+    assert cohort.fatal_event({"big": 1}).chance == cohort.fatal_event([0, 0, 1]).chance == pytest.approx(0.35)
+    with pytest.raises(ipmfast.InputError, match='did you mean "seed"'):
+        cohort.first_reaching("seeds")
+
+
 @quiet
 def test_immortal_stages_give_infinity_where_they_count():
     demography = demography_of(matrix_model([[0.25, 0], [0.25, 1]], [[0, 2], [0, 0]]))

@@ -183,6 +183,21 @@ def test_a_model_that_is_not_split_has_no_p_or_f_to_compare():
     assert list(joined.by_transition.values()) == pytest.approx(list(split.by_transition.values()))
 
 
+def test_matrices_must_name_their_stages_alike_and_a_forcing_is_said_to_be_left_out():
+    def system(matrices, stages):
+        return ipmfast.matrix(matrices, stages=stages).discretize()
+
+    reference = system("[0 2; 0.3 0.5]", ["young", "old"])
+    with pytest.raises(ipmfast.InputError, match='same stages.*"old" in its place'):
+        ipmfast.ltre(reference, system("[0.5 0.3; 2 0]", ["old", "young"]))
+    ltre = ipmfast.ltre(reference, system(["[0 3; 0.3 0.5]", "[0 1; 0.3 0.5]"], ["young", "old"]))
+    assert "without the [forcing]" in repr(ltre)
+    assert [label.get_text() for label in ltre.plot("by_entry", ax=Figure().subplots()).get_yticklabels()] == [
+        "young",
+        "old",
+    ]
+
+
 def test_each_entry_of_a_list_is_a_parameter():
     P, F = np.array([[0.2, 0], [0.3, 0.7]]), np.array([[0, 1.5], [0, 0]])
     ltre = compared(matrix_model(P, F), {"P": [[0.2, 0], [0.4, 0.7]], "F": [[0, 1.0], [0, 0]]})

@@ -240,9 +240,8 @@ class Definition:
 
     def read_weight(self, state: State, value: object) -> Expr:
         """A function of x that an analysis is asked about, such as the chance of flowering."""
-        sizes = state.trial_sizes("x")
         with self._apart_from_the_model():
-            return self.scope.read(value, list(sizes), sizes)
+            return self._read_along(state, value)
 
     @contextmanager
     def _apart_from_the_model(self) -> Iterator[None]:

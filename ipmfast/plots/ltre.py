@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +15,7 @@ from ipmfast.plots.canvas import INK, MID, labelled
 
 MOST_BARS = 20
 MOST_TICKS = 6  # as the numbers have many digits
-MOST_NAMED_STATES = 20
+MOST_NAMES = 20  # of states or stages along an axis
 NARROWEST_STATE = 0.06  # of all the cells, so that a seed bank beside a fine mesh can be seen and named
 QUANTITY = "contribution to the difference in lambda"
 
@@ -42,6 +42,8 @@ def plot_entries(surface: Surface, definition: Definition, title: str, ax: Axes 
     else:
         ax = labelled(ax, "from", "to", title)
         ax.locator_params(integer=True)
+    if not others and 0 < len(first.stage_names) <= MOST_NAMES:
+        _name_ticks(ax, surface.sizes, first.stage_names)
     positions = _edges_of_named_states(ax, surface) if others else surface.sizes
     reach = float(np.abs(surface).max()) or 1.0
     entries = np.asarray(surface)
@@ -52,11 +54,14 @@ def plot_entries(surface: Surface, definition: Definition, title: str, ax: Axes 
 
 def _edges_of_named_states(ax: Axes, surface: Surface) -> np.ndarray:
     """The edges of the cells. Each of a few states is named on the axes; of many, the ticks number the rows."""
-    if len(surface.slices) > MOST_NAMED_STATES:
+    if len(surface.slices) > MOST_NAMES:
         return np.arange(len(surface) + 1) - 0.5
     counts = np.array([cells.stop - cells.start for cells in surface.slices.values()])
     widths = np.maximum(counts, NARROWEST_STATE * len(surface))
-    middles = widths.cumsum() - widths / 2
-    ax.set_xticks(middles, list(surface.slices), rotation="vertical", parse_math=False)
-    ax.set_yticks(middles, list(surface.slices), parse_math=False)
+    _name_ticks(ax, widths.cumsum() - widths / 2, list(surface.slices))
     return np.concatenate([[0], np.repeat(widths / counts, counts).cumsum()])
+
+
+def _name_ticks(ax: Axes, positions: np.ndarray, names: Sequence[str]) -> None:
+    ax.set_xticks(positions, names, rotation="vertical", parse_math=False)
+    ax.set_yticks(positions, names, parse_math=False)

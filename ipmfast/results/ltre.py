@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ipmfast.analysis.algebra.matrices import Matrices
+from ipmfast.analysis.demography.forced import own_forcing
 from ipmfast.analysis.demography.low_density import spectrum_at_low_density
 from ipmfast.analysis.demography.surface import Surface
 from ipmfast.analysis.ltre import by_parameter
@@ -239,7 +240,9 @@ class LTRE:
 
     def __repr__(self) -> str:
         growth_rates = (self.reference_growth_rate, self.treatment_growth_rate)
-        return describe(self._title, *growth_rates, list(self._sections().values()))
+        is_forced = any(own_forcing(each.discrete).names for each in (self._reference, self._treatment))
+        title = f"{self._title}, at the fixed values and without the [forcing]" if is_forced else self._title
+        return describe(title, *growth_rates, list(self._sections().values()))
 
     @property
     def _title(self) -> str:

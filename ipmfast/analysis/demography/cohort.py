@@ -136,8 +136,8 @@ class Cohort:
         Parameters
         ----------
         goal : float, str or callable
-            A size or the number of a class, which is reached at that value or above; the name of a state; or a
-            condition on x, such as "x == 2" or "x < 1". A cell of the mesh is in the goal if its centre is.
+            A size or the number of a class, which is reached at that value or above; the name of a state or of
+            a stage; or a condition on x, such as "x == 2" or "x < 1". A cell is in the goal if its centre is.
         state : str, optional
             The state to which the size belongs. It is needed only if several have sizes or classes.
 
@@ -162,14 +162,15 @@ class Cohort:
         with located(self._matrices.discrete.definition.label):
             return events.first_reaching(self._matrices, self._at_birth, goal, state)
 
-    def fatal_event(self, chance: float | str | Callable[..., object], state: str | None = None) -> Event:
+    def fatal_event(self, chance: object, state: str | None = None) -> Event:
         """The chance of dying in one way, such as by flowering, and the age and size at the census just before.
 
         Parameters
         ----------
-        chance : str, float or callable
+        chance : str, float, callable, list or dict
             The chance that it happens between one census and the next, as the name of a rate or an expression in x.
-            If a plant must first survive, that is "survival * flowering".
+            If a plant must first survive, that is "survival * flowering". Stages may have a number each, in a list or
+            by their names.
         state : str, optional
             The state in which it happens. It is needed only if several have sizes or classes.
 

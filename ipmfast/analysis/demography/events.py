@@ -16,7 +16,7 @@ from ipmfast.discrete.discretisation import weight_vector
 from ipmfast.discrete.limits import CERTAIN, Limit, enforce
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.terms import Equations
-from ipmfast.errors import InputError, located, quoted, warn
+from ipmfast.errors import InputError, located, quoted, unknown, warn
 from ipmfast.language.functions import Values
 from ipmfast.language.graph import ONE, Expr, X, factors, node
 from ipmfast.support.validation import as_finite
@@ -192,9 +192,13 @@ def _read_goal(matrices: Matrices, goal: object, state_name: str | None) -> _Cha
             raise InputError(f"the goal is the state {quoted(goal)}, so no other state can be given.")
         return _Chance(definition.state_index(goal), ONE, values)
 
-    if isinstance(goal, str) and goal.isidentifier() and goal not in definition.scope.shapes:
-        definition.state_index(goal)  # which refuses it as a misspelt state
+    stage_names = [stage for state in definition.states for stage in state.stage_names]
+    is_stage = isinstance(goal, str) and goal in stage_names
+    if isinstance(goal, str) and goal.isidentifier() and not is_stage and goal not in definition.scope.shapes:
+        raise unknown("state or stage", goal, [*(state.name for state in definition.states), *stage_names])
     state = _state_of_event(definition, state_name)
+    if is_stage:
+        return _Chance(state, _read_function(definition, state, {goal: 1}), values)
     if not isinstance(goal, numbers.Real):
         condition = matrices.discrete.rule.pointwise(_read_function(definition, state, goal), state)
         if "x" not in condition.names:

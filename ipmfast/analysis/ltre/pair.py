@@ -37,6 +37,11 @@ def require_same_mesh(reference: Discretisation, treatment: Discretisation) -> N
     for state, other in zip(own, others, strict=True):
         if (state.kind, state.domain) != (other.kind, other.domain):
             raise _unlike(f"the same sizes for {state.name}", _sizes(state), _sizes(other))
+        for stage, counterpart in zip(state.stage_names, other.stage_names, strict=False):  # either may have no names
+            if stage != counterpart:
+                raise _unlike(
+                    "the same stages, in the same order", quoted(stage), f"{quoted(counterpart)} in its place"
+                )
     for name, cells in reference.cells.items():
         if cells != treatment.cells[name]:
             raise _unlike(f"the same mesh for {name}", f"{cells:,} cells", f"{treatment.cells[name]:,}")
