@@ -87,6 +87,7 @@ def test_a_cohort_equals_the_twin_followed_age_by_age(name, mesh_and_rule, seed,
     demography = demography_of(model, *mesh_and_rule)
     stable_births = by_age(P / values.real.max(), newborns) @ F.sum(axis=0)
     assert demography.mean_age_of_parents == pytest.approx(np.average(ages, weights=stable_births), rel=1e-9)
+    assert model.discretize(*mesh_and_rule).analyze().to_dict()["mean_age_of_parents"] == demography.mean_age_of_parents
     N = np.linalg.inv(np.eye(len(P)) - P)
     variances = (2 * N @ N - N).sum(axis=0) - N.sum(axis=0) ** 2
     assert np.hstack(list(demography.lifespan_variance.values())) == pytest.approx(variances, rel=1e-9, abs=1e-12)

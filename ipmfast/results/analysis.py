@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -396,6 +397,8 @@ class Analysis:
             "theorem": self.theorem,
             "sampled": self.sampled,
         }
+        with suppress(InputError):  # a stable distribution that cannot be computed must not cost the rest
+            report["mean_age_of_parents"] = self.demography.mean_age_of_parents if self.demography else None
         report["at_fixed_values"] = self._assessment.fixed_values or None
         report["forced_growth"] = asdict(self.forced_growth) if self.forced_growth else None
         equilibrium = self.equilibrium
