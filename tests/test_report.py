@@ -21,3 +21,11 @@ def test_the_verdict_and_lambda_come_before_any_symbol_of_the_theorems(name):
         assert all(CONDITIONS[condition] in text for condition in analysis.conditions)
     for shown in re.findall(r"r\(A\)[ =]+([0-9.]+)", text):  # it is always that of the matrix A
         assert float(shown) == pytest.approx(np.abs(np.linalg.eigvals(system.A)).max(), rel=1e-5)
+
+
+def test_the_growth_under_a_models_own_forcing_comes_before_that_of_the_fixed_values():
+    parts = ipmfast.load("soay").parts | {"forcing": {"survival_intercept": "-9.65 + t % 3"}}
+    analysis = ipmfast.Model(**parts).discretize(50).analyze()
+    forced, _, fixed = str(analysis).partition("Without the [forcing]")
+    assert f"{np.exp(analysis.forced_growth.log_rate):.9g}, over a cycle of 3 steps" in forced
+    assert f"{analysis.growth_rate:.9g}" in fixed

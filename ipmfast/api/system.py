@@ -611,6 +611,9 @@ class System:
             self._warn_once(RunChecks.of(self._inspection, signals, discarded + counted).under_the_forcing())
             return StochasticSensitivity(study, seed)
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return System, (self._discrete,)
+
     def __repr__(self) -> str:
         discrete = self._discrete
         states_and_counts = zip(discrete.definition.states, discrete.mesh.counts, strict=True)

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from functools import reduce, wraps
+from functools import partial, reduce, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
@@ -62,6 +62,10 @@ class Expr:
         self.names: frozenset[str] = own_names.union(*(arg.names for arg in args))
         self._order: list[Expr] | None = None
         self.results: dict[Hashable, Any] = {}
+
+    def __reduce__(self) -> tuple[Callable[..., Expr], tuple[Any, ...]]:
+        """Unpickle through `node`, so that equal parts are still one object."""
+        return partial(node, value=self.value), (self.op, *self.args)
 
     @property
     def order(self) -> list[Expr]:

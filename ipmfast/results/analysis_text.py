@@ -113,7 +113,23 @@ def _main_rows(assessment: ForcedAssessment) -> list[_Row]:
     if not assessment.fixed_values:
         return of_fixed_values + _bound_rows(assessment)
     heading = _Row(f"Without the [forcing], at the fixed values ({shown_values(assessment.fixed_values)}):", "")
-    return [*_bound_rows(assessment), heading, *of_fixed_values]
+    return [*_forced_growth_rows(assessment), *_bound_rows(assessment), heading, *of_fixed_values]
+
+
+def _forced_growth_rows(assessment: ForcedAssessment) -> list[_Row]:
+    heading = _Row("Under the [forcing]:", "")
+    growth = assessment.forced_growth
+    label = "growth rate for a step" + (", at low density" if _depends_on_density(assessment) else "")
+    if growth is None:
+        return [heading, _Row(label, f"none: {assessment.why_no_forced_growth}")]
+    if growth.period is None:
+        rate = f"{math.exp(growth.log_rate):.5g}"
+        logarithm = f"{growth.log_rate:.5g}, with a standard error of {growth.standard_error:.2g}"
+    else:
+        cycle = f", over a cycle of {growth.period:,} steps" if growth.period > 1 else ""
+        rate = f"{math.exp(growth.log_rate):.9g}{cycle}"
+        logarithm = f"{growth.log_rate:.9g}"
+    return [heading, _Row(label, rate), _Row("its logarithm", logarithm)]
 
 
 def _growth_rows(assessment: ForcedAssessment) -> list[_Row]:
@@ -229,6 +245,7 @@ def _life_history_rows(assessment: ForcedAssessment) -> list[_Row]:
         {
             "net reproductive rate R0": demography.net_reproductive_rate,
             "generation time, log R0 / log lambda": demography.generation_time,
+            "mean age of parents": demography.mean_age_of_parents,
             "life expectancy at birth, in censuses": demography.life_expectancy_at_birth,
             "survival in a step of a very old cohort, r(P)": assessment.spectral_radius
             if has_only_transitions

@@ -5,7 +5,7 @@ Here the *nodes* are the points on which the matrices are built, and the *full m
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ipmfast.analysis.algebra.kernel import Kernel
 from ipmfast.analysis.algebra.resolvent import Resolvent, resolvent
 from ipmfast.analysis.algebra.spectra import DENSE, Spectrum, radius
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
-from ipmfast.discrete.mesh import Mesh
+from ipmfast.discrete.mesh import Mesh, Pieces
 from ipmfast.discrete.operators import Operator, arrival_vector
 from ipmfast.discrete.reduction.search import nodes_at
 from ipmfast.discrete.terms import Equations, Term, of_kind
@@ -103,6 +103,9 @@ class Matrices:
         """With the observables that feed back at 0, where the model is defined there."""
         values = when_rare(discrete)
         return cls(discrete, nodes_for(discrete, [values]), values)
+
+    def __reduce__(self) -> tuple[Callable[..., Matrices], tuple[object, ...]]:
+        return _on_pieces, (self.discrete, self.mesh.pieces, self.values, not self._may_be_negative, self.closed)
 
     def changed(self, values: Values) -> Matrices:
         """The same on the same nodes, with some values changed and no check of signs."""
@@ -199,3 +202,10 @@ class Matrices:
             part = values[cells] / axis.weights if density else values[cells].astype(float)
             named[state.name] = part[0] if state.kind == "number" else part
         return named
+
+
+def _on_pieces(
+    discrete: Discretisation, pieces: Sequence[Pieces], values: Values, checked: bool, closed: bool
+) -> Matrices:
+    """For unpickling. The nodes must come from the very mesh that the discretisation has made anew."""
+    return Matrices(discrete, discrete.mesh.reduced(pieces), values, checked, closed)

@@ -106,6 +106,9 @@ class Pattern:
         self._matrices = matrices
         self._varying = frozenset(varying)
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Pattern, (self._matrices, self._varying)
+
     @cached_property
     def _model(self) -> _MarkedModel:
         return _MarkedModel.of(self._matrices, self._varying)

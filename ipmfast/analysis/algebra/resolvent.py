@@ -75,6 +75,7 @@ class SparseResolvent:
         from scipy.sparse import diags_array
         from scipy.sparse.linalg import splu
 
+        self._arguments = (kernel, shift)
         self._order = kernel.order
         self._size = len(kernel)
         diagonal = np.where(self._order < len(kernel), shift, 1.0)
@@ -84,6 +85,9 @@ class SparseResolvent:
             self._factors = splu(matrix, "NATURAL", threshold, options={"SymmetricMode": True, "Equil": False})
         except RuntimeError:  # a pivot is 0
             self._factors = None
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return SparseResolvent, self._arguments  # SciPy's factors cannot be pickled
 
     @cached_property
     def is_above(self) -> bool:
