@@ -101,7 +101,7 @@ def test_other_forms_give_the_same_matrix():
     for named in [*frames, Path("herb.csv"), "herb.xlsx"]:
         assert ipmfast.matrix(named).stages == {"stages": STAGES}
         assert np.array_equal(ipmfast.matrix(named).parameters["A"], A)
-    texts = ["[0.2 1.5 3; 0.4 0.3 0; 0 0.5 0.8]", str(A.tolist()), str(A)]
+    texts = ["[0.2 1.5 3; 0.4 0.3 0; 0 0.5 0.8]", "0.2 1.5 3; 0.4 0.3 0; 0 0.5 0.8", str(A.tolist()), str(A)]
     for given in [A.tolist(), list(A), sparse.csr_array(A), pd.DataFrame(A), *texts]:
         assert np.array_equal(ipmfast.matrix(given).parameters["A"], A)
         assert np.array_equal(ipmfast.matrix([given, A]).parameters["A"], [A, A])
@@ -140,6 +140,7 @@ def test_a_fault_in_a_file_is_named_with_its_place(text, message):
         ({"A": [1, 2]}, "a matrix is a list of rows"),
         ({"A": [[1, 2], [3]]}, "row 2 has 1"),
         ({"A": [A, -A]}, r"A\[1\]: row 1, column 1 is -0.2"),
+        ({"A": [[10**400]]}, "not a finite number"),
         ({"A": "[0 NA; 1 0]"}, "row 1, column 2 has no value"),
         ({"A": np.ma.masked_equal(A, 3)}, "row 1, column 3 has no value"),
         ({"U": A, "F": np.eye(2)}, "F has 2 stages, and U has 3"),
@@ -220,6 +221,15 @@ def test_names_give_a_start_and_an_observable_and_outlast_saving_and_resuming():
     for start in ({"größer": 2, "seed": 1}, pd.Series({"größer": 2, "seed": 1}), [1, 0, 2]):
         assert system.simulate(1, start=start)["stages"][0, 0].tolist() == [1, 0, 2]
         assert ipmfast.matrix(A, stages=STAGES, start=start).discretize().simulate(1).total[0, 0] == 3
+
+
+def test_a_start_in_a_table_goes_by_the_names_of_its_rows():
+    system = ipmfast.matrix(A, stages=STAGES).discretize()
+    Path("start.csv").write_text("stage,count\ngrößer,2\nseed,1\n", encoding="utf-8")
+    assert system.simulate(1, start="start.csv:count")["stages"][0, 0].tolist() == [1, 0, 2]
+    Path("start.csv").write_text("stage,stages\ngrößer,2\nseeds,1\n2 years,0\n", encoding="utf-8")
+    with pytest.raises(ipmfast.InputError, match='did you mean "seed"'):
+        system.simulate(1, start="start.csv")
 
 
 def test_the_stored_file_with_names_years_and_curves_gives_its_results():

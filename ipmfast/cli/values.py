@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Sequence
 
@@ -63,7 +64,7 @@ def read_start(items: Sequence[str]) -> dict[str, str] | str | Constant | None:
         return None
     if len(items) == 1 and _LIST_OF_NUMBERS.fullmatch(items[0]):
         return _read_constant("--start", items[0])
-    if len(items) == 1 and not _NAMES_A_STATE.match(items[0]):
+    if len(items) == 1 and (not _NAMES_A_STATE.match(items[0]) or os.path.isfile(items[0].partition(":")[0])):
         return items[0]
     return read_pairs("--start", items, "STATE=DENSITY")
 

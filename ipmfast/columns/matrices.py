@@ -15,6 +15,7 @@ from ipmfast.errors import InputError, located, quoted
 
 # What R, pandas and COMPADRE call the rows and columns of a matrix that has no names: 1, V1, X1, U1, F1, [1,] or [,1]
 _MERE_NUMBER = re.compile(r"[VXUF]?([0-9]+)|\[,?([0-9]+),?\]")
+_WRITTEN_OUT = re.compile(r"\s*\[.*|[-+0-9.,;e\s]*", re.DOTALL)  # in brackets, or nothing but numbers
 
 
 class Matrix(NamedTuple):
@@ -25,9 +26,9 @@ class Matrix(NamedTuple):
 
 
 def names_a_file(given: object) -> bool:
-    """Whether it is a path, and not a matrix in brackets."""
+    """Whether it is a path, and not a matrix that is written out."""
     if isinstance(given, str):
-        return not given.lstrip().startswith("[") or os.path.isfile(given)
+        return not _WRITTEN_OUT.fullmatch(given) or os.path.isfile(given)
     return isinstance(given, os.PathLike)
 
 

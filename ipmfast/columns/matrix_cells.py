@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import itertools
-import math
 import numbers
 import re
+import sys
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -156,11 +156,17 @@ def numbers_in(grid: Grid) -> np.ndarray:
     values = np.empty((len(grid.rows), len(grid.rows)))
     for row, cells in enumerate(grid.rows):
         for column, cell in enumerate(cells):
-            value = known[cell] if isinstance(cell, str) else cell
-            if not isinstance(value, float | numbers.Real) or not math.isfinite(value):
+            value: Any = known[cell] if isinstance(cell, str) else cell
+            if not _is_finite(value):
                 raise _not_a_number(grid.place(row, column), cell, mark)
             values[row, column] = value
     return values
+
+
+def _is_finite(value: Any) -> bool:
+    """An integer may be too large for a float."""
+    is_real = isinstance(value, float | numbers.Real)
+    return is_real and bool(abs(value) <= sys.float_info.max)
 
 
 def _decimal_mark(grid: Grid, texts: dict[str, str]) -> str:

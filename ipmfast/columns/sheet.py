@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,6 +68,15 @@ class Sheet:
     def has(self, name: str) -> bool:
         """Whether there is a column of this name, whatever its case and spaces."""
         return name_key(name) in self._header
+
+    def labels_among(self, known: Collection[str]) -> list[str]:
+        """The cells of the first column of words that holds any of these names; none if there is no such column."""
+        rows = [row for row in self._table.rows() if not row.is_blank()]
+        for column in range(len(self._header)):
+            cells = [row.cell(column).strip() for row in rows]
+            if any(cell in known for cell in cells) and not all(map(possible_marks, cells)):
+                return cells
+        return []
 
     def numbers(self, name: str) -> NDArray[np.float64]:
         """The values of a column, which may end before the others do: in empty cells, or in NA as R pads it."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from ipmfast.columns.cells import name_key
 from ipmfast.columns.layout import NoSuchColumn
 from ipmfast.columns.reference import Reference, as_reference, is_file
 from ipmfast.columns.sheet import Sheet
+from ipmfast.definition.stages import as_stage_names
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.errors import InputError, and_others, located, quoted, warn
+from ipmfast.errors import InputError, and_others, located, quoted, unknown, warn
 from ipmfast.storage.reader import open_run
 from ipmfast.support.validation import as_path
 
@@ -99,7 +100,7 @@ def _no_densities(discrete: Discretisation, headings: list[str], error: NoSuchCo
 
 
 def _densities_in(discrete: Discretisation, index: int, sheet: Sheet, column: str) -> np.ndarray:
-    """A column, interpolated if the table also has one of sizes."""
+    """A column: interpolated if the table also has one of sizes, and put in order if it has one of stages."""
     state = discrete.definition.states[index]
     densities = sheet.numbers(column)
     if state.kind == "continuous":
@@ -110,10 +111,25 @@ def _densities_in(discrete: Discretisation, index: int, sheet: Sheet, column: st
                     sheet.require_rows(column, len(sizes))
                     sheet.require_rows(heading, len(densities))
                 return _on_mesh(discrete, index, sizes, densities)
+    labels = sheet.labels_among(set(state.stage_names)) if state.stage_names else []
+    if labels:
+        sheet.require_rows(column, len(labels))
+        return _by_stage(state.stage_names, labels, densities)
     cells = len(discrete.mesh.axes[index])
     if len(densities) < cells:
         sheet.require_rows(column, cells)
     return densities
+
+
+def _by_stage(stages: Sequence[str], labels: Sequence[str], numbers: np.ndarray) -> np.ndarray:
+    """The numbers of labelled rows, in the order of the stages. A stage that has no row is empty."""
+    places = {stage: place for place, stage in enumerate(stages)}
+    ordered = np.zeros(len(stages))
+    for label, number in zip(as_stage_names(labels), numbers, strict=True):
+        if label not in places:
+            raise unknown("stage", label, stages)
+        ordered[places[label]] = number
+    return ordered
 
 
 def _on_mesh(discrete: Discretisation, index: int, sizes: np.ndarray, densities: np.ndarray) -> np.ndarray:
