@@ -45,6 +45,7 @@ _HOMES = {
     "analysis.theorems.equilibria": ("Equilibrium",),
     "analysis.theorems.bounds": ("Bounds",),
     "analysis.theorems.condition": ("Condition",),
+    "analysis.demography.invasion": ("Invasion",),
     "analysis.demography.life_history": ("Demography",),
     "analysis.demography.cohort": ("Cohort",),
     "analysis.demography.events": ("Event",),
@@ -68,6 +69,7 @@ __all__ = [
     "ExtinctionCurve",
     "ForcedGrowth",
     "InputError",
+    "Invasion",
     "LTRE",
     "Model",
     "ModelWarning",
@@ -98,6 +100,7 @@ if TYPE_CHECKING:
     from ipmfast.analysis.checks.problem import Problem
     from ipmfast.analysis.demography.cohort import Cohort
     from ipmfast.analysis.demography.events import Event
+    from ipmfast.analysis.demography.invasion import Invasion
     from ipmfast.analysis.demography.life_history import Demography
     from ipmfast.analysis.demography.sensitivity import Sensitivities
     from ipmfast.analysis.demography.surface import Surface

@@ -31,6 +31,7 @@ LAYERS = [
     "simulation",
     "analysis.algebra",
     "analysis.theorems",
+    "analysis.density",
     "analysis.demography",
     "analysis.checks",
     "analysis.sweeps",

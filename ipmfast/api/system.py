@@ -21,12 +21,14 @@ from ipmfast.analysis.checks.flaws import Flaw, merged, of_other_kinds
 from ipmfast.analysis.checks.inspection import Inspection
 from ipmfast.analysis.checks.problem import Problem
 from ipmfast.analysis.checks.run_checks import RunChecks, before_a_run
+from ipmfast.analysis.demography.assessment import Assessment
+from ipmfast.analysis.demography.ess import ess
+from ipmfast.analysis.demography.invasion import Invasion, invasion
 from ipmfast.analysis.demography.low_density import births_on, establishment_at_low_density, kernel_on, survival_on
 from ipmfast.analysis.ltre.pair import require_same_mesh
 from ipmfast.analysis.sweeps.doubts import one_warning
 from ipmfast.analysis.sweeps.models import SweptModels
-from ipmfast.analysis.sweeps.threshold import threshold
-from ipmfast.analysis.theorems.equilibria import Balance
+from ipmfast.analysis.sweeps.threshold import as_ends, threshold
 from ipmfast.analysis.years.sensitivity import FEWEST_STEPS, MOST_STEPS, Study
 from ipmfast.api.drawing import Draws
 from ipmfast.api.sweeping import sweep
@@ -453,6 +455,79 @@ class System:
         """
         return threshold(self._discrete, parameter, between, quantity, equals)
 
+    def invasion(self, /, *states: str, residents: Sequence[str] | None = None, **mutant: ArrayLike) -> Invasion:
+        """Find how fast a rare species or a rare mutant grows, among residents that are at their equilibrium.
+
+        A species is a set of states between which individuals pass, by survival or by birth.
+
+        Parameters
+        ----------
+        *states : str
+            A state of the species that invades. For a mutant it is needed only if several species use its parameters.
+        residents : list of str, optional
+            A state of each species that is present. By default, all but the invader; and for a mutant, all.
+        **mutant : float or array_like
+            The parameters in which a mutant differs.
+
+        Returns
+        -------
+        Invasion
+            Lambda as `growth_rate`, and its logarithm as `log_growth_rate`.
+
+        Raises
+        ------
+        InputError
+            If the residents neither die out nor have an equilibrium that can be found.
+
+        Warns
+        -----
+        ModelWarning
+            If that equilibrium is not stable, or if the model has a [forcing], which is left out.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> thistle = ipmfast.thistle().discretize()
+        >>> thistle.invasion(survival_intercept=-1).invades
+        False
+        """
+        return invasion(self._checked_matrices(), states, residents, mutant)
+
+    def ess(self, parameter: str, between: Sequence[float], state: str | None = None) -> float:
+        """Find the evolutionarily stable value of a parameter: that of a resident which no mutant can invade.
+
+        Parameters
+        ----------
+        parameter : str
+            The parameter that evolves.
+        between : (float, float)
+            The range to search, from which the mutants come too.
+        state : str, optional
+            A state of the species that evolves, if several use the parameter. The others have the resident's value.
+
+        Returns
+        -------
+        float
+
+        Raises
+        ------
+        InputError
+            If no ESS is found within the range, or several are. The message says which way selection leads, or gives
+            the value at which it stops and a mutant that can invade there.
+
+        Warns
+        -----
+        ModelWarning
+            If evolution leads away from the ESS; and as for `invasion`.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> round(ipmfast.thistle().discretize().ess("flowering_intercept", (-20, -10)), 1)
+        -14.6
+        """
+        return ess(self._checked_matrices(), parameter, as_ends(self._discrete, parameter, between), state)
+
     def bifurcation(
         self, parameter: str, values: ArrayLike, *, burn_in: float = 500, keep: float = 100, start: object = None
     ) -> Bifurcation:
@@ -630,6 +705,13 @@ class System:
             raise InputError("the probability of establishing is infinite at low density, so there is no F or K.")
         return matrices
 
+    def _checked_matrices(self) -> Matrices:
+        """At the fixed values, after the warnings of an analysis."""
+        with located(self._discrete.definition.label):
+            flaws = self._inspection.at_fixed_values
+        self._warn_once(flaws)
+        return self._inspection.matrices
+
     def _when_rare(self) -> Matrices:
         return Matrices(self._discrete, self._discrete.mesh, when_rare(self._discrete))
 
@@ -650,13 +732,15 @@ class System:
         at_equilibrium = isinstance(start, str) and start == "equilibrium"
         if not at_equilibrium:
             return start_counts(self._discrete, start, drawn)
-        require_one_start("the equilibrium", {name for root in self._discrete.roots for name in root.names}, drawn)
-        balance = Balance.of(self._inspection.matrices)
-        if not (balance and balance.equilibria):
+        discrete = self._discrete
+        weights = [weight for name in discrete.observed for weight in discrete.definition.observables[name].values()]
+        require_one_start("the equilibrium", {name for root in discrete.roots + weights for name in root.names}, drawn)
+        equilibrium = Assessment(self._inspection.matrices, self._inspection.pattern, ranges={}).equilibrium
+        if equilibrium is None:
             raise self._discrete.fault(
                 "has no positive equilibrium that can be computed, to start from; see its analysis."
             )
-        return balance.equilibria[-1].counts
+        return equilibrium.counts
 
     def _unchecked(self) -> System:
         """The same system, for a run whose rates are checked in another way."""

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
+from ipmfast.analysis.checks.at_equilibrium import warn_at_equilibrium
 from ipmfast.analysis.demography.life_history import Demography
 from ipmfast.analysis.demography.sensitivity import Sensitivities, sensitivities
 from ipmfast.analysis.theorems.bounds import Bounds
@@ -108,12 +109,17 @@ class Analysis:
 
     @cached_property
     def equilibrium(self) -> Equilibrium | None:
-        """The population that stays the same at the parameters' fixed values; the largest, if there are several."""
+        """The population that stays the same at the parameters' fixed values, be it stable or not.
+
+        Of several it is the largest. If they differ in who is present, it is one with every species, or else a stable
+        one. Where the rates use an observable it comes from a search, of which `reason` tells.
+        """
+        warn_at_equilibrium(self._assessment)
         return self._assessment.equilibrium
 
     @cached_property
     def equilibria(self) -> list[Equilibrium]:
-        """All of them but the empty population, from the smallest to the largest."""
+        """All that were found but the empty population, from the smallest up. The last is `equilibrium`."""
         return self._assessment.equilibria
 
     @cached_property
@@ -401,11 +407,12 @@ class Analysis:
             report["mean_age_of_parents"] = self.demography.mean_age_of_parents if self.demography else None
         report["at_fixed_values"] = self._assessment.fixed_values or None
         report["forced_growth"] = asdict(self.forced_growth) if self.forced_growth else None
-        equilibrium = self.equilibrium
-        if equilibrium and self._assessment.is_lure:
-            report["equilibrium"] = {"y": equilibrium.y, "z": equilibrium.z, "total": equilibrium.total}
-        elif equilibrium:
-            report["equilibrium"] = {"total": equilibrium.total}
+        if self.equilibrium:
+            report["equilibrium"] = self._numbers_of(self.equilibrium)
+        if len(self.equilibria) > 1:
+            report["equilibria"] = tuple(
+                {**self._numbers_of(each), "jacobian_radius": each.jacobian_radius} for each in self.equilibria
+            )
         report["conditions"] = {name: asdict(condition) for name, condition in self.conditions.items()}
         if sensitivity:
             tables = self.sensitivity()
@@ -415,5 +422,11 @@ class Analysis:
             report["bounds"] = asdict(self.bounds)
         return strict_table(report)
 
+    def _numbers_of(self, equilibrium: Equilibrium) -> dict[str, object]:
+        has_recruitment = self._assessment.discrete.definition.recruitment is not None
+        numbers = {"y": equilibrium.y, "z": equilibrium.z} if has_recruitment else {}
+        return {**numbers, "total": equilibrium.total, "observables": equilibrium.observables or None}
+
     def __repr__(self) -> str:
+        self.equilibrium  # noqa: B018  (for its warnings)
         return describe(self._assessment)

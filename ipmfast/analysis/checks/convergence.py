@@ -16,7 +16,8 @@ from ipmfast.analysis.algebra.spectra import radius
 from ipmfast.analysis.checks.problem import Problem
 from ipmfast.analysis.demography.forced import own_forcing
 from ipmfast.analysis.demography.low_density import births_of, establishment_at_low_density
-from ipmfast.analysis.theorems.equilibria import quantities
+from ipmfast.analysis.density.results import results_at
+from ipmfast.analysis.density.search import find_equilibria
 from ipmfast.definition.definition import Definition
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError
@@ -28,8 +29,8 @@ HIGHEST_ORDER = 2.0  # of convergence that is counted on in foreseeing a mesh
 SAFETY_FACTOR = 1.1  # on a mesh that is foreseen and not tried
 REPORT_WIDTH = 100
 
-# The results that are studied in a model with a recruitment, in order of preference, with their keys in `quantities`
-_RESULTS_OF_RECRUITMENT = {"equilibrium total": "total", "stability radius": "stability_radius"}
+# The results that are studied in a density-dependent model, in order of preference, with their keys in `results_at`
+_RESULTS_OF_DENSITY = {"equilibrium total": "total", "stability radius": "stability_radius"}
 
 
 @dataclass(frozen=True)
@@ -179,11 +180,15 @@ class _Result(NamedTuple):
 def _main_result(discrete: Discretisation, wanted: str | None = None) -> _Result:
     """The first result that the model has; or the one `wanted`, to compare with that on another mesh."""
     matrices = Matrices.of(discrete)
-    if discrete.definition.recruitment:
-        results = quantities(matrices, jacobian=False)
-        for quantity, key in _RESULTS_OF_RECRUITMENT.items():
-            if quantity == wanted or (wanted is None and np.isfinite(results[key])):
-                return _Result(quantity, results[key])
+    results = {}
+    if matrices.feedback and wanted in (None, "equilibrium total"):
+        solution = find_equilibria(matrices).main
+        results = {"total": solution.equilibrium.total} if solution else {}
+    elif discrete.definition.recruitment:
+        results = results_at(matrices)
+    for quantity, key in _RESULTS_OF_DENSITY.items():
+        if quantity == wanted or (wanted is None and key in results):
+            return _Result(quantity, results.get(key, np.nan))
     if establishment_at_low_density(matrices) == np.inf:
         return _Result("spectral radius r(A)", matrices.spectral_radius)
     return _Result("growth rate", radius(matrices.survival + births_of(matrices)))

@@ -74,6 +74,8 @@ def explosion(context: Context) -> Iterator[Flaw]:
     if context.definition.recruitment or sees_too_few_years:
         return
     average = context.matrices
+    if any(average.values[name] for name in average.feedback):  # a rate such as 7500 / seeds may be huge at the start
+        return
     if average.flows.sum(axis=0).max() <= IMPLAUSIBLE_GROWTH:
         return
     rates = [radius(_in_year(average, year).flows) for year in context.each_year]

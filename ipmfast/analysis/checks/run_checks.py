@@ -23,6 +23,7 @@ from ipmfast.storage.summary import Summary
 
 MOST_CASES = 12  # sets of forced values that are checked; each delays the start of the run
 PILOT_STEPS = 2048  # of a longer run's forcing, so many are looked at in each of a few places
+MOVED_BY_DENSITY = ("narrow", "eviction", "excess survival")  # kinds of flaw that are sought at other densities too
 ECHOES = ("excess survival", "immortality")  # kinds of flaw that a narrow distribution brings in its wake
 
 
@@ -70,7 +71,7 @@ class RunChecks:
         means = {name: float(summary[name].mean.mean()) for name in self._observed}
         years = [Year({**year.changes, **means}, year.share) for year in self._years]
         flaws = _without_echoes(self._inspection.flaws_in(years, [*self._varying, *means]))
-        return [flaw for flaw in flaws if flaw.place and flaw.kind in ("narrow", "eviction", "excess survival")]
+        return [flaw for flaw in flaws if flaw.place and flaw.kind in MOVED_BY_DENSITY]
 
 
 def _without_echoes(flaws: list[Flaw]) -> list[Flaw]:

@@ -14,6 +14,8 @@ from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.resolvent import resolvent
 from ipmfast.analysis.demography.life_history import Demography
 from ipmfast.analysis.demography.low_density import establishment_at_low_density
+from ipmfast.analysis.density.search import Findings, find_equilibria
+from ipmfast.analysis.density.words import in_words
 from ipmfast.analysis.theorems.equilibria import Balance, Equilibrium, reciprocal
 from ipmfast.analysis.theorems.finding import Finding
 from ipmfast.analysis.theorems.linear_verdict import judge_linear
@@ -63,17 +65,24 @@ class Assessment:
     def tau(self) -> int | None:
         return self.pattern.tau if self.is_lure else None
 
+    @cached_property
+    def search(self) -> Findings:
+        """The equilibria of a model whose rates depend on the population; none for any other."""
+        return find_equilibria(self.matrices) if self.matrices.feedback else Findings()
+
     @property
     def equilibria(self) -> list[Equilibrium]:
+        if self.matrices.feedback:
+            return [solution.equilibrium for solution in self.search.solutions]
         return self.balance.equilibria if self.balance else []
 
     @property
     def equilibrium(self) -> Equilibrium | None:
         return self.equilibria[-1] if self.equilibria else None
 
-    @cached_property
+    @property
     def jacobian_radius(self) -> float | None:
-        return self.balance.jacobian_radius(self.equilibrium) if self.balance and self.equilibrium else None
+        return self.equilibrium.jacobian_radius if self.equilibrium else None
 
     @cached_property
     def shape(self) -> Shape | None:
@@ -117,7 +126,8 @@ class Assessment:
     def _judge(self) -> Finding:
         if self.matrices.feedback:
             observables = ", ".join(sorted(self.matrices.feedback))
-            return Finding("undecided", f"The rates depend on {observables}, which no theorem here covers.")
+            reason = f"The rates depend on {observables}, which no theorem here covers."
+            return Finding("undecided", f"{reason} {in_words(self.search)}")
         if self.shape:
             return judge(self.matrices, self.balance, self.pattern, self.shape, self.inflow)
         assert self.demography is not None  # only a recruitment can be infinite at low density

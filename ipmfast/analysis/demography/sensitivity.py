@@ -12,7 +12,8 @@ from ipmfast.analysis.algebra.matrices import Matrices, nodes_for
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.life_history import Demography
 from ipmfast.analysis.demography.smoothness import may_jump_in, moving_jumps, switches
-from ipmfast.analysis.theorems.equilibria import quantities
+from ipmfast.analysis.density.results import results_at
+from ipmfast.analysis.density.search import Solution, find_equilibria, find_on_these_nodes
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.errors import InputError
 
@@ -25,18 +26,16 @@ SAME_SLOPE = 0.1  # relative, over a step and over twice that step; across a jum
 LEAST_CHANGE = 1e-9  # in a result over one step, relatively; a smaller one may be rounding
 COLUMN_WIDTH = 27
 
-_RESULTS_OF_EQUILIBRIUM = ("stability_radius", "y", "z", "total")
-
 
 @dataclass(frozen=True)
 class Sensitivities:
     """How the model's results respond to each parameter. Made by `Analysis.sensitivity`; print it for a table.
 
-    The results are those that the model has of "stability_radius", the equilibrium's "y", "z" and "total", and
-    "growth_rate". Each entry of a list is a parameter of its own, such as "survival[0]". A parameter that only picks
-    a case, such as a year type, is left out. One that moves a jump, such as a size at maturity, has NaN;
-    so has one that is itself at a jump, such as a clutch of 3 in floor(clutch), and a list within a sum over the
-    mesh, such as integral().
+    The results are those that the model has of "stability_radius", the equilibrium's "y", "z", "total" and
+    observables, and "growth_rate". Each entry of a list is a parameter of its own, such as "survival[0]". A parameter
+    that only picks a case, such as a year type, is left out. One that moves a jump, such as a size at maturity, has
+    NaN; so has one that is itself at a jump, such as a clutch of 3 in floor(clutch), and a list within a sum
+    over the mesh, such as integral().
 
     Attributes
     ----------
@@ -110,8 +109,12 @@ def sensitivities(
         if demography:
             demography = Demography(matrices, pattern)
 
-    results = _Results(matrices, demography, growth_only=only is not None)
     without_derivative = unserved | moving_jumps(matrices) | matrices.discrete.rule.fixed_lists
+    solution = find_equilibria(matrices).main if matrices.feedback and only is None else None
+    if solution:
+        solution, more = _safe_solution(solution)
+        without_derivative |= more
+    results = _Results(matrices, demography, growth_only=only is not None, solution=solution)
     doubtful = may_jump_in(matrices) - without_derivative
     sensitivity: dict[str, dict[str, float]] = {result: {} for result in results.values}
     elasticity: dict[str, dict[str, float]] = {result: {} for result in results.values}
@@ -128,18 +131,22 @@ def sensitivities(
 class _Results:
     """The results that a model has, with their `values` by name, and how they move."""
 
-    def __init__(self, matrices: Matrices, demography: Demography | None, growth_only: bool) -> None:
+    def __init__(
+        self, matrices: Matrices, demography: Demography | None, growth_only: bool, solution: Solution | None
+    ) -> None:
+        """`solution` is the equilibrium of a model whose rates depend on the population."""
         self._matrices = matrices
         self._demography = demography
-        of_balance = {} if growth_only else quantities(matrices, jacobian=False)
-        self.values = {
-            result: value
-            for result, value in of_balance.items()
-            if result in _RESULTS_OF_EQUILIBRIUM and np.isfinite(value)
-        }
+        self._solution = solution
+        self.values = {} if growth_only else self._of_equilibrium_at(matrices)
         self._of_equilibrium = list(self.values)
         if demography:
             self.values["growth_rate"] = demography.growth_rate
+
+    def _of_equilibrium_at(self, matrices: Matrices) -> dict[str, float]:
+        if self._solution:  # it has nodes of its own
+            matrices = self._solution.matrices.changed(matrices.values)
+        return results_at(matrices, self._solution)
 
     def is_at_jump(self, number: _Number, slopes: dict[str, float]) -> bool:
         """Whether the slopes depend on the step that they were taken over."""
@@ -168,14 +175,23 @@ class _Results:
         changes = {}
         try:
             if self._of_equilibrium:
-                before = quantities(low, jacobian=False)
-                after = quantities(high, jacobian=False)
-                changes = {result: after[result] - before[result] for result in self._of_equilibrium}
+                before = self._of_equilibrium_at(low)
+                after = self._of_equilibrium_at(high)
+                changes = {key: after.get(key, np.nan) - before.get(key, np.nan) for key in self._of_equilibrium}
             if self._demography:
                 changes["growth_rate"] = self._demography.change_in_growth(high, low)
         except InputError:
             return dict.fromkeys(self.values, np.nan)
         return changes
+
+
+def _safe_solution(solution: Solution) -> tuple[Solution | None, set[str]]:
+    """An equilibrium on safe nodes, and the parameters that have no derivative at its densities."""
+    matrices, unserved = _on_safe_nodes(solution.matrices)
+    moving = moving_jumps(matrices)
+    if moving & matrices.feedback:  # the density moves a jump, and every parameter moves the density
+        return None, set()
+    return (solution if matrices is solution.matrices else find_on_these_nodes(matrices).main), unserved | moving
 
 
 def _on_safe_nodes(matrices: Matrices) -> tuple[Matrices, set[str]]:

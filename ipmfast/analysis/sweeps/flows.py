@@ -9,7 +9,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ipmfast.analysis.algebra.matrices import low_density
+from ipmfast.analysis.algebra.matrices import when_rare
 from ipmfast.analysis.algebra.stack import Bell, Flow, Passage
 from ipmfast.analysis.sweeps.quantities import Columns, count_of
 from ipmfast.definition.definition import Transition
@@ -55,7 +55,7 @@ class Blueprint:
         self.discrete = discrete
         self.swept = frozenset(swept)
         self.mesh = mesh
-        self.values = low_density(discrete)
+        self.values = when_rare(discrete)
         self.equations = discrete.equations(swept)
         self._fixed_cores: dict[tuple[Expr, Axis, Axis], np.ndarray] = {}
 

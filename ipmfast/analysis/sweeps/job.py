@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.analysis.algebra.matrices import low_density
+from ipmfast.analysis.algebra.matrices import when_rare
 from ipmfast.analysis.sweeps import small
 from ipmfast.analysis.sweeps.doubts import Doubts, RowChecks
 from ipmfast.analysis.sweeps.kinds import Kinds, Sign
@@ -73,7 +73,7 @@ class Job:
         self._pieces = meshes
         self._meshes = [discrete.mesh.reduced(pieces) for pieces in meshes]
         self._stacked: dict[int, Stacked] = {}  # by level, when first needed
-        self._values = low_density(discrete)
+        self._values = when_rare(discrete)
         self.checks = RowChecks(discrete, box)
         allowed = survival_limits(discrete.rule) if "survival_above_one" in discrete.definition.allow else []
         is_fast = is_small or bool(meshes)

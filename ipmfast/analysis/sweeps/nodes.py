@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ipmfast.analysis.algebra.assembly import ALWAYS_DENSE
-from ipmfast.analysis.algebra.matrices import FEW_CELLS, low_density
+from ipmfast.analysis.algebra.matrices import FEW_CELLS, when_rare
 from ipmfast.analysis.sweeps.flows import Blueprint, Rows
 from ipmfast.analysis.sweeps.quantities import Columns
 from ipmfast.discrete.discretisation import Discretisation
@@ -39,10 +39,12 @@ def meshes_for(discrete: Discretisation, sample: Columns, rows: int) -> list[Mes
 def _nodes(discrete: Discretisation, sample: Columns, rows: int) -> Mesh:
     full = discrete.mesh
     equations = discrete.equations(sample)
-    values = low_density(discrete)
+    values = when_rare(discrete)
     seconds = SECONDS_PER_ENTRY * rows * full.size**2 / 2 if full.size <= MOST_NODES else np.inf
     survey = Survey(equations, full)
     survey.add_known(values, unknown=equations.varying)
+    if discrete.observed:  # at an equilibrium these vary too
+        survey.add_known(values, unknown=equations.varying | discrete.observed)
     survey.add_typical(strains_of(equations, full), values, sample, smoothly=())
     try:
         return Search(full, survey.needs, Budget(seconds, LONGEST_SEARCH)).settle()

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ipmfast.analysis.algebra.matrices import Matrices, low_density, nodes_for
+from ipmfast.analysis.algebra.matrices import Matrices, nodes_for, when_rare
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.assessment import Assessment
 from ipmfast.analysis.demography.low_density import establishment_at_low_density
@@ -19,7 +19,7 @@ MOST_VALUES_SHOWN = 12  # in a message about one row
 
 def matrices_at(discrete: Discretisation, changes: Mapping[str, float]) -> Matrices:
     """At low density, with the changes. Raises InputError if a rate is then impossible."""
-    values = {**low_density(discrete), **changes}
+    values = {**when_rare(discrete), **changes}
     discrete.enforce(values, changes)
     if discrete.rule.kind == "galerkin":  # its quadrature is chosen for the values
         discrete = Discretisation(discrete.definition.with_parameters(changes), discrete.cells, "galerkin")

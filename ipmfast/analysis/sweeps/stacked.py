@@ -10,6 +10,8 @@ from ipmfast.analysis.algebra.spectra import TIE, perron, radius
 from ipmfast.analysis.algebra.stack import Flow, Pairs, Passage, Stack, outer
 from ipmfast.analysis.checks.growth import IMPLAUSIBLE_GROWTH, NEARLY_IMMORTAL
 from ipmfast.analysis.demography.life_history import NEARLY_STATIONARY
+from ipmfast.analysis.density.community import species_of
+from ipmfast.analysis.sweeps.crowded import Crowded
 from ipmfast.analysis.sweeps.flows import Blueprint, Rows
 from ipmfast.analysis.sweeps.kinds import Sign
 from ipmfast.analysis.sweeps.nodes import RowTests
@@ -31,12 +33,14 @@ from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.terms import Term
 from ipmfast.language.distributions import has_distribution
+from ipmfast.support.lazy import cached_property
 
 NUMBERS_AT_ONCE = 2**17  # of the rows that are evaluated together, which should stay in the processor's cache
 MOST_ROWS_AT_ONCE = 4096
 PRECISION = 1e-10  # relative, to which a radius is proved. It is mostly right to 1e-13
 ROUGH = 0.2  # relative, to which the reproductive value is found for the ranks in eviction
 FAINT_GAIN = 1e-6  # times the most that any node adds to y; a smaller gain may be only the error of a solve
+OF_THE_THEOREMS = ("gain", "stability_radius", "competition_radius")  # which need rates that are fixed
 ALL_FLOWS = ("survival", "reproduction")
 
 
@@ -45,13 +49,14 @@ def groups_served(discrete: Discretisation, swept: Collection[str]) -> list[Grou
     definition = discrete.definition
     if discrete.signed or discrete.rule.kind == "galerkin":  # the quadrature of that rule is chosen for the values
         return []
-    if discrete.immigration(discrete.equations(swept)) or (definition.recruitment and not discrete.law(swept)):
+    has_immigration = discrete.immigration(discrete.equations([*swept, *discrete.feedback(swept)]))
+    if has_immigration or (definition.recruitment and not discrete.law(swept)):
         return []
     rates = [transition.rate for transition in definition.transitions]
     rates += definition.recruitment.offspring.values() if definition.recruitment else []
     if any(has_distribution(rate) and not rate.names.isdisjoint(swept) for rate in rates):  # it has a check of its own
         return []
-    if discrete.feedback(swept):
+    if discrete.feedback(swept) and len(species_of(discrete, discrete.values, swept)) > 1:
         return [GROWTH, GENERATIONS]
     return [GROWTH, GENERATIONS, BALANCE, STABILITY]
 
@@ -65,6 +70,13 @@ class Stacked:
         self._symptoms = Symptoms(self._blueprint)
         self.rows_at_once = min(NUMBERS_AT_ONCE // self._blueprint.numbers_per_row + 1, MOST_ROWS_AT_ONCE)
 
+    @cached_property
+    def _crowded(self) -> Crowded | None:
+        """For a model whose rates depend on its population."""
+        discrete = self._blueprint.discrete
+        swept = self._blueprint.swept
+        return Crowded(discrete, swept, self._blueprint.mesh) if discrete.feedback(swept) else None
+
     def solve(self, swept: Columns, groups: Collection[Group], known: Columns, checked: bool) -> Solved:
         """`known` has the groups on which these build. Rows that are to be `checked` need the group GROWTH."""
         rows = Rows(self._blueprint, swept)
@@ -77,7 +89,12 @@ class Stacked:
                 columns |= algebra.growth()
             if BALANCE in groups:
                 columns |= algebra.balance()
-            if STABILITY in groups:
+            if (BALANCE in groups or STABILITY in groups) and self._crowded:
+                columns |= dict.fromkeys(OF_THE_THEOREMS, np.full(1, np.nan))
+                solved = self._crowded.solve(swept, stability=STABILITY in groups)
+                columns |= solved.columns
+                algebra.is_sound &= solved.is_sound
+            elif STABILITY in groups:
                 columns |= algebra.stability(columns)
             if GENERATIONS in groups:
                 columns |= algebra.generations(columns["growth_rate"])

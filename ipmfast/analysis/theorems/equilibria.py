@@ -6,16 +6,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ipmfast.analysis.algebra.kernel import plus_outer
 from ipmfast.analysis.algebra.matrices import Matrices
-from ipmfast.analysis.algebra.spectra import below, radius
+from ipmfast.analysis.algebra.spectra import below
+from ipmfast.analysis.theorems.jacobian import jacobian_radius, observables_of, recruits_at
 from ipmfast.analysis.theorems.measures import Measures
-from ipmfast.analysis.theorems.sampled_shape import Shape, Slopes
+from ipmfast.analysis.theorems.sampled_shape import Shape
 from ipmfast.analysis.theorems.samples import SAMPLES
 from ipmfast.analysis.theorems.shapes import shape_of
 from ipmfast.support.lazy import cached_property
-
-QUANTITIES = ("spectral_radius", "gain", "stability_radius", "competition_radius", "y", "z", "total", "jacobian_radius")
 
 
 @dataclass(frozen=True)
@@ -25,13 +23,18 @@ class Equilibrium:
     Attributes
     ----------
     y : float
-        The possible recruits that the population produces in a step, such as its seeds.
+        The possible recruits that the population produces in a step, such as its seeds. This, `z` and `recruits` are
+        0 in a model with no [recruitment].
     z : float
         The competition that the population exerts on them.
     total : float
         The number of individuals, in all states.
     recruits : float
         The number that establish in a step.
+    observables : dict of str to float
+        The value of each of the model's observables.
+    jacobian_radius : float
+        Below 1, the population returns here after a small disturbance.
     density : dict of str to ndarray
         The size distribution of each state.
     counts : ndarray
@@ -71,6 +74,34 @@ class Equilibrium:
     def density(self) -> dict[str, np.ndarray]:
         """The size distribution of each state, by its name, in the form that `simulate(start=...)` takes."""
         return self._matrices.by_state(self.counts, density=True)
+
+    @property
+    def observables(self) -> dict[str, float]:
+        """The value of each of the model's observables, by its name."""
+        return observables_of(self._matrices, self._on_nodes)
+
+    @cached_property
+    def jacobian_radius(self) -> float:
+        """The factor by which a small disturbance changes in a step, in the long run.
+
+        The arrival of a few of a species that is absent is such a disturbance too.
+        """
+        return jacobian_radius(self._matrices, self._on_nodes)
+
+    def __repr__(self) -> str:
+        shown: dict[str, object] = {"total": self.total}
+        if self._matrices.discrete.definition.recruitment:
+            shown = {"y": self.y, "z": self.z, "total": self.total, "recruits": self.recruits}
+        if self.observables:
+            shown["observables"] = self.observables
+        return f"Equilibrium({', '.join(f'{name}={value}' for name, value in shown.items())})"
+
+
+def equilibrium_of(matrices: Matrices, counts: np.ndarray) -> Equilibrium:
+    """From counts on the nodes that a step leaves as they are, and the matrices at their densities."""
+    y = float(matrices.weights("y") @ counts)
+    z = float(matrices.weights("z") @ counts)
+    return Equilibrium(y, z, float(counts.sum()), recruits_at(matrices, y, z), matrices, counts)
 
 
 def reciprocal(gain: float) -> float:
@@ -136,35 +167,3 @@ class Balance:
     def _yields_recruits(self, population: Measures) -> bool:
         """Fewer than the first sample count as none, since the search for equilibria starts there."""
         return self.has_recruitment and bool(self.shape.f(population.y, population.z) > SAMPLES[0])
-
-    def jacobian_radius(self, at: Equilibrium) -> float:
-        """The spectral radius of A + b (c df/dy + d df/dz). Below 1, the equilibrium is locally stable."""
-        slopes = self.shape.slopes(at.y, at.z) if self.has_recruitment else Slopes(by_y=0.0, by_z=0.0)
-        if not np.isfinite(slopes).all():
-            return np.inf
-        gradient = np.array(slopes) @ np.array([self._c, self._d])
-        return radius(plus_outer(self.matrices.flows, self.matrices.b(), gradient))
-
-
-def quantities(matrices: Matrices, jacobian: bool = True) -> dict[str, float]:
-    """Each of QUANTITIES, with NaN for one that does not exist. y, z and total are of the largest equilibrium.
-
-    Without `jacobian`, the Jacobian's radius is not computed.
-    """
-    results = dict.fromkeys(QUANTITIES, np.nan)
-    results["spectral_radius"] = matrices.spectral_radius
-    balance = Balance.of(matrices)
-    if balance is None:
-        return results
-    if balance.has_recruitment:
-        results["gain"] = balance.gains.y
-        results["stability_radius"] = reciprocal(balance.gains.y)
-        results["competition_radius"] = reciprocal(balance.gains.z)
-    if balance.equilibria:
-        largest = balance.equilibria[-1]
-        results["y"] = largest.y
-        results["z"] = largest.z
-        results["total"] = largest.total
-        if jacobian:
-            results["jacobian_radius"] = balance.jacobian_radius(largest)
-    return results
