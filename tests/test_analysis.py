@@ -10,7 +10,6 @@ from twin import Twin
 
 import ipmfast
 from ipmfast import InputError, load, lure
-from ipmfast.analysis.theorems.equilibria import QUANTITIES
 
 LAWS = [
     "constant({a})",
@@ -20,6 +19,8 @@ LAWS = [
     "{a} * y / (u + y^1.5)",
     "{a} * y^2 / (u + y^2 + z)",
 ]
+
+QUANTITIES = ("spectral_radius", "gain", "stability_radius", "competition_radius", "y", "z", "total", "jacobian_radius")
 
 
 def random_system(seed, law, placement, competition):
