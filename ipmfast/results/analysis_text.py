@@ -252,6 +252,8 @@ def _life_history_rows(assessment: ForcedAssessment) -> list[_Row]:
             else None,
         }
     )
+    if not assessment.discrete.definition.is_split:
+        rows.append(_Row("R0, generation time and life expectancy", "need survival and births apart, as U and F"))
     if demography.growth_rate:
         rows += _number_rows(
             {
