@@ -194,6 +194,26 @@ def test_a_part_of_a_species_may_be_absent(contact, expected):
     assert analysis.distance(system.simulate(3000))[-1, 0] < 1e-7
 
 
+@pytest.mark.parametrize(("out", "back"), [(0, 0), (1e-8, 0), (1e-8, 1e-8), (1e-4, 1e-4), (0.1, 0)])
+def test_patches_may_be_hardly_linked(out, back):
+    system = ipmfast.Model(
+        parameters={"out": out, "back": back, "room": 10},
+        states={"a": {"initial": 1}, "b": {"initial": 1}},
+        observables={"A": {"a": 1}, "B": {"b": 1}},
+        transitions=[
+            flow("a", "a", "2 / (1 + A / room)"),
+            flow("b", "b", "3 / (1 + B / 50)"),
+            flow("a", "b", "out"),
+            flow("b", "a", "back"),
+        ],
+    ).discretize()
+    analysis = system.analyze()
+    assert analysis.equilibrium.total == pytest.approx(system.simulate(200).total[-1, 0], rel=1e-10)
+    slopes = analysis.sensitivity().sensitivity
+    assert slopes["A"]["room"] == pytest.approx(1, rel=0.01)
+    assert slopes["B"]["out"] == pytest.approx(15, rel=0.02)
+
+
 def test_the_nodes_serve_at_the_equilibrium_where_those_of_low_density_would_not():
     size = "normal(growth_intercept + growth_slope * x, growth_sd / (1 + N / 200))"
     model = crowded_soay("1 - k * N * (1 + abs(x - 2.9))", size)

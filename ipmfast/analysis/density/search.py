@@ -13,11 +13,12 @@ import numpy as np
 from ipmfast.analysis.algebra.assembly import LARGEST_DENSE
 from ipmfast.analysis.algebra.matrices import Matrices, nodes_for
 from ipmfast.analysis.algebra.spectra import below
-from ipmfast.analysis.density.community import Community, Species, at_densities, nodes_of, species_of
+from ipmfast.analysis.density.community import Community, Species, nodes_of, species_of
 from ipmfast.analysis.density.newton import SAME_POINT, Points, solve
+from ipmfast.analysis.density.polishing import polished, with_densities_of
 from ipmfast.analysis.density.scan import equilibria_of_one, is_exhaustive
 from ipmfast.analysis.theorems.equilibria import Equilibrium, equilibrium_of
-from ipmfast.analysis.theorems.jacobian import jacobian_radius, observables_of, step
+from ipmfast.analysis.theorems.jacobian import jacobian_radius, step
 from ipmfast.errors import InputError
 
 MOST_SPECIES = 12
@@ -100,7 +101,7 @@ def nearby(matrices: Matrices, counts: np.ndarray) -> Equilibrium | None:
     present = [each for each in species_of(matrices.discrete, matrices.values) if _total(matrices, each, counts)]
     community = Community(matrices, present)
     points = _solved_from(community, [counts])
-    solution = _verified(community, points[0]) if len(points) else None
+    solution = _verified(matrices, _counts_at(community, points[0]) if len(points) else polished(matrices, counts))
     return solution.equilibrium if solution else None
 
 
@@ -113,14 +114,17 @@ def _solved_from(community: Community, populations: Sequence[np.ndarray]) -> np.
     return solve(community, Points(np.zeros(len(points), dtype=int), points)).points
 
 
-def _verified(community: Community, point: np.ndarray) -> Solution | None:
-    """None unless a step of the whole model leaves the population as it is. That step may raise InputError."""
+def _counts_at(community: Community, point: np.ndarray) -> np.ndarray:
+    """With nobody at all, and not just rounding, where a density is held at 0."""
     counts = community.counts_at(point)
     is_held_at_zero = point[: community.densities] == 0
     counts[community.weights()[is_held_at_zero].any(axis=0)] = 0
-    discrete = community.matrices.discrete
-    observables = observables_of(community.matrices, counts)
-    matrices = at_densities(community.matrices, {name: observables[name] for name in discrete.observed})
+    return counts
+
+
+def _verified(model: Matrices, counts: np.ndarray) -> Solution | None:
+    """None unless a step of the whole model leaves the population as it is. That step may raise InputError."""
+    matrices = with_densities_of(model, counts)
     with np.errstate(all="ignore"):
         change = np.abs(step(matrices, counts) - counts).sum()
     if not change < STAYS * np.abs(counts).sum():
@@ -139,10 +143,12 @@ class _Search:
         self._obstacle = ""
         for members in _sets_of(self._species):
             community = Community(matrices, members)
-            self._keep(community, self._alone(community) if len(members) == 1 else self._together(community))
-        everyone = Community(matrices, self._species)
-        is_settled = len(species) == 1 and is_exhaustive(everyone)
-        if not (self._found[self._species] or is_settled):
+            self._found[members] = []
+            for point in self._alone(community) if len(members) == 1 else self._together(community):
+                self._keep(_counts_at(community, point))
+        is_settled = len(species) == 1 and is_exhaustive(Community(matrices, self._species))
+        is_full = any(len(solution.states) == sum(map(len, species)) for solution in self._solutions)
+        if not (is_full or is_settled):
             self._follow_a_run()
 
     def _alone(self, community: Community) -> np.ndarray:
@@ -176,7 +182,7 @@ class _Search:
         run = [self._start(self._species)]
         with suppress(InputError), np.errstate(all="ignore"):
             while len(run) < RUN_STEPS and np.isfinite(run[-1]).all():
-                run.append(step(at_densities(matrices, observables_of(matrices, run[-1])), run[-1]))
+                run.append(step(with_densities_of(matrices, run[-1]), run[-1]))
         if len(run) < RUN_STEPS:
             return
         earlier, later = (np.mean(part, axis=0) for part in np.array_split(np.array(run[RUN_STEPS // 2 :]), 2))
@@ -186,7 +192,9 @@ class _Search:
         for members in {self._species, tuple(lasting)} - {()}:
             community = Community(matrices, members)
             is_member = np.isin(np.arange(len(later)), np.concatenate(community.nodes))
-            self._keep(community, _solved_from(community, [is_member * (earlier + later) / 2]))
+            guess = is_member * (earlier + later) / 2
+            points = _solved_from(community, [guess])
+            self._keep(_counts_at(community, points[0]) if len(points) else polished(matrices, guess))
 
     def _evenly(self, states: Sequence[int], total: float) -> np.ndarray:
         """So many individuals, spread over all the sizes of these states."""
@@ -203,21 +211,22 @@ class _Search:
         totals = {each: discrete.start[nodes_of(discrete.mesh, each)].sum() or 1.0 for each in members}
         return np.sum([self._evenly(each, total) for each, total in totals.items()], axis=0)
 
-    def _keep(self, community: Community, points: np.ndarray) -> None:
+    def _keep(self, counts: np.ndarray) -> None:
+        """If it is a new equilibrium, at which the rates are valid."""
         discrete = self._matrices.discrete
-        kept = self._found.setdefault(tuple(community.species), [])
-        for point in points:
-            try:
-                solution = _verified(community, point)
-                if solution is None:
-                    continue
-                discrete.enforce(solution.matrices.values, discrete.observed)
-            except InputError as error:
-                self._obstacle = f"where the population would be level, {error}"
-                continue
-            distances = [np.abs(solution.counts - other.counts).sum() for other in kept]
-            if min(distances, default=np.inf) > SAME_POINT * solution.equilibrium.total:
-                kept.append(solution)
+        try:
+            solution = _verified(self._matrices, counts)
+            if solution is None:
+                return
+            discrete.enforce(solution.matrices.values, discrete.observed)
+        except InputError as error:
+            self._obstacle = f"where the population would be level, {error}"
+            return
+        present = tuple(each for each in self._species if not solution.states.isdisjoint(each))
+        kept = self._found.setdefault(present, [])
+        distances = [np.abs(counts - other.counts).sum() for other in kept]
+        if min(distances, default=np.inf) > SAME_POINT * solution.equilibrium.total:
+            kept.append(solution)
 
     @property
     def _solutions(self) -> list[Solution]:

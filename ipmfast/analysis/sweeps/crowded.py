@@ -56,7 +56,11 @@ class Crowded:
         if len(solutions.models):
             at_solutions = respond.columns_at(solutions)
             counts = respond(*solutions).shares * solutions.points[:, -1:]
-            is_sound[solutions.models[~self._is_valid(at_solutions, counts)]] = False
+            is_final = self._is_valid(at_solutions, counts)
+            if not is_exhaustive(respond):  # an analysis searches on if a state is empty
+                is_final &= np.all([counts[:, nodes].any(axis=1) for nodes in self._blueprint.mesh.slices], axis=0)
+                is_final &= ((solutions.points[:, :-1] > 0) == (per_individual[solutions.models] > 0)).all(axis=1)
+            is_sound[solutions.models[~is_final]] = False
             largest = {row: place for place, row in enumerate(solutions.models.tolist()) if is_sound[row]}
             for row, place in largest.items():
                 matrices = Matrices(self._discrete, self._blueprint.mesh, self._values_in(at_solutions, place))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ipmfast.analysis.algebra.kernel import among, plus_outer
+from ipmfast.analysis.algebra.kernel import Kernel, among, plus_outer
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.spectra import radius
 from ipmfast.analysis.theorems.shapes import shape_of
@@ -42,10 +42,17 @@ def step(matrices: Matrices, counts: np.ndarray) -> np.ndarray:
 
 
 def jacobian_radius(matrices: Matrices, counts: np.ndarray, nodes: np.ndarray | None = None) -> float:
-    """The spectral radius of the step's derivative, at counts whose observables are those of the matrices.
+    """The spectral radius of `jacobian_of`. If some `nodes` are given, only those are disturbed."""
+    jacobian = jacobian_of(matrices, counts)
+    if jacobian is None:  # the slope of a recruitment alone is then infinite; that of other rates is unknown
+        return np.nan if matrices.feedback else np.inf
+    return radius(jacobian if nodes is None else among(jacobian, nodes))
 
-    That derivative is the flows, with one more of rank one for the recruitment and for each observable in a rate.
-    If some `nodes` are given, only those are disturbed.
+
+def jacobian_of(matrices: Matrices, counts: np.ndarray) -> Kernel | None:
+    """The step's derivative, at counts whose observables are those of the matrices. None if it is not finite.
+
+    It is the flows, with one more of rank one for the recruitment and for each observable in a rate.
     """
     jacobian = matrices.flows
     if matrices.discrete.definition.recruitment:
@@ -53,18 +60,18 @@ def jacobian_radius(matrices: Matrices, counts: np.ndarray, nodes: np.ndarray | 
         d = matrices.weights("z")
         slopes = shape_of(matrices.discrete, matrices.values).slopes(float(c @ counts), float(d @ counts))
         if not np.isfinite(slopes).all():
-            return np.inf
+            return None
         jacobian = plus_outer(jacobian, matrices.b(), slopes.by_y * c + slopes.by_z * d)
     for name in sorted(matrices.feedback):
         weights = weights_of(matrices, name)
         try:
             effect = _effect_of(name, weights, matrices, counts)
         except InputError:  # the rates end at this very density
-            return np.nan
+            return None
         if not np.isfinite(effect).all():
-            return np.nan
+            return None
         jacobian = plus_outer(jacobian, effect, weights)
-    return radius(jacobian if nodes is None else among(jacobian, nodes))
+    return jacobian
 
 
 def _effect_of(observable: str, weights: np.ndarray, matrices: Matrices, counts: np.ndarray) -> np.ndarray:
