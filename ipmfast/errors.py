@@ -1,7 +1,6 @@
 """What ipmfast raises and warns with, and the wording that its messages share."""
 
 import difflib
-import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -71,10 +70,10 @@ class Interrupted(KeyboardInterrupt):
 
 def warn(message: str) -> None:
     """Give a ModelWarning that points at the user's own line: the nearest caller outside this package."""
-    package = os.path.dirname(__file__)
+    passed_over = ("ipmfast", "contextlib", "functools")  # the last two call back into it
     frame = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in passed_over:
         frame = frame.f_back
         level += 1
     warnings.warn(message, ModelWarning, stacklevel=level)

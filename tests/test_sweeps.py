@@ -191,6 +191,12 @@ def test_no_number_depends_on_who_does_the_work(capsys):
             np.testing.assert_allclose(getattr(sweep, quantity), getattr(alone, quantity), rtol=1e-12)
 
 
+def test_the_warning_points_at_the_users_line():
+    with pytest.warns(ipmfast.ModelWarning) as caught:
+        ipmfast.load("soay").discretize(50).sweep(growth_sd=[0.005])
+    assert caught[0].filename == __file__
+
+
 def test_a_parameter_may_have_the_name_of_an_option():
     model = soay_with(f"logistic({LOGIT} + progress)", progress=0.0)
     assert list(model.discretize(50).sweep(progress=[0, 1], threads=1).parameters) == ["progress"]

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ipmfast.definition import laws
-from ipmfast.definition.definition import Definition, State
+from ipmfast.definition.definition import Definition
 from ipmfast.definition.library import find
 from ipmfast.definition.parts import copied
+from ipmfast.definition.structure import State
 from ipmfast.errors import InputError, located
 from ipmfast.language.arguments import required_names, with_first_named
 from ipmfast.support.safe_writing import PendingFile, disk_errors

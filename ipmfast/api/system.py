@@ -1,43 +1,32 @@
-"""A model on a mesh: ready to simulate or analyse."""
+"""A model on a mesh: ready to simulate or analyse. This file is its help; the work is done by the modules it calls."""
 
 from __future__ import annotations
 
-import math
 import os
-import secrets
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ipmfast.analysis.algebra.matrices import Matrices, when_rare
-from ipmfast.analysis.checks.convergence import Check, report
-from ipmfast.analysis.checks.flaws import Flaw, merged, of_other_kinds
-from ipmfast.analysis.checks.inspection import Inspection
-from ipmfast.analysis.checks.problem import Problem
-from ipmfast.analysis.checks.run_checks import RunChecks, before_a_run
-from ipmfast.analysis.demography.assessment import Assessment
+from ipmfast.analysis.checks.convergence import Check
+from ipmfast.analysis.checks.run_checks import RunChecks
 from ipmfast.analysis.demography.ess import ess
 from ipmfast.analysis.demography.invasion import Invasion, invasion
 from ipmfast.analysis.demography.low_density import births_on, establishment_at_low_density, kernel_on, survival_on
 from ipmfast.analysis.ltre.pair import require_same_mesh
-from ipmfast.analysis.sweeps.doubts import one_warning
-from ipmfast.analysis.sweeps.models import SweptModels
 from ipmfast.analysis.sweeps.threshold import as_ends, threshold
 from ipmfast.analysis.years.sensitivity import FEWEST_STEPS, MOST_STEPS, Study
-from ipmfast.api.drawing import Draws
+from ipmfast.api import running
+from ipmfast.api.checked import Checked
+from ipmfast.api.checking import check
 from ipmfast.api.sweeping import sweep
-from ipmfast.definition.definition import RECRUITMENT_SERIES
 from ipmfast.definition.parameter_table import Ignore
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.operators import Operator, arrival_vector
-from ipmfast.engine.interface import Scenario
-from ipmfast.errors import InputError, ModelWarning, located, quoted, warn
+from ipmfast.errors import InputError, located, quoted
 from ipmfast.forcing.signals import SHORT_SERIES, Forcing, read_sources
 from ipmfast.results.analysis import Analysis
 from ipmfast.results.bifurcation import Bifurcation
@@ -46,21 +35,9 @@ from ipmfast.results.run import Run
 from ipmfast.results.stochastic_growth import StochasticGrowth
 from ipmfast.results.stochastic_sensitivity import StochasticSensitivity
 from ipmfast.results.sweep import Sweep
-from ipmfast.simulation import launch
-from ipmfast.simulation.starts import miscounted_initials, require_one_start, start_counts
-from ipmfast.storage.settings import Settings
-from ipmfast.storage.thresholds import TOTAL, GivenThresholds, read_thresholds
+from ipmfast.storage.thresholds import GivenThresholds
 from ipmfast.support.executors import Execution
-from ipmfast.support.validation import as_count, as_finite, as_option, as_path, as_table
-
-LARGEST_SEED = 10**40  # room for a seed of 128 bits
-DRAWN_SEED_BITS = 63  # fits a signed 64-bit integer
-
-FINEST_TOLERANCE = 1e-12  # of `check`; a finer one would be lost in rounding
-CHECKED_FORCING_STEPS = 1000  # how much of the model's own forcing `check` looks at
-# `check` finds the typical densities from a short run, once the start is forgotten.
-DENSITY_RUN_STEPS = 300
-DENSITY_RUN_BURN_IN = 200
+from ipmfast.support.validation import as_count, as_option
 
 
 class System:
@@ -84,8 +61,7 @@ class System:
 
     def __init__(self, discrete: Discretisation) -> None:
         self._discrete = discrete
-        self._warned: set[str] = set()  # the warnings that have been given
-        self._checks_runs = True
+        self._checked = Checked(discrete)
 
     @property
     def sizes(self) -> np.ndarray:
@@ -259,51 +235,25 @@ class System:
         >>> run.total.shape
         (51, 3)
         """
-        discrete = self._discrete
-        sources, descriptions = read_sources(self._with_own_forcing(forcing), short_series)
-        table = Draws.read(discrete.definition, draws, ignore, replicates)
-        of_recruitment = RECRUITMENT_SERIES if discrete.definition.recruitment else ()
-        thresholds = read_thresholds(threshold, [TOTAL, *of_recruitment, *discrete.definition.observables])
-        settings = Settings(
-            steps=as_count("steps", steps),
-            replicates=table.replicates,
-            seed=_as_seed(seed),
-            every=as_count("every", every),
-            state_every=0 if state_every is None else as_count("state_every", state_every),
-            burn_in=as_count("the burn-in", burn_in, least=0),
-            thresholds=[each.level for each in thresholds],
-            threshold_series=[each.series for each in thresholds],
-            engine=as_option("engine", engine, ("auto", "direct")),
-            rule=discrete.rule.kind,
-            mesh=discrete.cells,
-            forcing=descriptions,
-            short_series=as_option("short_series", short_series, SHORT_SERIES),
-            start=_describe_start(start),
-            draws=table.description,
-            drawn=table.names,
-            draw_rows=table.rows,
+        request = running.Request(
+            steps=steps,
+            forcing=forcing,
+            replicates=replicates,
+            draws=draws,
+            ignore=ignore,
+            seed=seed,
+            start=start,
+            every=every,
+            state_every=state_every,
+            burn_in=burn_in,
+            threshold=threshold,
+            short_series=short_series,
+            output=output,
+            overwrite=overwrite,
+            engine=engine,
+            execution=Execution(threads, executor, progress),
         )
-        signals = Forcing(discrete.definition, sources, settings.seed, short_series, draws=table.by_replicate())
-        execution = Execution(threads, executor, progress)
-        path = None if output is None else _as_run_path(output)
-        counts = self._start_counts(start, table.names)
-
-        told = table.check(discrete, signals, execution)
-        label = discrete.definition.label
-        checks = RunChecks.of(self._inspection, signals, settings.steps)
-        rows_say_all = bool(table.rows) and not signals.by_signals
-        with located(label):
-            flaws = of_other_kinds(checks.under_the_forcing(), told) if self._checks_runs and not rows_say_all else []
-        self._warn_once(flaws)
-        own_start_is_empty = start is None and not counts.any()
-        for message in before_a_run(discrete, signals, settings, own_start_is_empty):
-            warn(message)
-        scenario = Scenario(discrete, counts, signals.names)
-        with table.naming_rows():
-            run = Run(launch.simulate(scenario, signals, settings, execution, path, overwrite))
-        if self._checks_runs:
-            self._warn_once(of_other_kinds(checks.at_the_densities_of(lambda: run.summary), flaws + told))
-        return run
+        return running.simulate(self._checked, request)
 
     def analyze(self, **forcing: ArrayLike) -> Analysis:
         """Find what the population will do, without simulating it.
@@ -325,11 +275,7 @@ class System:
         >>> ipmfast.thistle().discretize().analyze().verdict
         'equilibrium'
         """
-        inspection = self._inspection
-        with located(self._discrete.definition.label):
-            flaws = inspection.at_fixed_values
-        self._warn_once(flaws)
-        return Analysis(inspection.matrices, inspection.pattern, forcing)
+        return Analysis(self._checked.matrices(), self._checked.inspection.pattern, forcing)
 
     def check(self, tolerance: float = 1e-4) -> Check:
         """Look for the classic mistakes, and find how fine the mesh needs to be.
@@ -352,30 +298,7 @@ class System:
         >>> ipmfast.load("soay").discretize().check().ok
         True
         """
-        if not FINEST_TOLERANCE <= as_finite("the tolerance", tolerance, [0]) < 1:
-            raise InputError(f"the tolerance must be from {FINEST_TOLERANCE:g} to 1, not {tolerance:g}.")
-        definition = self._discrete.definition
-        inspection = self._inspection
-        sources, _ = read_sources(definition.forcing)
-        signals = Forcing(definition, sources, 0, "cycle")
-        flaws = inspection.flaws(inspection.fixed, notes=True)
-        checks = RunChecks(inspection, signals, CHECKED_FORCING_STEPS)
-        if definition.forcing:
-            flaws += checks.under_the_forcing()
-        if checks.depends_on_density:
-            with warnings.catch_warnings(), suppress(InputError):
-                warnings.simplefilter("ignore", ModelWarning)
-                run = self._unchecked().simulate(
-                    DENSITY_RUN_STEPS,
-                    every=DENSITY_RUN_STEPS,
-                    burn_in=DENSITY_RUN_BURN_IN,
-                    short_series="cycle",
-                    seed=0,
-                )
-                flaws += checks.at_the_densities_of(lambda: run.summary)
-        # Only here is the model's own start checked, since a run may have another.
-        starts = [Problem(True, "mesh", message) for message in miscounted_initials(self._discrete)]
-        return report(self._discrete, merged(flaws) + starts, tolerance)
+        return check(self._checked, tolerance)
 
     def sweep(self, table: object = None, /, **parameters: Any) -> Sweep:
         """Analyse the model for many values of its parameters, such as bootstrap or posterior draws.
@@ -491,7 +414,7 @@ class System:
         >>> thistle.invasion(survival_intercept=-1).invades
         False
         """
-        return invasion(self._checked_matrices(), states, residents, mutant)
+        return invasion(self._checked.matrices(), states, residents, mutant)
 
     def ess(self, parameter: str, between: Sequence[float], state: str | None = None) -> float:
         """Find the evolutionarily stable value of a parameter: that of a resident which no mutant can invade.
@@ -526,7 +449,7 @@ class System:
         >>> round(ipmfast.thistle().discretize().ess("flowering_intercept", (-20, -10)), 1)
         -14.6
         """
-        return ess(self._checked_matrices(), parameter, as_ends(self._discrete, parameter, between), state)
+        return ess(self._checked.matrices(), parameter, as_ends(self._discrete, parameter, between), state)
 
     def bifurcation(
         self, parameter: str, values: ArrayLike, *, burn_in: float = 500, keep: float = 100, start: object = None
@@ -563,23 +486,7 @@ class System:
         >>> stages.bifurcation("phi", [10, 100, 300], keep=20).total.shape
         (20, 3)
         """
-        checked_values = as_finite(parameter, values, [1])
-        discarded = as_count("the burn-in", burn_in, least=0)
-        kept = as_count("keep", keep)
-        # Each value is a replicate, forced by a series of one row that repeats.
-        run = self._unchecked().simulate(
-            discarded + kept,
-            {parameter: checked_values[np.newaxis]},
-            replicates=len(checked_values),
-            start=start,
-            short_series="cycle",
-            seed=0,
-        )
-        # A value is checked at the mean densities of its own replicate, where the rates depend on those.
-        densities = {name: run.summary[name].mean for name in self._discrete.feedback([parameter])}
-        with one_warning(self._discrete, "values") as doubts:
-            SweptModels(self._discrete, {parameter: checked_values}, Execution()).check_alone(doubts, densities)
-        return Bifurcation(parameter, checked_values, run.read("total", slice(discarded + 1, None)))
+        return running.bifurcation(self._checked, parameter, values, burn_in, keep, start)
 
     def stochastic_growth(
         self,
@@ -622,7 +529,7 @@ class System:
         """
         discarded = as_count("the burn-in", burn_in, least=0)
         counted = as_count("steps", steps)
-        options.setdefault("every", _recording_interval(discarded, counted))
+        options.setdefault("every", running.recording_interval(discarded, counted))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the total passed")  # only its logarithm is used, and that stays exact
             run = self.simulate(discarded + counted, forcing, burn_in=discarded, **options)
@@ -676,14 +583,17 @@ class System:
         discrete = self._discrete
         counted = as_count("steps", steps, least=FEWEST_STEPS, most=MOST_STEPS)
         discarded = as_count("the burn-in", burn_in, least=0, most=MOST_STEPS)
-        seed = _as_seed(seed)
+        seed = running.as_seed(seed)
         sources, _ = read_sources(
-            self._with_own_forcing(forcing), as_option("short_series", short_series, SHORT_SERIES)
+            running.with_own_forcing(discrete.definition, forcing),
+            as_option("short_series", short_series, SHORT_SERIES),
         )
         signals = Forcing(discrete.definition, sources, seed, short_series)
         with located(discrete.definition.label):
             study = Study(discrete, signals, counted, discarded)
-            self._warn_once(RunChecks.of(self._inspection, signals, discarded + counted).under_the_forcing())
+            self._checked.warn_once(
+                RunChecks.of(self._checked.inspection, signals, discarded + counted).under_the_forcing()
+            )
             return StochasticSensitivity(study, seed)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -695,22 +605,11 @@ class System:
         cells = ", ".join(f"{state.name} {count:,}" for state, count in states_and_counts)
         return f"<System {discrete.definition.name!r}: {discrete.rule.kind}; cells: {cells}>"
 
-    @cached_property
-    def _inspection(self) -> Inspection:
-        return Inspection(self._discrete)
-
     def _with_finite_births(self) -> Matrices:
         matrices = self._when_rare()
         if establishment_at_low_density(matrices) == np.inf:
             raise InputError("the probability of establishing is infinite at low density, so there is no F or K.")
         return matrices
-
-    def _checked_matrices(self) -> Matrices:
-        """At the fixed values, after the warnings of an analysis."""
-        with located(self._discrete.definition.label):
-            flaws = self._inspection.at_fixed_values
-        self._warn_once(flaws)
-        return self._inspection.matrices
 
     def _when_rare(self) -> Matrices:
         return Matrices(self._discrete, self._discrete.mesh, when_rare(self._discrete))
@@ -720,41 +619,6 @@ class System:
         discrete = self._discrete
         weights = discrete.equations().weights[series] if discrete.definition.recruitment else {}
         return weight_vector(weights, discrete.mesh, discrete.values)
-
-    def _with_own_forcing(self, forcing: Mapping[str, object] | None) -> dict[str, object]:
-        """The model's own signals, with those of a run in their place. None turns a signal off."""
-        signals: dict[str, object] = dict(self._discrete.definition.forcing)
-        if forcing is not None:
-            signals.update(as_table("the forcing", forcing))
-        return {key: signal for key, signal in signals.items() if signal is not None}
-
-    def _start_counts(self, start: object, drawn: Sequence[str]) -> np.ndarray:
-        at_equilibrium = isinstance(start, str) and start == "equilibrium"
-        if not at_equilibrium:
-            return start_counts(self._discrete, start, drawn)
-        discrete = self._discrete
-        weights = [weight for name in discrete.observed for weight in discrete.definition.observables[name].values()]
-        require_one_start("the equilibrium", {name for root in discrete.roots + weights for name in root.names}, drawn)
-        equilibrium = Assessment(self._inspection.matrices, self._inspection.pattern, ranges={}).equilibrium
-        if equilibrium is None:
-            raise self._discrete.fault(
-                "has no positive equilibrium that can be computed, to start from; see its analysis."
-            )
-        return equilibrium.counts
-
-    def _unchecked(self) -> System:
-        """The same system, for a run whose rates are checked in another way."""
-        system = System(self._discrete)
-        system._checks_runs = False
-        return system
-
-    def _warn_once(self, flaws: Sequence[Flaw], role: str = "") -> None:
-        """One warning for each kind of flaw, unless this system has given that very warning before."""
-        place = f"{role}: {self._discrete.definition.label}" if role else self._discrete.definition.label
-        for problem in merged(flaws):
-            if problem.message not in self._warned:
-                self._warned.add(problem.message)
-                warn(f"{place}: {problem.message}")
 
 
 def ltre(reference: System, treatment: System, *, order: int | None = None) -> LTRE:
@@ -801,52 +665,10 @@ def ltre(reference: System, treatment: System, *, order: int | None = None) -> L
             raise InputError(f"{role} must be a System, as model.discretize() gives, not {quoted(system)}.")
     highest_order = None if order is None else as_count("the order", order)
     require_same_mesh(reference._discrete, treatment._discrete)
-    for role, system in systems.items():
-        with located(role), located(system._discrete.definition.label):
-            system._warn_once(system._inspection.at_fixed_values, role)
-    return LTRE(reference._inspection.matrices, treatment._inspection.matrices, highest_order)
+    of_reference, of_treatment = (system._checked.matrices(role) for role, system in systems.items())
+    return LTRE(of_reference, of_treatment, highest_order)
 
 
 def discretisation_of(system: System) -> Discretisation:
     """What lies behind a system, for the package's own use."""
     return system._discrete
-
-
-def _as_seed(seed: int | None) -> int:
-    if seed is None:
-        return secrets.randbits(DRAWN_SEED_BITS)
-    return as_count("the seed", seed, least=0, most=LARGEST_SEED)
-
-
-def _as_run_path(output: str | os.PathLike[str]) -> Path:
-    """The path of a run file. A name that shows that the user expects something other than HDF5 is refused."""
-    path = as_path(output)
-    names_text_file = path.suffix.lower() in (".csv", ".txt", ".toml")
-    names_folder = str(output).endswith(("/", os.sep))
-    if names_text_file or names_folder or output == "-":
-        raise InputError(f"{output}: a run is written as one HDF5 file, such as run.h5; export makes a CSV of it.")
-    return path
-
-
-def _describe_start(start: object) -> str:
-    """What a run's settings record of its start."""
-    if start is None:
-        return "model"
-    if isinstance(start, str | os.PathLike):
-        return quoted(start)[1:-1]  # cut short and printable, but without the quotes
-    return "given"
-
-
-def _recording_interval(burn_in: int, steps: int) -> int:
-    """How often to record a run for its stochastic growth rate, which needs few records.
-
-    It is best if records fall on both the end of the burn-in and the last step. That is given up if it would leave too
-    few records for a standard error, or if the run is so long that there could be too many to keep.
-    """
-    fewest_records = 100
-    longest_aligned_run = 10**6
-    usual_records = 10**4
-    aligned = math.gcd(burn_in, steps)
-    if fewest_records * aligned <= steps <= longest_aligned_run:
-        return aligned
-    return max(1, steps // usual_records)

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ipmfast.definition.definition import Transition
+from ipmfast.definition.structure import Transition
 from ipmfast.discrete.mesh import Axis, Mesh
 from ipmfast.discrete.operators import PIECE, block
 from ipmfast.discrete.reduction.search import nodes_at

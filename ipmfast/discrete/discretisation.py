@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipmfast.definition.definition import LARGEST_MESH, Definition, Transition, Weights
+from ipmfast.definition.definition import LARGEST_MESH, Definition
 from ipmfast.definition.laws import Law, named_law
+from ipmfast.definition.structure import Transition, Weights
 from ipmfast.discrete.limits import NOT_NEGATIVE, Limit, enforce, limits_of
 from ipmfast.discrete.memory import Memory, Result
 from ipmfast.discrete.mesh import RULES, Mesh, axis_for

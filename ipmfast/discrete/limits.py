@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ipmfast.definition.definition import Recruitment, Transition
 from ipmfast.definition.laws import named_law
+from ipmfast.definition.structure import Recruitment, Transition
 from ipmfast.discrete.mesh import spread
 from ipmfast.discrete.rule import Rule
 from ipmfast.discrete.terms import SIZES

@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ipmfast.definition.definition import State
+from ipmfast.definition.structure import State
 from ipmfast.discrete.quadrature import barycentric_weights, gauss_legendre, gauss_of_cells, gauss_of_points
 from ipmfast.kernels.interpolation import barycentric
 

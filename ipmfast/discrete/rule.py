@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.definition.definition import Definition, Transition
+from ipmfast.definition.definition import Definition
+from ipmfast.definition.structure import Transition
 from ipmfast.discrete.column_sums import ColumnSums
 from ipmfast.discrete.mesh import Mesh, spread
 from ipmfast.discrete.terms import SIZES, Term

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from ipmfast.definition.definition import Transition, Weights
+from ipmfast.definition.structure import Transition, Weights
 from ipmfast.language.graph import ONE, Expr, factors, product, remembered
 
 SIZES = frozenset({"x", "x_next"})

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.definition.definition import Weights
 from ipmfast.definition.laws import Y, Z
+from ipmfast.definition.structure import Weights
 from ipmfast.discrete.assembler import Assembler, Axes, Slot
 from ipmfast.discrete.discretisation import weight_vector
 from ipmfast.discrete.limits import LARGEST, Limit

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ipmfast.analysis.algebra.matrices import Matrices
-from ipmfast.definition.definition import Transition
+from ipmfast.definition.structure import Transition
 from ipmfast.discrete.mesh import axis_for, spread
 from ipmfast.discrete.operators import block
 from ipmfast.errors import InputError, unknown

@@ -155,6 +155,7 @@ def _equilibrium_rows(assessment: ForcedAssessment) -> list[_Row]:
     if equilibrium is None:
         return []
     rows = _number_rows({"equilibrium total": equilibrium.total})
+    rows += _number_rows({f"equilibrium {name}": value for name, value in equilibrium.observables.items()})
     radius = assessment.jacobian_radius
     assert radius is not None
     rows.append(
@@ -162,7 +163,9 @@ def _equilibrium_rows(assessment: ForcedAssessment) -> list[_Row]:
     )
     for other in assessment.equilibria:
         if other is not equilibrium:
-            rows += _number_rows({"another equilibrium's total": other.total})
+            rows.append(
+                _Row("another equilibrium's total", f"{other.total:.9g} ({_local_stability(other.jacobian_radius)})")
+            )
     return rows
 
 

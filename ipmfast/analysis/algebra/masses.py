@@ -11,7 +11,7 @@ from ipmfast.analysis.algebra.kernel import Kernel, among, is_signed
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.resolvent import resolvent
 from ipmfast.analysis.algebra.spectra import TIE, below, radius
-from ipmfast.definition.definition import Transition
+from ipmfast.definition.structure import Transition
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Axis
 from ipmfast.discrete.operators import PIECE, block

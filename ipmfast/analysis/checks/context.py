@@ -13,7 +13,7 @@ import numpy as np
 from ipmfast.analysis.algebra.masses import mass_within, summed_density
 from ipmfast.analysis.algebra.matrices import Matrices, low_density, nodes_for
 from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.definition.definition import Transition, Weights
+from ipmfast.definition.structure import Transition, Weights
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Axis, axis_for, spread
 from ipmfast.discrete.terms import Term

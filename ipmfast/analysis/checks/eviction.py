@@ -17,7 +17,7 @@ from ipmfast.analysis.checks.context import SERIOUS_MISCOUNT, Context, Year
 from ipmfast.analysis.checks.flaws import Flaw
 from ipmfast.analysis.checks.fringe import SIDE, Fringe, landing
 from ipmfast.analysis.checks.stakes import Stake, stakes_in
-from ipmfast.definition.definition import Transition
+from ipmfast.definition.structure import Transition
 from ipmfast.language.distributions import FAMILIES
 from ipmfast.language.functions import evaluate_along
 from ipmfast.support.lazy import cached_property

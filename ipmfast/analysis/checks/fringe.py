@@ -15,7 +15,7 @@ import numpy as np
 from ipmfast.analysis.algebra.masses import Masses, formula_masses, mass_within
 from ipmfast.analysis.checks.context import NEGLIGIBLE_MISCOUNT, Context
 from ipmfast.analysis.checks.stakes import Stake
-from ipmfast.definition.definition import State, Transition
+from ipmfast.definition.structure import State, Transition
 from ipmfast.discrete.mesh import Axis, Mesh
 from ipmfast.errors import InputError
 from ipmfast.language.distributions import FAMILIES, forms

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ipmfast.analysis.checks.context import NEGLIGIBLE_MISCOUNT, SERIOUS_MISCOUNT, Context
 from ipmfast.analysis.checks.flaws import Flaw
-from ipmfast.definition.definition import Transition
+from ipmfast.definition.structure import Transition
 
 QUICK_MESH = 2000  # cells; a finer mesh is only tried if this one fails, which saves time
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.analysis.demography.sensitivity import label_of
-from ipmfast.definition.definition import Definition, State
+from ipmfast.definition.definition import Definition
+from ipmfast.definition.structure import State
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError, quoted
 

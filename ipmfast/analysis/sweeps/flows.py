@@ -12,7 +12,7 @@ import numpy as np
 from ipmfast.analysis.algebra.matrices import when_rare
 from ipmfast.analysis.algebra.stack import Bell, Flow, Passage
 from ipmfast.analysis.sweeps.quantities import Columns, count_of
-from ipmfast.definition.definition import Transition
+from ipmfast.definition.structure import Transition
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Axis, Mesh
 from ipmfast.discrete.operators import block

@@ -28,7 +28,7 @@ from ipmfast.analysis.sweeps.quantities import (
 )
 from ipmfast.analysis.sweeps.symptoms import Passages, Stake, Symptoms
 from ipmfast.analysis.theorems.plain_law import PlainLaw
-from ipmfast.definition.definition import Transition
+from ipmfast.definition.structure import Transition
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.terms import Term

@@ -14,7 +14,7 @@ from ipmfast.analysis.checks.eviction import GENEROSITY, SERIOUS_EFFECT
 from ipmfast.analysis.checks.rates import SERIOUS_SURVIVAL
 from ipmfast.analysis.sweeps.flows import Blueprint, Rows
 from ipmfast.analysis.sweeps.kinds import Sign
-from ipmfast.definition.definition import Transition
+from ipmfast.definition.structure import Transition
 from ipmfast.discrete.mesh import Axis, axis_for
 from ipmfast.discrete.reduction.demands import UNDERFLOW
 from ipmfast.language.distributions import FAMILIES
