@@ -8,8 +8,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.analysis.algebra.spectra import below
 from ipmfast.analysis.demography.forced import names_in_flows, shown_values
+from ipmfast.analysis.density.words import stability_in_words
 from ipmfast.analysis.theorems.assumptions import CONCAVE, N3_THROUGHOUT, NON_NEGATIVE, WEAK_COMPETITION
 from ipmfast.analysis.theorems.verdict import bounds_meet
 from ipmfast.analysis.years.verdict import ForcedAssessment
@@ -159,12 +159,12 @@ def _equilibrium_rows(assessment: ForcedAssessment) -> list[_Row]:
     radius = assessment.jacobian_radius
     assert radius is not None
     rows.append(
-        _Row("share of a disturbance left after a step (Jacobian)", f"{radius:.9g} ({_local_stability(radius)})")
+        _Row("share of a disturbance left after a step (Jacobian)", f"{radius:.9g} ({stability_in_words(radius)})")
     )
     for other in assessment.equilibria:
         if other is not equilibrium:
             rows.append(
-                _Row("another equilibrium's total", f"{other.total:.9g} ({_local_stability(other.jacobian_radius)})")
+                _Row("another equilibrium's total", f"{other.total:.9g} ({stability_in_words(other.jacobian_radius)})")
             )
     return rows
 
@@ -213,14 +213,6 @@ def _theorem_rows(assessment: ForcedAssessment) -> list[_Row]:
     if bounds and bounds.y[1] and not bounds_meet(assessment.finding):
         rows.append(_Row("long-run y" + (", under the [forcing]" if assessment.fixed_values else ""), _span(*bounds.y)))
     return rows
-
-
-def _local_stability(jacobian_radius: float) -> str:
-    if below(jacobian_radius, 1):
-        return "locally stable"
-    if below(1, jacobian_radius):
-        return "unstable"
-    return "lost in rounding" if math.isnan(jacobian_radius) else "a tie"
 
 
 def _bound_rows(assessment: ForcedAssessment) -> list[_Row]:

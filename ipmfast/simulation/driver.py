@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import signal
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from itertools import pairwise
 from time import monotonic
@@ -26,7 +26,7 @@ from ipmfast.simulation.workers import Workers, start_workers
 from ipmfast.storage import checkpoint
 from ipmfast.storage.checkpoint import RunState
 from ipmfast.storage.store import FileStore, Store
-from ipmfast.support.executors import Execution
+from ipmfast.support.executors import Execution, progress_bar
 from ipmfast.support.operating_system import for_the_shell
 
 FIRST_CHECKPOINT = 0.3  # seconds. A run that fails sooner leaves no file, and replaces none.
@@ -69,7 +69,8 @@ class Driver:
         """Go to the end. If anything stops a run to a file, the message says what the file holds."""
         with self._stop.listening() if self._file else nullcontext():
             try:
-                with start_workers(self._job, self._execution) as workers, self._progress_bar() as show:
+                bar = progress_bar(self._execution, self._job.settings.steps, "step", done=self._position.time)
+                with start_workers(self._job, self._execution) as workers, bar as show:
                     self._rounds(workers, show)
                 self._close()
             except KeyboardInterrupt:
@@ -82,23 +83,9 @@ class Driver:
                     error.args = (f"{error} {advice}",)
                 raise
 
-    @contextmanager
-    def _progress_bar(self) -> Iterator[Callable[[int], None]]:
-        """Gives a function that shows the time reached."""
-        if not self._execution.progress:
-            yield lambda _: None
-            return
-        from tqdm import tqdm
-
-        steps = self._job.settings.steps
-        with tqdm(
-            total=steps, initial=self._position.time, unit="step", unit_scale=True, leave=False, delay=0.3
-        ) as bar:
-            yield lambda time: bar.update(time - bar.n)
-
     # The rounds
 
-    def _rounds(self, workers: Workers, show: Callable[[int], None]) -> None:
+    def _rounds(self, workers: Workers, show: Callable[[int], object]) -> None:
         pace = Pace(self._job, workers, saves=self._file is not None)
         goal = self._job.settings.steps
         failure = None

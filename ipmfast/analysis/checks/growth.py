@@ -59,7 +59,8 @@ def immortality(context: Context, thorough: bool) -> Iterator[Flaw]:
     consequence = f"so the population lasts for ever with no {'recruitment' if has_recruitment else 'reproduction'}"
     if not below(matrices.spectral_radius, 1):
         about = "about " if approximate else ""
-        message = f"r(A) is {about}{matrices.spectral_radius:.9g}, {consequence}; is survival 1 somewhere?"
+        radius_name = "r(A)" if has_recruitment else "r(P)"
+        message = f"{radius_name} is {about}{matrices.spectral_radius:.9g}, {consequence}; is survival 1 somewhere?"
     elif immortal_nodes(matrices).any():
         message = f"survival is 1 at sizes that nobody leaves, {consequence}."
     else:
