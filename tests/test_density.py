@@ -174,6 +174,22 @@ def test_the_equilibrium_has_every_species_or_else_is_stable():
     assert cycling.jacobian_radius == pytest.approx(np.sqrt(2 * np.log(2)))
 
 
+@pytest.mark.parametrize("pressure", [1.0, 1.8, 3.0])
+def test_the_last_few_of_an_excluded_species_are_no_coexistence(pressure):
+    transitions = []
+    for own, births in {"a": "1 / (1 + (A + 0.5 * B) / 100)", "b": f"0.8 / (1 + (B + {pressure} * A) / 100)"}.items():
+        transitions.append(flow(own, own, "logistic(0.5 * x)", "survival", size="normal(0.8 + 0.6 * x, 0.5)"))
+        transitions.append(flow(own, own, f"exp(0.2 * x) * {births}", size="normal(0.5, 0.5)"))
+    model = ipmfast.Model(
+        states={name: {"domain": [-3, 7], "initial": "10 * normal(2, 1)"} for name in "ab"},
+        observables={"A": {"a": 1}, "B": {"b": 1}},
+        transitions=transitions,
+    )
+    found = model.discretize().analyze()
+    assert len(found.equilibria) == 2
+    assert found.equilibrium.observables["B"] == 0
+
+
 @pytest.mark.parametrize(("contact", "expected"), [(0.01, 2), (0.001, 1)])
 def test_a_part_of_a_species_may_be_absent(contact, expected):
     system = ipmfast.Model(

@@ -101,7 +101,8 @@ def nearby(matrices: Matrices, counts: np.ndarray) -> Equilibrium | None:
     present = [each for each in species_of(matrices.discrete, matrices.values) if _total(matrices, each, counts)]
     community = Community(matrices, present)
     points = _solved_from(community, [counts])
-    solution = _verified(matrices, _counts_at(community, points[0]) if len(points) else polished(matrices, counts))
+    found = _counts_at(community, points[0]) if len(points) else polished(matrices, counts)
+    solution = _verified(matrices, found, present)
     return solution.equilibrium if solution else None
 
 
@@ -122,12 +123,17 @@ def _counts_at(community: Community, point: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _verified(model: Matrices, counts: np.ndarray) -> Solution | None:
-    """None unless a step of the whole model leaves the population as it is. That step may raise InputError."""
+def _verified(model: Matrices, counts: np.ndarray, species: Sequence[Species]) -> Solution | None:
+    """None unless a step of the whole model leaves the population as it is. That step may raise InputError.
+
+    Each species is held to its own total, since the last few of one that is dying out hardly change the whole.
+    """
     matrices = with_densities_of(model, counts)
     with np.errstate(all="ignore"):
-        change = np.abs(step(matrices, counts) - counts).sum()
-    if not change < STAYS * np.abs(counts).sum():
+        change = np.abs(step(matrices, counts) - counts)
+    if not change.sum() < STAYS * np.abs(counts).sum():
+        return None
+    if any(_total(matrices, each, change) > STAYS * _total(matrices, each, np.abs(counts)) for each in species):
         return None
     return Solution(equilibrium_of(matrices, counts), matrices, counts)
 
@@ -215,7 +221,7 @@ class _Search:
         """If it is a new equilibrium, at which the rates are valid."""
         discrete = self._matrices.discrete
         try:
-            solution = _verified(self._matrices, counts)
+            solution = _verified(self._matrices, counts, self._species)
             if solution is None:
                 return
             discrete.enforce(solution.matrices.values, discrete.observed)
