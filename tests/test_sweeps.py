@@ -18,6 +18,7 @@ import ipmfast
 from ipmfast.analysis.algebra.stack import Bell, Flow, Stack
 from ipmfast.analysis.sweeps import job
 from ipmfast.analysis.sweeps.quantities import GROUP_OF
+from ipmfast.cli import main
 
 ROWS = 70  # enough for the fast methods
 
@@ -254,3 +255,37 @@ def test_a_stack_is_the_sum_of_its_flows_and_a_proved_radius_is_right(size, fill
         is_proved = ~np.isnan(pairs.radii)
         np.testing.assert_allclose(pairs.radii[is_proved], radii[is_proved], rtol=1e-9)
     assert not np.isnan(Stack.of(expected + 0.01).leading_pairs(1e-12)[0].radii).any()
+
+
+def harvested(by_recruitment):
+    """Beverton and Holt's stock, whose equilibrium is 100 (2 / (0.5 + harvest / 2) - 1) fish."""
+    flows = [{"from": "fish", "to": "fish", "kind": "survival", "rate": "0.5 * (1 - harvest)"}]
+    recruitment = {"offspring": {"fish": 1}, "recruits": {"fish": 1}, "establishment": "beverton_holt(200, 100)"}
+    if not by_recruitment:
+        flows.append({"from": "fish", "to": "fish", "kind": "reproduction", "rate": "200 / (100 + N)"})
+    return ipmfast.Model(
+        parameters={"harvest": 0.1},
+        states={"fish": {"initial": 1}},
+        observables={"N": {"fish": 1}, "catch": {"fish": "harvest"}},
+        transitions=flows,
+        recruitment=recruitment if by_recruitment else None,
+    )
+
+
+@pytest.mark.parametrize("by_recruitment", [False, True])
+def test_a_sweep_gives_the_observables_at_the_equilibrium(by_recruitment):
+    system = harvested(by_recruitment).discretize()
+    harvest = np.linspace(0, 0.9, 70)
+    catch = harvest * 100 * (4 / (1 + harvest) - 1)
+    sweep = system.sweep(harvest=harvest)
+    np.testing.assert_allclose(sweep.observables["catch"], catch, rtol=1e-9)
+    assert list(sweep.to_pandas("total", "catch")) == ["harvest", "total", "catch"]
+    assert sweep.interval("N") == pytest.approx(sweep.interval("total"))
+    assert system.threshold("harvest", (0, 0.9), "N", 150) == pytest.approx(0.6)
+
+
+def test_the_command_gives_an_observable_with_its_interval(tmp_path, capsys):
+    harvested(by_recruitment=False).save(tmp_path / "fish.toml")
+    (tmp_path / "draws.csv").write_text("harvest\n0.6\n0.6\n")
+    assert main(["sweep", str(tmp_path / "fish.toml"), str(tmp_path / "draws.csv"), "--quantity", "catch"]) == 0
+    assert capsys.readouterr().err.splitlines()[1].split() == ["catch", "90", "90", "to", "90"]

@@ -10,7 +10,7 @@ from typing import TextIO
 
 import numpy as np
 
-from ipmfast.analysis.sweeps.quantities import GROUP_OF, as_quantity
+from ipmfast.analysis.sweeps.quantities import as_quantity
 from ipmfast.api.sweeping import sweep_table
 from ipmfast.api.system import System, discretisation_of
 from ipmfast.cli.values import read_ignored
@@ -27,7 +27,7 @@ def sweep_of(system: System, options: Namespace, executor: object) -> Sweep:
     """Mistakes in the options are found before the work."""
     as_level(options.level)
     for name in options.quantity:
-        as_quantity(name)
+        as_quantity(discretisation_of(system).definition, name)
     execution = Execution(options.threads, executor, progress=sys.stderr.isatty())
     return sweep_table(discretisation_of(system), options.table, read_ignored(options.ignore), {}, execution)
 
@@ -58,14 +58,14 @@ def _cell(value: float) -> str:
 
 
 def intervals_text(sweep: Sweep, table: Mapping[str, np.ndarray], level: float) -> str:
-    """The median and the interval of each quantity in the table."""
+    """The median and the interval of each quantity in the table, whose first columns are the parameters."""
     rows = len(next(iter(table.values())))
     heading = "1 row" if rows == 1 else f"{rows:,} rows"
     lines = [f"{heading:24}{'median':>12}   {100 * level:g}% interval"]
-    for name, values in table.items():
-        if name in GROUP_OF and np.isnan(values).all():
+    for name, values in list(table.items())[len(sweep.parameters) :]:
+        if np.isnan(values).all():
             lines.append(f"{name:24}{'none':>12}")
-        elif name in GROUP_OF:
+        else:
             low, high = sweep.interval(name, level)
             lines.append(f"{name:24}{np.nanmedian(values):12.6g}   {low:.6g} to {high:.6g}")
     return "\n".join(lines)

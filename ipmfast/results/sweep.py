@@ -10,7 +10,7 @@ import numpy as np
 from ipmfast.analysis.algebra.spectra import TIE
 from ipmfast.analysis.demography.forced import names_in_establishment, names_in_flows, own_forcing
 from ipmfast.analysis.sweeps.models import SweptModels
-from ipmfast.analysis.sweeps.quantities import GROUP_OF, as_quantity
+from ipmfast.analysis.sweeps.quantities import as_quantity, groups_of, observed_group
 from ipmfast.analysis.theorems.plain_law import PlainLaw
 from ipmfast.errors import InputError, warn
 from ipmfast.support.optional import optional_library
@@ -101,6 +101,15 @@ class Sweep:
     def total(self) -> np.ndarray:
         """The number of individuals at the equilibrium."""
         return self._models.column("total")
+
+    @property
+    def observables(self) -> dict[str, np.ndarray]:
+        """Each of the model's observables at the equilibrium, such as a yield. A row takes as long as `analyze`.
+
+        Their names serve as those of quantities, in `interval`, `to_pandas` and `plot`. One that has the name of
+        another quantity, such as "gain", is left out.
+        """
+        return {name: self._models.column(name) for name in observed_group(self._models.discrete.definition)}
 
     @property
     def jacobian_radius(self) -> np.ndarray:
@@ -222,8 +231,9 @@ class Sweep:
         return float(low), float(high)
 
     def _values_of(self, name: str) -> np.ndarray:
-        as_option("quantity", name, [*GROUP_OF, *self.parameters])
-        return self._models.column(name) if name in GROUP_OF else self.parameters[name]
+        quantities = groups_of(self._models.discrete.definition)
+        as_option("quantity", name, [*quantities, *self.parameters])
+        return self._models.column(name) if name in quantities else self.parameters[name]
 
     def to_pandas(self, *quantities: str) -> DataFrame:
         """The sweep as a table, with a row for each model. A grid is listed with its last axis changing fastest.
@@ -302,8 +312,9 @@ def as_level(level: float) -> float:
 
 def table_of(sweep: Sweep, quantities: Sequence[str] = ()) -> dict[str, np.ndarray]:
     """The columns of the parameters, and then those of the quantities. A parameter gives way to a quantity's name."""
-    names = [as_quantity(name) for name in quantities] or sweep._models.main_quantities()
+    models = sweep._models
+    names = [as_quantity(models.discrete.definition, name) for name in quantities] or models.main_quantities()
     parameters = {f"{name}_parameter" if name in names else name: values for name, values in sweep.parameters.items()}
     return {
-        name: values.ravel() for name, values in (parameters | {name: getattr(sweep, name) for name in names}).items()
+        name: values.ravel() for name, values in (parameters | {name: models.column(name) for name in names}).items()
     }

@@ -21,11 +21,11 @@ from ipmfast.analysis.sweeps.quantities import (
     BALANCE,
     BUILDS_ON,
     GENERATIONS,
-    GROUP_OF,
     GROWTH,
     STABILITY,
     Columns,
     Group,
+    groups_of,
 )
 from ipmfast.analysis.sweeps.stacked import groups_served
 from ipmfast.discrete.discretisation import Discretisation
@@ -92,7 +92,7 @@ class SweptModels:
     def column(self, quantity: str) -> np.ndarray:
         """In the parameters' shape, with NaN where it does not exist. Its group is computed if it has not been."""
         if quantity not in self._columns:
-            self._compute_later(GROUP_OF[quantity])
+            self._compute_later(groups_of(self.discrete.definition)[quantity])
         return self._columns[quantity].reshape(self.shape)
 
     def _compute_later(self, group: Group) -> None:

@@ -10,7 +10,7 @@ from ipmfast.analysis.algebra.matrices import Matrices, nodes_for, when_rare
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.assessment import Assessment
 from ipmfast.analysis.demography.low_density import establishment_at_low_density
-from ipmfast.analysis.sweeps.quantities import BALANCE, GENERATIONS, GROWTH, STABILITY, Group
+from ipmfast.analysis.sweeps.quantities import BALANCE, GENERATIONS, GROWTH, STABILITY, Group, observed_group
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError
 
@@ -53,4 +53,8 @@ def quantities_of(matrices: Matrices, groups: Collection[Group]) -> dict[str, fl
         found |= {name: getattr(assessment, name) for name in BALANCE if name not in found}
     if STABILITY in groups:
         found["jacobian_radius"] = assessment.jacobian_radius
+    observed = observed_group(matrices.discrete.definition)
+    if observed in groups:
+        equilibrium = assessment.equilibrium
+        found |= {name: equilibrium.observables[name] if equilibrium else None for name in observed}
     return {name: np.nan if value is None else value for name, value in found.items()}

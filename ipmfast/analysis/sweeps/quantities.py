@@ -8,6 +8,7 @@ import numpy as np
 
 from ipmfast.analysis.sweeps.kinds import Sign
 from ipmfast.analysis.theorems.plain_law import PlainLaw
+from ipmfast.definition.definition import Definition
 from ipmfast.support.validation import as_option
 
 Columns = dict[str, np.ndarray]  # by name, a number for each row
@@ -36,9 +37,20 @@ def count_of(columns: Columns) -> int:
     return len(next(iter(columns.values())))
 
 
-def as_quantity(name: object) -> str:
-    """The name of a quantity that a sweep holds. Raises InputError for anything else."""
-    return as_option("quantity", name, GROUP_OF)
+def observed_group(definition: Definition) -> Group:
+    """The model's own observables, at the equilibrium. One that has the name of another quantity gives way to it."""
+    return tuple(name for name in definition.observables if name not in GROUP_OF)
+
+
+def groups_of(definition: Definition) -> dict[str, Group]:
+    """For each quantity that a sweep of this model holds."""
+    observed = observed_group(definition)
+    return GROUP_OF | dict.fromkeys(observed, observed)
+
+
+def as_quantity(definition: Definition, name: object) -> str:
+    """The name of a quantity that a sweep of this model holds. Raises InputError for anything else."""
+    return as_option("quantity", name, groups_of(definition))
 
 
 def balance_of(law: PlainLaw, gain: np.ndarray, competition_gain: np.ndarray, total_gain: np.ndarray) -> Columns:

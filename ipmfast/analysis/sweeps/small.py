@@ -13,8 +13,8 @@ from ipmfast.analysis.algebra.spectra import TIE
 from ipmfast.analysis.sweeps.kinds import Sign
 from ipmfast.analysis.sweeps.quantities import (
     BALANCE,
-    GENERATIONS,
     GROWTH,
+    STABILITY,
     Columns,
     Group,
     Solved,
@@ -40,7 +40,7 @@ def serves(discrete: Discretisation, swept: Collection[str], groups: Collection[
         return False
     if discrete.immigration(discrete.equations(swept)):
         return False
-    return discrete.mesh.size <= MOST_STAGES and GENERATIONS not in groups
+    return discrete.mesh.size <= MOST_STAGES and set(groups) <= {GROWTH, BALANCE, STABILITY}
 
 
 class Small:

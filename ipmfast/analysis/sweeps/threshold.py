@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.sweeps.doubts import RowChecks, one_warning
 from ipmfast.analysis.sweeps.one_by_one import fault_at, matrices_at, place_of, quantities_of
-from ipmfast.analysis.sweeps.quantities import GROUP_OF, as_quantity
+from ipmfast.analysis.sweeps.quantities import as_quantity, groups_of
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError, quoted
 from ipmfast.support.validation import as_finite
@@ -38,8 +38,9 @@ def threshold(
     from scipy.optimize import brentq
 
     low, high = as_ends(discrete, parameter, between)
-    as_quantity(quantity)
-    target = as_quantity(equals) if isinstance(equals, str) else float(as_finite("equals", equals, [0]))
+    definition = discrete.definition
+    as_quantity(definition, quantity)
+    target = as_quantity(definition, equals) if isinstance(equals, str) else float(as_finite("equals", equals, [0]))
     names = [name for name in (target, quantity) if isinstance(name, str)]
     checks = RowChecks(discrete, [parameter])
 
@@ -50,7 +51,7 @@ def threshold(
             raise fault_at(discrete, place_of({parameter: value}), str(error)) from None
 
     def gap(value: float) -> float:
-        results = quantities_of(matrices_for(value), [GROUP_OF[name] for name in names])
+        results = quantities_of(matrices_for(value), [groups_of(definition)[name] for name in names])
         for name in names:
             if np.isnan(results[name]):
                 raise discrete.fault(f"at {parameter} = {value:g}, {name} does not exist; narrow the range.")
@@ -66,7 +67,8 @@ def threshold(
         check(2, high)
         if gap(low) * gap(high) > 0:
             raise discrete.fault(
-                f"{quantity} is on the same side of {equals} at {parameter} = {low:g} and at {high:g}."
+                f"{quantity} is on the same side of {equals} at {parameter} = {low:g} and at {high:g}; "
+                "try a wider range."
             )
         root = float(brentq(gap, low, high, xtol=TOLERANCE_OF_RANGE * max(abs(low), abs(high)), rtol=TOLERANCE))
         check(0, root)  # a flaw here is told first
