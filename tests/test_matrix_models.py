@@ -271,3 +271,28 @@ def test_the_command_line_takes_files_as_types_of_year(capsys):
     status, _, error = command(capsys, "analyze", "soay", "a.csv")
     assert status == 2
     assert "can only follow a matrix" in error
+
+
+def test_an_entry_is_set_by_the_name_that_the_reports_give_it():
+    model = ipmfast.matrix(A)
+    changed = A.copy()
+    changed[2, 1] = 0.1
+    changed[0, 2] = 4
+    np.testing.assert_array_equal(model.with_parameters(**{"A[2, 1]": 0.1, "A[0,2]": 4}).parameters["A"], changed)
+    np.testing.assert_array_equal(model.parameters["A"], A)
+    for label in ("A[3, 1]", "A[1]"):
+        with pytest.raises(ipmfast.InputError, match=r"they run from A\[0, 0\] to A\[2, 2\]"):
+            model.with_parameters(**{label: 0.1})
+
+
+def test_draws_of_a_matrix_are_swept_as_the_refusals_say():
+    system = unsplit().discretize()
+    for table, keywords in [({"A[2, 1]": [0.1]}, {}), ({"A": [0.1]}, {}), (None, {"A": [A, A]})]:
+        with pytest.raises(ipmfast.InputError, match="one for each draw"):
+            system.sweep(table, **keywords)
+    with pytest.warns(ipmfast.ModelWarning, match="its list keeps the model's values"):
+        system.sweep({"scale": [1], "A[2, 1]": [0.1]}, ignore="*")
+
+    draws = A * np.random.default_rng(1).uniform(0.5, 1, (70, 3, 3))
+    sweep = ipmfast.matrix(draws).discretize().sweep(year=np.arange(70))
+    np.testing.assert_allclose(sweep.growth_rate, [leading(draw) for draw in draws], rtol=1e-9)

@@ -153,7 +153,7 @@ class Model:
         Parameters
         ----------
         **values : float or array_like
-            The new values, by name.
+            The new values, by name. One entry of a list is named as in `**{"A[2, 1]": 0.3}`, counting from 0.
 
         Returns
         -------

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ipmfast.definition import laws, stages
+from ipmfast.definition.entries import HOW_TO_VARY_A_LIST, as_whole_parameters, list_of_entry
 from ipmfast.definition.model_file import to_toml
 from ipmfast.definition.parts import Parts, copied
 from ipmfast.definition.scope import FUNCTIONS, Scope, variable
@@ -143,9 +144,10 @@ class Definition:
             )
 
     def with_parameters(self, changes: Mapping[str, object]) -> Definition:
-        """The same model with other values for some parameters."""
+        """The same model with other values for some parameters, or for some entries of those that are lists."""
         if not changes:
             return self
+        changes = as_whole_parameters(changes, self.parameters)
         self.require_parameters(changes)
         parts = {**self.parts, "parameters": {**self.parts.get("parameters", {}), **changes}}
         only_numbers = all(
@@ -167,6 +169,8 @@ class Definition:
     def require_parameters(self, names: Iterable[str]) -> None:
         """Refuse any name that is not a parameter."""
         for key in names:
+            if list_of_entry(key, self.parameters):
+                raise InputError(f"{quoted(key)} is an entry of a list, so it can only be set. {HOW_TO_VARY_A_LIST}")
             if key not in self.parameters:
                 raise unknown(f"parameter of {self.label}:", key, self.parameters)
 

@@ -14,6 +14,7 @@ from ipmfast.columns.layout import NoSuchColumn
 from ipmfast.columns.reference import Reference, as_reference, is_file
 from ipmfast.columns.sheet import Sheet
 from ipmfast.definition.definition import Definition
+from ipmfast.definition.entries import HOW_TO_VARY_A_LIST, list_of_entry
 from ipmfast.errors import LONGEST_EXAMINED, InputError, and_others, located, quoted, unknown, warn
 
 ROW_NAMES = ("", "Unnamed: 0")  # what R and pandas leave above a column of row names
@@ -75,6 +76,10 @@ def _parameters_among(names: Sequence[str], definition: Definition, patterns: Se
         if name not in (*parameters, *ROW_NAMES, *patterns)
         and not any(fnmatch.fnmatchcase(name, pattern) for pattern in patterns)
     ]
+    for name in names:
+        if list_of_entry(name, parameters) and name not in patterns:
+            _refuse_or_warn_of_entry(name, is_ignored=name not in others)
+            break
     if others:
         message = str(unknown(f"parameter of {definition.label} in the column", others[0], parameters))
         raise InputError(
@@ -88,8 +93,18 @@ def _parameters_among(names: Sequence[str], definition: Definition, patterns: Se
         if wanted.count(name) > 1:
             raise InputError(f"has more than one column named {quoted(name)}.")
         if np.ndim(parameters[name]):
-            raise InputError(f"the parameter {quoted(name)} is a list, and a column can only give single numbers.")
+            raise InputError(
+                f"the parameter {quoted(name)} is a list, and a column can only give single numbers. "
+                + HOW_TO_VARY_A_LIST
+            )
     return wanted
+
+
+def _refuse_or_warn_of_entry(column: str, is_ignored: bool) -> None:
+    """Under a pattern such as "*", the draws of a spline would otherwise be lost without a word."""
+    if not is_ignored:
+        raise InputError(f"the column {quoted(column)} is an entry of a list. {HOW_TO_VARY_A_LIST}")
+    warn(f"the column {quoted(column)} is ignored, and its list keeps the model's values. {HOW_TO_VARY_A_LIST}")
 
 
 def _warn_of_near_misses(ignored: Sequence[str], absent: Collection[str]) -> None:

@@ -28,13 +28,14 @@ from ipmfast.analysis.sweeps.quantities import (
     groups_of,
 )
 from ipmfast.analysis.sweeps.stacked import groups_served
+from ipmfast.definition.entries import HOW_TO_VARY_A_LIST
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Pieces
 from ipmfast.errors import InputError, WorkersLost
 from ipmfast.language.intervals import Range
 from ipmfast.support.executors import Execution, in_order, progress_bar
 from ipmfast.support.memory import require_memory
-from ipmfast.support.validation import as_finite, as_table
+from ipmfast.support.validation import as_finite
 
 FEWEST_FAST = 64  # rows. Fewer are analysed and checked one by one, which needs no compiling
 SAMPLED_ROWS = 1000  # from which the nodes are chosen
@@ -200,9 +201,12 @@ def _flat_part(values: np.ndarray, rows: slice) -> np.ndarray:
 
 
 def _broadcast_parameters(discrete: Discretisation, given: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
-    discrete.definition.require_parameters(as_table("the parameters to sweep", given))
-    if not given or any(np.ndim(discrete.values[name]) for name in given):
-        raise InputError("give an array of values for at least one parameter, and none for a list.")
+    discrete.definition.require_parameters(given)
+    if not given:
+        raise InputError("give a table, or an array of values for at least one parameter.")
+    for name in given:
+        if np.ndim(discrete.values[name]):
+            raise InputError(f'the parameter "{name}" is a list, and cannot be swept. {HOW_TO_VARY_A_LIST}')
     arrays = [np.reshape(as_finite(name, np.ravel(values), [1]), np.shape(values)) for name, values in given.items()]
     try:
         broadcast = np.broadcast_arrays(*arrays)
