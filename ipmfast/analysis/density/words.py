@@ -32,7 +32,8 @@ def _described(solution: Solution) -> str:
     states = solution.matrices.discrete.definition.states
     absent = [state.name for index, state in enumerate(states) if index not in solution.states]
     without = f" and no {' or '.join(absent)}" if absent else ""
-    return f"a total of {solution.equilibrium.total:.6g}{without} ({stability_in_words(solution.equilibrium.jacobian_radius)})"
+    stability = stability_in_words(solution.equilibrium.jacobian_radius)
+    return f"a total of {solution.equilibrium.total:.6g}{without} ({stability})"
 
 
 def stability_in_words(jacobian_radius: float) -> str:
