@@ -324,3 +324,17 @@ def test_a_series_may_be_cycled_or_resampled():
     options = {"steps": 1000, "seed": 2, "short_series": "resample"}
     expected = system.stochastic_growth(forcing, **options).log_growth_rate
     assert system.stochastic_sensitivity(forcing, **options).log_growth_rate == pytest.approx(expected, rel=1e-9)
+
+
+def test_the_tables_hold_the_same_numbers():
+    system = load("soay").discretize(30)
+    found = system.stochastic_sensitivity({"survival_intercept": "choice([-9, -10])"}, steps=500, seed=1)
+    table = found.to_pandas().set_index(["by", "term", "measure"])
+    errors = found.standard_errors
+    name = "survival_intercept"
+    assert tuple(table.loc["parameter", name, "sensitivity"]) == (found.sensitivity[name], errors.sensitivity[name])
+    assert tuple(table.loc["kernel", "F", "to_sd"]) == (found.by_kernel["F"].to_sd, errors.by_kernel["F"].to_sd)
+
+    fixed = system.analyze().sensitivity()
+    row = fixed.to_pandas().set_index(["result", "parameter"]).loc["growth_rate", name]
+    assert tuple(row) == (fixed.sensitivity["growth_rate"][name], fixed.elasticity["growth_rate"][name])

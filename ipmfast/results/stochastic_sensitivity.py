@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,9 +11,13 @@ from ipmfast.analysis.demography.surface import Grid, Surface
 from ipmfast.analysis.years.sensitivity import Effects, Study, Surfaces
 from ipmfast.errors import located
 from ipmfast.support.lazy import cached_property
+from ipmfast.support.optional import optional_library
 from ipmfast.support.validation import as_option
 
-COLUMN_WIDTH = 23
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+COLUMN_GAP = 3
 
 
 @dataclass(frozen=True)
@@ -148,6 +153,31 @@ class StochasticSensitivity:
         to_mean = self._surfaces.sensitivity * self._surfaces.mean_kernel
         return self._as_surface({"whole": whole, "to_mean": to_mean, "to_sd": whole - to_mean}[part])
 
+    def to_pandas(self) -> DataFrame:
+        """All but the surfaces, as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each number, with its "value" and "standard_error". Its "by" is "parameter", "transition" or
+            "kernel", and its "term" says which. Its "measure" is "sensitivity", or a part of an `Elasticity`.
+        """
+        errors = self.standard_errors
+        rows = [
+            ("parameter", name, "sensitivity", value, errors.sensitivity[name])
+            for name, value in self.sensitivity.items()
+        ]
+        for by, elasticities, their_errors in [
+            ("parameter", self.elasticity, errors.elasticity),
+            ("transition", self.by_transition, errors.by_transition),
+            ("kernel", self.by_kernel, errors.by_kernel),
+        ]:
+            for term, elasticity in elasticities.items():
+                for part, value in asdict(elasticity).items():
+                    rows.append((by, term, part, value, getattr(their_errors[term], part)))
+        columns = ["by", "term", "measure", "value", "standard_error"]
+        return optional_library("pandas", "to_pandas()").DataFrame(rows, columns=columns)
+
     @cached_property
     def _surfaces(self) -> Surfaces:
         with located(self._study.discrete.definition.label):
@@ -168,9 +198,10 @@ class StochasticSensitivity:
         for label, elasticity in self.by_kernel.items():
             rows[f"all of {label}"] = ["", *_cells(elasticity, errors.by_kernel[label])]
         width = max(map(len, rows))
+        column_width = max(len(cell) for cells in rows.values() for cell in cells) + COLUMN_GAP
         lines = [f"log growth rate {_cell(self.log_growth_rate, errors.log_growth_rate)} ({source})"]
         for label, cells in rows.items():
-            lines.append(label.ljust(width) + "".join(cell.rjust(COLUMN_WIDTH) for cell in cells))
+            lines.append(label.ljust(width) + "".join(cell.rjust(column_width) for cell in cells))
         return "\n".join(lines)
 
 

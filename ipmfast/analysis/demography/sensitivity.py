@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from ipmfast.analysis.density.results import results_at
 from ipmfast.analysis.density.search import Solution, find_equilibria, find_on_these_nodes
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.errors import InputError
+from ipmfast.support.optional import optional_library
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 MOST_NUMBERS = 2000  # to vary; the matrices are built twice for each
 RELATIVE_STEP = 1e-5  # near the cube root of the rounding error, where a central difference is most accurate
@@ -59,6 +63,22 @@ class Sensitivities:
 
     sensitivity: dict[str, dict[str, float]]
     elasticity: dict[str, dict[str, float]]
+
+    def to_pandas(self) -> DataFrame:
+        """The numbers as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each "result" and "parameter", with its "sensitivity" and "elasticity".
+        """
+        rows = [
+            (result, parameter, slope, self.elasticity[result][parameter])
+            for result, slopes in self.sensitivity.items()
+            for parameter, slope in slopes.items()
+        ]
+        columns = ["result", "parameter", "sensitivity", "elasticity"]
+        return optional_library("pandas", "to_pandas()").DataFrame(rows, columns=columns)
 
     def __repr__(self) -> str:
         results = list(self.sensitivity)
