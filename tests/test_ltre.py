@@ -291,3 +291,26 @@ def test_the_command_takes_values_or_a_second_file(oenothera, capsys):
     ]
     status, _, error = command(capsys, "ltre", OENOTHERA)
     assert status == 2 and "--treatment" in error
+
+
+def test_the_report_says_when_lambda_is_that_of_low_density():
+    crowded = ipmfast.ltre(ipmfast.thistle().discretize(30), ipmfast.thistle(growth_intercept=0.8).discretize(30))
+    assert str(crowded).splitlines()[0].endswith("at low density")
+    linear = ipmfast.load("soay").discretize(40)
+    assert "low density" not in str(ipmfast.ltre(linear, linear))
+
+
+def test_the_shading_of_a_widened_seed_bank_adds_up_to_its_contribution():
+    def herb(survival):
+        flows = [
+            {"from": "bank", "to": "bank", "kind": "survival", "rate": survival},
+            {"from": "bank", "to": "plants", "kind": "survival", "rate": 0.1, "size": "normal(0, 1)"},
+            {"from": "plants", "to": "plants", "kind": "survival", "rate": survival, "size": "normal(x / 2, 1)"},
+            {"from": "plants", "to": "bank", "kind": "reproduction", "rate": 3},
+        ]
+        return ipmfast.Model(states={"bank": {}, "plants": {"domain": [-6, 6]}}, transitions=flows).discretize()
+
+    ltre = ipmfast.ltre(herb(0.5), herb(0.6))
+    (image,) = ltre.plot("by_entry", ax=Figure().subplots()).collections
+    widths = np.diff(image.get_coordinates()[0, :, 0])
+    assert widths @ np.asarray(image.get_array()) @ widths == pytest.approx(ltre.difference)

@@ -44,11 +44,18 @@ def plot_entries(surface: Surface, definition: Definition, title: str, ax: Axes 
         ax.locator_params(integer=True)
     if not others and 0 < len(first.stage_names) <= MOST_NAMES:
         _name_ticks(ax, surface.sizes, first.stage_names)
-    positions = _edges_of_named_states(ax, surface) if others else surface.sizes
-    reach = float(np.abs(surface).max()) or 1.0
+    positions = surface.sizes
     entries = np.asarray(surface)
+    label = QUANTITY
+    if others:
+        positions = _edges_of_named_states(ax, surface)
+        widths = np.diff(positions)
+        if not np.allclose(widths, 1):  # or a widened cell would outshine a kernel that contributes far more
+            entries = entries / np.outer(widths, widths)
+            label = f"{QUANTITY}, by area"
+    reach = float(np.abs(entries).max()) or 1.0
     image = ax.pcolormesh(positions, positions, entries, cmap="RdBu", vmin=-reach, vmax=reach, rasterized=True)
-    ax.figure.colorbar(image, ax=ax).set_label(QUANTITY)
+    ax.figure.colorbar(image, ax=ax).set_label(label)
     return ax
 
 

@@ -241,7 +241,11 @@ class LTRE:
     def __repr__(self) -> str:
         growth_rates = (self.reference_growth_rate, self.treatment_growth_rate)
         is_forced = any(own_forcing(each.discrete).names for each in (self._reference, self._treatment))
-        title = f"{self._title}, at the fixed values and without the [forcing]" if is_forced else self._title
+        models = (self._reference.discrete, self._treatment.discrete)
+        is_crowded = any(each.definition.recruitment or each.feedback() for each in models)
+        title = f"{self._title}, at low density" if is_crowded else self._title
+        if is_forced:
+            title += ", at the fixed values and without the [forcing]"
         return describe(title, *growth_rates, list(self._sections().values()))
 
     @property
