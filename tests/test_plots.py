@@ -88,3 +88,17 @@ def test_sizes_past_the_range_of_a_float_are_not_passed_over_in_silence():
         run = ipmfast.load("thistle-linear").discretize().simulate(5000)
     with pytest.warns(ipmfast.ModelWarning, match="by time 5,000"):
         assert [line.get_label() for line in run.plot("sizes").lines] == ["time 0"]
+
+
+def test_the_sizes_of_a_run_are_drawn_with_the_names_of_its_stages():
+    stages = ["seed", r"$\costs{ 5$"]
+    system = ipmfast.matrix([[0, 2], [0.3, 0.5]], stages=stages).discretize()
+    image = drawn(system.simulate(10, state_every=1).plot, "sizes")
+    assert [label.get_text() for label in image.get_yticklabels()] == stages
+    lines = drawn(system.simulate(10).plot, "sizes")
+    assert [label.get_text() for label in lines.get_xticklabels()] == stages
+
+
+def test_a_bifurcation_diagram_of_few_values_has_dots_that_can_be_seen():
+    diagram = ipmfast.thistle().discretize(30).bifurcation("delta", [0, 1, 2], burn_in=5)
+    assert drawn(diagram.plot).lines[0].get_markersize() >= 3

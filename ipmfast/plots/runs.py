@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import tomllib
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _LARGEST_LOG_TOTAL = 200  # either way. Past it, the logarithm is drawn in place
 
 # Size distributions
 _MOST_SNAPSHOTS = 300
+_MOST_NAMED_STAGES = 30
 _MOST_SIZES = 500
 
 # A stationary distribution
@@ -148,6 +150,15 @@ def _distributions(reader: RunReader, state: str) -> _Distributions:
     return _Distributions(times[finite], coarsened(sizes), densities[finite])
 
 
+def _stage_names(reader: RunReader, state: str) -> list[str]:
+    """From the model that the run holds. There are none if it does not name them, or is damaged."""
+    try:
+        classes = tomllib.loads(str(reader.attributes["model"]))["states"][state]["classes"]
+    except (tomllib.TOMLDecodeError, KeyError):
+        return []
+    return classes if isinstance(classes, list) else []
+
+
 def _sizes(reader: RunReader, name: str | None, ax: Axes | None) -> Axes:
     """A state's size distributions: as lines if they are few, and else as an image."""
     sized_states = [state for state in reader.states if reader.has_sizes(state)]
@@ -155,16 +166,22 @@ def _sizes(reader: RunReader, name: str | None, ax: Axes | None) -> Axes:
         raise InputError("the run has no state with sizes; plot its trajectory.")
     state = as_option("state with sizes", name or sized_states[0], sized_states)
     times, sizes, densities = _distributions(reader, state)
+    stages = _stage_names(reader, state) if len(sizes) <= _MOST_NAMED_STAGES else []
+    across, amount = ("stage", "number") if stages else ("size", f"density of {state}")
     if len(times) <= len(DASHES):
-        ax = labelled(ax, "size", f"density of {state}", reader.model_name)
+        ax = labelled(ax, across, amount, reader.model_name)
+        if stages:
+            ax.set_xticks(sizes, stages, rotation=30, horizontalalignment="right", parse_math=False)
         styles = reversed(DASHES[: len(times)])  # the last line is solid
         for time, density, dashes in zip(times, densities, styles, strict=True):
             ax.plot(sizes, density, dashes, color=INK, label=f"time {time:,}")
         ax.legend(frameon=False)
         return ax
-    ax = labelled(ax, "time", "size", reader.model_name)
+    ax = labelled(ax, "time", across, reader.model_name)
+    if stages:
+        ax.set_yticks(sizes, stages, parse_math=False)
     image = ax.pcolormesh(times, sizes, densities.T, cmap="Blues", vmin=0, rasterized=True)
-    ax.figure.colorbar(image, ax=ax).set_label(f"density of {state}", parse_math=False)
+    ax.figure.colorbar(image, ax=ax).set_label(amount, parse_math=False)
     return ax
 
 

@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from ipmfast.plots.canvas import INK, MID, PALE, labelled
 
 MOST_BARS = 60
+ROOM_FOR_DOTS = 200  # points across a bifurcation diagram, about half its width, which its values share
+LARGEST_DOT = 5  # points
 
 
 def plot_draws(quantity: str, values: np.ndarray, interval: tuple[float, float], level: float, ax: Axes | None) -> Axes:
@@ -50,5 +52,6 @@ def plot_bifurcation(parameter: str, values: np.ndarray, totals: np.ndarray, ax:
     """Draw totals, indexed [step, value], against the values of a parameter."""
     ax = labelled(ax, parameter, "total in the long run")
     x = np.tile(values, len(totals))
-    ax.plot(x, totals.ravel(), ".", color=INK, markersize=1, markeredgewidth=0, rasterized=True)
+    dot = float(np.clip(ROOM_FOR_DOTS / len(values), 1, LARGEST_DOT))
+    ax.plot(x, totals.ravel(), ".", color=INK, markersize=dot, markeredgewidth=0, rasterized=True)
     return ax
