@@ -223,3 +223,21 @@ def test_a_survival_that_the_event_leaves_out_is_warned_of():
 def test_a_bad_question_is_refused(ask, message):
     with pytest.raises(ipmfast.InputError, match=message):
         ask(demography_of(ipmfast.load(OENOTHERA), 100))
+
+
+def test_a_goal_may_be_those_whom_an_observable_counts():
+    model = ipmfast.matrix(
+        U=[[0.2, 0, 0], [0.3, 0.4, 0], [0.1, 0.3, 0.8]],
+        F=[[0, 1, 2], [0, 0, 0], [0, 0, 0]],
+        stages=["young", "small", "large"],
+        observables={"adults": ["small", "large"], "mass": [1, 2, 5]},
+    )
+    cohort = model.discretize().analyze().demography.cohort()
+    adulthood = cohort.first_reaching("adults")
+    assert (adulthood.chance, adulthood.mean_age) == pytest.approx((0.4 / 0.8, 1 / 0.8))
+    with pytest.raises(ipmfast.InputError, match="true or false"):
+        cohort.first_reaching("mass")
+
+    sheep = ipmfast.Model(**ipmfast.load("soay").parts | {"observables": {"heavy": {"sheep": "x > 3"}}})
+    lambs = sheep.discretize().analyze().demography.cohort()
+    assert lambs.first_reaching("heavy").chance == pytest.approx(lambs.first_reaching(3).chance)

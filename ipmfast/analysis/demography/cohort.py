@@ -136,8 +136,9 @@ class Cohort:
         Parameters
         ----------
         goal : float, str or callable
-            A size or the number of a class, which is reached at that value or above; the name of a state or of
-            a stage; or a condition on x, such as "x == 2" or "x < 1". A cell is in the goal if its centre is.
+            A size or the number of a class, which is reached at that value or above; the name of a state, of a
+            stage, or of an observable that counts some of them; or a condition on x, such as "x == 2" or "x < 1". A
+            cell is in the goal if its centre is.
         state : str, optional
             The state to which the size belongs. It is needed only if several have sizes or classes.
 

@@ -194,6 +194,8 @@ def _read_goal(matrices: Matrices, goal: object, state_name: str | None) -> _Cha
 
     stage_names = [stage for state in definition.states for stage in state.stage_names]
     is_stage = isinstance(goal, str) and goal in stage_names
+    if isinstance(goal, str) and goal in definition.observables and not is_stage:
+        return _goal_of_observable(matrices, goal, state_name)
     if isinstance(goal, str) and goal.isidentifier() and not is_stage and goal not in definition.scope.shapes:
         raise unknown("state or stage", goal, [*(state.name for state in definition.states), *stage_names])
     state = _state_of_event(definition, state_name)
@@ -209,6 +211,18 @@ def _read_goal(matrices: Matrices, goal: object, state_name: str | None) -> _Cha
     if definition.states[state].kind == "number":
         raise InputError(f"{definition.states[state].name} has no sizes; give the state's name as the goal.")
     return _Chance(state, node("<=", as_finite("the size to reach", goal, [0]), X), values)
+
+
+def _goal_of_observable(matrices: Matrices, name: str, state_name: str | None) -> _Chance:
+    """Those whom it counts, such as the adults."""
+    definition = matrices.discrete.definition
+    weights = definition.observables[name]
+    states = [definition.state_index(state_name)] if state_name is not None else list(weights)
+    if len(states) != 1 or states[0] not in weights:
+        counted = ", ".join(definition.states[state].name for state in weights)
+        raise InputError(f"a goal lies in one state, and {quoted(name)} counts {counted}; name one with state=.")
+    (state,) = states
+    return _Chance(state, matrices.discrete.rule.pointwise(weights[state], state), _with_all_observables(matrices))
 
 
 def _require_fatal(matrices: Matrices, dying: np.ndarray, what: str) -> None:
