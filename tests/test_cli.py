@@ -8,6 +8,7 @@ import pytest
 from helpers import command, spawn
 
 import ipmfast
+from ipmfast.cli import main
 
 RUN = ("run", "thistle", "--steps", "1e3", "-o", "run.h5")
 
@@ -110,3 +111,8 @@ def test_a_terminal_gets_a_progress_bar():
             process.kill()
     os.close(ours)
     assert b"%|" in shown
+
+
+def test_an_option_of_another_command_points_to_this_ones_help(capsys):
+    assert main(["analyze", "soay", "--force", "u=1"]) == 2
+    assert "see 'ipmfast analyze --help'" in capsys.readouterr().err

@@ -296,3 +296,11 @@ def test_draws_of_a_matrix_are_swept_as_the_refusals_say():
     draws = A * np.random.default_rng(1).uniform(0.5, 1, (70, 3, 3))
     sweep = ipmfast.matrix(draws).discretize().sweep(year=np.arange(70))
     np.testing.assert_allclose(sweep.growth_rate, [leading(draw) for draw in draws], rtol=1e-9)
+
+
+def test_years_in_another_form_are_told_the_right_one():
+    for years in ({2001: A, 2002: A}, (A for _ in range(2))):
+        with pytest.raises(ipmfast.InputError, match="several years as a list"):
+            ipmfast.matrix(years)
+    with pytest.raises(ipmfast.InputError, match="the year must come first"):
+        ipmfast.matrix(np.dstack([A, A]))

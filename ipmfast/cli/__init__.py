@@ -65,7 +65,9 @@ def _set_up_process() -> None:
 
 
 def _run_command(arguments: Sequence[str] | None) -> None:
-    options = build_parser().parse_args(arguments)
+    options, strays = build_parser().parse_known_args(arguments)
+    if strays:
+        raise InputError(f"unrecognized arguments: {' '.join(strays)}; see 'ipmfast {options.command} --help'.")
     from ipmfast.cli import commands  # only now, so that --help does not wait for NumPy
 
     command = getattr(commands, options.command)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, MappingView, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -73,6 +73,13 @@ def _is_list_of_matrices(given: Any) -> bool:
 
 
 def _read_all(letter: str, given: Any) -> list[_Read]:
+    if isinstance(given, Mapping | Iterator | MappingView):
+        raise InputError(f"{letter}: give the matrices of several years as a list; a year is its place, from 0.")
+    shape: tuple[int, ...] = getattr(given, "shape", ())
+    if len(shape) == 3 and shape[0] == shape[1] != shape[2]:
+        raise InputError(
+            f"{letter} has the shape {shape}; the year must come first, as after np.moveaxis({letter}, 2, 0)."
+        )
     is_list = _is_list_of_matrices(given)
     sources = given if is_list else [given]
     if not 1 <= len(sources) <= MOST_YEARS:

@@ -47,7 +47,8 @@ def estimate_growth(reader: RunReader) -> StochasticGrowth:
     """From the gains in log_total over long stretches after the burn-in, which are taken to be independent."""
     if "log_total" not in reader.names:
         raise InputError(
-            "a stochastic growth rate belongs to a linear model: no density dependence, and no immigration."
+            "a stochastic growth rate belongs to a linear model: no density dependence, and no immigration. "
+            "For the rate at low density, see stochastic_sensitivity(forcing).log_growth_rate."
         )
     rows = _ends_of_stretches(reader)
     log_totals = reader.source.read("log_total", rows)
