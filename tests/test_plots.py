@@ -102,3 +102,10 @@ def test_the_sizes_of_a_run_are_drawn_with_the_names_of_its_stages():
 def test_a_bifurcation_diagram_of_few_values_has_dots_that_can_be_seen():
     diagram = ipmfast.thistle().discretize(30).bifurcation("delta", [0, 1, 2], burn_in=5)
     assert drawn(diagram.plot).lines[0].get_markersize() >= 3
+
+
+def test_the_sweep_of_a_linear_model_draws_its_growth_rate_with_a_line_for_each_case():
+    sweep = ipmfast.load("soay").discretize(40).sweep(growth_intercept=[[1.39], [1.4], [1.41]], growth_sd=[0.07, 0.08])
+    ax = drawn(sweep.plot)
+    assert [line.get_label() for line in ax.lines] == ["growth_sd = 0.07", "growth_sd = 0.08"]
+    np.testing.assert_array_equal([line.get_ydata() for line in ax.lines], sweep.growth_rate.T)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from ipmfast.plots.canvas import INK, MID, PALE, labelled
+from ipmfast.plots.canvas import DASHES, INK, MID, PALE, labelled
 
 MOST_BARS = 60
 ROOM_FOR_DOTS = 200  # points across a bifurcation diagram, about half its width, which its values share
@@ -43,9 +43,26 @@ def plot_sweep(parameters: Mapping[str, np.ndarray], quantity: str, values: np.n
     is_curve = len(parameters) == 1 and (np.diff(x) > 0).all()
     if is_curve:
         ax.plot(x, values.ravel(), color=INK)
+    elif curves := _curves_of_grid(parameters):
+        for (label, on_curve), dashes in zip(curves.items(), DASHES, strict=False):
+            ax.plot(x[on_curve], values.ravel()[on_curve], dashes, color=INK, label=label)
+        ax.legend(frameon=False)
     else:
         ax.plot(x, values.ravel(), ".", color=INK, markersize=2, rasterized=True)
     return ax
+
+
+def _curves_of_grid(parameters: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The rows for each value of the second of two parameters, if they are few and the first rises along each."""
+    if len(parameters) != 2:
+        return {}
+    (_, first), (name, second) = parameters.items()
+    levels = np.unique(second)
+    if len(levels) > len(DASHES):
+        return {}
+    curves = {f"{name} = {level:.15g}": np.flatnonzero(second == level) for level in levels}
+    are_lines = all(len(rows) > 1 and (np.diff(first.flat[rows]) > 0).all() for rows in curves.values())
+    return curves if are_lines else {}
 
 
 def plot_bifurcation(parameter: str, values: np.ndarray, totals: np.ndarray, ax: Axes | None) -> Axes:

@@ -256,11 +256,12 @@ class Sweep:
         Parameters
         ----------
         quantity : str, optional
-            The name of an array of numbers that the sweep holds. By default it is "growth_rate" for the sweep of a
-            table, and "total" for one of keywords.
+            The name of an array of numbers that the sweep holds. By default it is "total" for a sweep by keywords of
+            a model that can have an equilibrium, and otherwise "growth_rate".
         kind : {"draws", "parameter"}, optional
             "draws" is a histogram with the 95% interval, and is the default for a table. "parameter" is a line if there
-            is one parameter with rising values, and otherwise points.
+            is one parameter with rising values, and one for each of up to four values of a second in a grid.
+            Otherwise it is points.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
 
@@ -276,7 +277,8 @@ class Sweep:
         from ipmfast.plots.sweeps import plot_draws, plot_sweep
 
         if quantity is None:
-            quantity = "growth_rate" if self._is_of_draws else "total"
+            can_settle = "total" in self._models.main_quantities()
+            quantity = "total" if can_settle and not self._is_of_draws else "growth_rate"
         if kind is None:
             kind = "draws" if self._is_of_draws else "parameter"
         values = self._values_of(quantity)
