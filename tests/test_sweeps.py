@@ -289,3 +289,36 @@ def test_the_command_gives_an_observable_with_its_interval(tmp_path, capsys):
     (tmp_path / "draws.csv").write_text("harvest\n0.6\n0.6\n")
     assert main(["sweep", str(tmp_path / "fish.toml"), str(tmp_path / "draws.csv"), "--quantity", "catch"]) == 0
     assert capsys.readouterr().err.splitlines()[1].split() == ["catch", "90", "90", "to", "90"]
+
+
+def crowded_flock(births, weight="1", initial="10", **parameters):
+    """One number, half of which survives."""
+    flow = {"from": "flock", "to": "flock"}
+    return ipmfast.Model(
+        parameters=parameters,
+        states={"flock": {"initial": initial}},
+        observables={"N": {"flock": weight}},
+        transitions=[{**flow, "kind": "survival", "rate": 0.5}, {**flow, "kind": "reproduction", "rate": births}],
+    ).discretize()
+
+
+@pytest.mark.parametrize("rows", [3, ROWS])
+@pytest.mark.parametrize(
+    ("system", "births"),
+    [
+        (lambda: crowded_flock("20 / N", weight="1 + a", a=0), lambda a: 2 / (1 + a)),
+        (lambda: crowded_flock("20 / N", initial="10 + a", a=0), lambda a: 20 / (10 + a)),
+        (lambda: crowded_flock("20 / (a + N)", a=0), lambda a: 20 / np.where(a > 0, a, 10)),
+        (lambda: crowded_flock("20 / (a + N)", a=1), lambda a: 20 / np.where(a > 0, a, 10)),
+        (lambda: crowded_flock("2 * N^-a", a=0), lambda a: 2 * 10**-a),
+    ],
+)
+def test_a_row_that_is_not_defined_at_no_density_is_taken_at_its_own_start(system, births, rows):
+    values = np.arange(rows) / 2
+    np.testing.assert_allclose(system().sweep(a=values).growth_rate, 0.5 + births(values), rtol=1e-12)
+
+
+def test_rows_that_share_their_start_are_taken_together(taken_alone):
+    values = np.linspace(1, 30, ROWS)
+    np.testing.assert_allclose(crowded_flock("a / N", a=20).sweep(a=values).growth_rate, 0.5 + values / 10, rtol=1e-12)
+    assert not taken_alone

@@ -40,11 +40,16 @@ def low_density(discrete: Discretisation) -> dict[str, float]:
 def when_rare(discrete: Discretisation) -> Values:
     """The values at low density; or at the density of the model's own start, if it is not defined at 0."""
     values = low_density(discrete)
+    return values if is_defined_at(discrete, values) else discrete.values
+
+
+def is_defined_at(discrete: Discretisation, values: Values) -> bool:
+    """Whether the rates that use an observable are possible at these values."""
     try:
         discrete.enforce(values, discrete.observed)
     except InputError:
-        return discrete.values
-    return values
+        return False
+    return True
 
 
 def nodes_for(discrete: Discretisation, cases: Sequence[Values], also: Sequence[tuple[Equations, Values]] = ()) -> Mesh:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.analysis.algebra.matrices import when_rare
+from ipmfast.analysis.algebra.matrices import is_defined_at, low_density, when_rare
 from ipmfast.analysis.sweeps import small
 from ipmfast.analysis.sweeps.doubts import Doubts, RowChecks
 from ipmfast.analysis.sweeps.kinds import Kinds, Sign
-from ipmfast.analysis.sweeps.limits import doubtful_limits, rows_within
+from ipmfast.analysis.sweeps.limits import doubtful_limits, rows_at_the_same_start, rows_within
 from ipmfast.analysis.sweeps.one_by_one import matrices_at, quantities_of
 from ipmfast.analysis.sweeps.quantities import Columns, Group, count_of
 from ipmfast.analysis.sweeps.stacked import Stacked
@@ -74,6 +74,7 @@ class Job:
         self._meshes = [discrete.mesh.reduced(pieces) for pieces in meshes]
         self._stacked: dict[int, Stacked] = {}  # by level, when first needed
         self._values = when_rare(discrete)
+        self._is_at_start = not is_defined_at(discrete, low_density(discrete))
         self.checks = RowChecks(discrete, box)
         allowed = survival_limits(discrete.rule) if "survival_above_one" in discrete.definition.allow else []
         is_fast = is_small or bool(meshes)
@@ -92,10 +93,12 @@ class Job:
     def __call__(self, batch: Batch) -> Outcome:
         count = count_of(batch.swept)
         outcome = Outcome({name: np.empty(count) for group in batch.groups for name in group})
-        is_possible = np.ones(count, dtype=bool)
+        is_usual = np.ones(count, dtype=bool)
+        if self._is_at_start:
+            is_usual &= rows_at_the_same_start(self._discrete, batch.swept)
         for limit in self._limits:
-            is_possible &= rows_within(limit, self._discrete.mesh, self._values, batch.swept)
-        waiting = np.flatnonzero(is_possible)
+            is_usual &= rows_within(limit, self._discrete.mesh, self._values, batch.swept)
+        waiting = np.flatnonzero(is_usual)
         if self._is_small and len(waiting):
             waiting = self._take(small.Small(self._discrete), batch, waiting, outcome)
         for level in range(len(self._meshes)):
@@ -103,7 +106,7 @@ class Job:
                 method = self._stacked_at(level)
                 parts = np.array_split(waiting, math.ceil(len(waiting) / method.rows_at_once))
                 waiting = np.concatenate([self._take(method, batch, rows, outcome) for rows in parts])
-        for row in sorted([*waiting.tolist(), *np.flatnonzero(~is_possible).tolist()]):
+        for row in sorted([*waiting.tolist(), *np.flatnonzero(~is_usual).tolist()]):
             try:
                 self._take_alone(batch, row, outcome)
             except InputError as error:

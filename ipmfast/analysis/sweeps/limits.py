@@ -6,14 +6,17 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from ipmfast.analysis.algebra.matrices import low_density
 from ipmfast.analysis.sweeps.quantities import Columns, count_of
+from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.limits import Limit
-from ipmfast.discrete.mesh import Mesh
+from ipmfast.discrete.mesh import Mesh, spread
 from ipmfast.discrete.terms import SIZES
 from ipmfast.language.functions import POINTS_AT_ONCE, Values, evaluate, evaluate_along
 from ipmfast.language.graph import Expr, parts
 from ipmfast.language.intervals import ANYTHING, Range, range_of
 
+CELLS_TRIED = 16  # of a state, at any of which a rate may show that it is not defined
 _NEVER_NAN = frozenset(
     {"+", "-", "*", "exp", "logistic", "pnorm", "tanh", "abs", "min", "max", "<", "<=", "==", "where"}
 )
@@ -62,5 +65,18 @@ def rows_within(limit: Limit, mesh: Mesh, values: Values, swept: Columns) -> np.
     at_once = POINTS_AT_ONCE // count + 1
     for start in range(0, len(cells), at_once):
         limited = evaluate(limit.expr, {**values, **by_row, size: cells[start : start + at_once]})
-        holds &= limit.holds(limited).all(axis=1)
+        holds &= limit.holds(np.atleast_2d(limited)).all(axis=1)
     return holds
+
+
+def rows_at_the_same_start(discrete: Discretisation, swept: Columns) -> np.ndarray:
+    """For each row of a model that is not defined at a density of 0: whether it is surely taken at the same start."""
+    definition = discrete.definition
+    weights = [weight for name in discrete.observed for weight in definition.observables[name].values()]
+    is_undefined = np.zeros(count_of(swept), dtype=bool)
+    if all(part.names.isdisjoint(swept) for part in [*weights, *(state.initial for state in definition.states)]):
+        some_cells = Mesh([spread(axis, CELLS_TRIED) for axis in discrete.mesh.axes])
+        for limit in discrete.limits:
+            if not limit.expr.names.isdisjoint(discrete.observed) and not limit.expr.names >= SIZES:
+                is_undefined |= ~rows_within(limit, some_cells, low_density(discrete), swept)
+    return is_undefined

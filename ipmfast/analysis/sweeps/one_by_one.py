@@ -6,23 +6,27 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ipmfast.analysis.algebra.matrices import Matrices, nodes_for, when_rare
+from ipmfast.analysis.algebra.matrices import Matrices, is_defined_at, low_density, nodes_for, when_rare
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.assessment import Assessment
 from ipmfast.analysis.demography.low_density import establishment_at_low_density
 from ipmfast.analysis.sweeps.quantities import BALANCE, GENERATIONS, GROWTH, STABILITY, Group, observed_group
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError
+from ipmfast.language.functions import Values
 
 MOST_VALUES_SHOWN = 12  # in a message about one row
 
 
 def matrices_at(discrete: Discretisation, changes: Mapping[str, float]) -> Matrices:
     """At low density, with the changes. Raises InputError if a rate is then impossible."""
-    values = {**when_rare(discrete), **changes}
-    discrete.enforce(values, changes)
-    if discrete.rule.kind == "galerkin":  # its quadrature is chosen for the values
-        discrete = Discretisation(discrete.definition.with_parameters(changes), discrete.cells, "galerkin")
+    values: Values = {**low_density(discrete), **changes}
+    # Galerkin's quadrature is chosen for the values, and so is the start, which stands in for a density of 0.
+    if discrete.rule.kind == "galerkin" or not is_defined_at(discrete, values):
+        discrete = Discretisation(discrete.definition.with_parameters(changes), discrete.cells, discrete.rule.kind)
+        values = when_rare(discrete)
+    else:
+        discrete.enforce(values, changes)
     return Matrices(discrete, nodes_for(discrete, [values]), values)
 
 
