@@ -322,3 +322,41 @@ def test_rows_that_share_their_start_are_taken_together(taken_alone):
     values = np.linspace(1, 30, ROWS)
     np.testing.assert_allclose(crowded_flock("a / N", a=20).sweep(a=values).growth_rate, 0.5 + values / 10, rtol=1e-12)
     assert not taken_alone
+
+
+def stunted(stunting):
+    """In a crowd, plants shrink until they fall out of the domain."""
+    flow = {"from": "plants", "to": "plants"}
+    growth = "normal(1.5 + 0.7 * x - stunting * N / (N + 10), 0.7)"
+    return ipmfast.Model(
+        parameters={"stunting": stunting},
+        states={"plants": {"domain": [-2, 12], "initial": 1, "mesh": 40}},
+        observables={"N": {"plants": 1}},
+        transitions=[
+            {**flow, "kind": "survival", "rate": "logistic(0.3 * x - 0.5)", "size": growth},
+            {**flow, "kind": "reproduction", "rate": "exp(-0.01 * N)", "size": "normal(2, 0.6)"},
+        ],
+    ).discretize()
+
+
+@pytest.mark.parametrize("rows", [3, ROWS])
+def test_equilibria_are_checked_at_their_own_densities_once(rows):
+    stunting = np.full(rows, 0.1)
+    stunting[1] = 3.5
+    sweep = stunted(0.1).sweep(stunting=stunting)
+    (message,) = warnings_of(lambda: (sweep.total, sweep.jacobian_radius))
+    assert f"1 of {rows} equilibria of the sweep is doubtful. The first is at stunting = 3.5: at N = 52.8" in message
+
+
+@pytest.mark.parametrize(
+    "question",
+    [
+        lambda system: system.analyze().jacobian_radius,
+        lambda system: system.analyze().equilibria,
+        lambda system: system.threshold("stunting", (0, 3.5), "total", 60),
+        lambda system: system.invasion(stunting=3),
+    ],
+)
+def test_whatever_rests_on_an_equilibrium_is_checked_there(question):
+    (message,) = warnings_of(lambda: question(stunted(3.5)))
+    assert "falls outside [-2, 12]" in message

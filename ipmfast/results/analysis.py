@@ -114,13 +114,13 @@ class Analysis:
         Of several it is the largest. If they differ in who is present, it is one with every species, or else a stable
         one. Where the rates use an observable it comes from a search, of which `reason` tells.
         """
-        warn_at_equilibrium(self._assessment)
+        warn_at_equilibrium(self._assessment.discrete, self._assessment.densities)
         return self._assessment.equilibrium
 
     @cached_property
     def equilibria(self) -> list[Equilibrium]:
         """All that were found but the empty population, from the smallest up. The last is `equilibrium`."""
-        return self._assessment.equilibria
+        return self._assessment.equilibria if self.equilibrium else []
 
     @cached_property
     def jacobian_radius(self) -> float | None:
@@ -128,7 +128,7 @@ class Analysis:
 
         Below 1, the equilibrium is locally stable.
         """
-        return self._assessment.jacobian_radius
+        return self.equilibrium.jacobian_radius if self.equilibrium else None
 
     @cached_property
     def spectral_radius(self) -> float | None:

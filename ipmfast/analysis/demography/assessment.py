@@ -81,6 +81,12 @@ class Assessment:
         return self.equilibria[-1] if self.equilibria else None
 
     @property
+    def densities(self) -> dict[str, float]:
+        """The observables that affect a rate, at the equilibrium; none if there is no equilibrium."""
+        solution = self.search.main
+        return {name: solution.matrices.values[name] for name in sorted(self.matrices.feedback)} if solution else {}
+
+    @property
     def jacobian_radius(self) -> float | None:
         return self.equilibrium.jacobian_radius if self.equilibrium else None
 

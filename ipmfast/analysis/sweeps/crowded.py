@@ -53,6 +53,7 @@ class Crowded:
         is_sound &= np.isfinite(per_individual).all(axis=1) & self._is_like_the_others(swept)
         names = ["y", "z", "total", "jacobian_radius"] if stability else ["y", "z", "total"]
         columns = {name: np.full(count, np.nan) for name in names}
+        densities = {name: np.full(count, np.nan) for name in self._observed}
         if len(solutions.models):
             at_solutions = respond.columns_at(solutions)
             counts = respond(*solutions).shares * solutions.points[:, -1:]
@@ -67,7 +68,9 @@ class Crowded:
                 equilibrium = equilibrium_of(matrices, counts[place])
                 for name in names:
                     columns[name][row] = getattr(equilibrium, name)
-        return Solved(columns, is_sound, signs=[], ranks=False)
+                for name in densities:
+                    densities[name][row] = at_solutions[name][place]
+        return Solved(columns, is_sound, signs=[], ranks=False, densities=densities)
 
     def _values_in(self, columns: Columns, row: int) -> dict[str, float]:
         return {**self._blueprint.values, **{name: float(column[row]) for name, column in columns.items()}}

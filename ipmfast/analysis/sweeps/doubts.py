@@ -7,8 +7,9 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from ipmfast.analysis.algebra.matrices import Matrices
+from ipmfast.analysis.checks.at_equilibrium import flaws_at_densities
 from ipmfast.analysis.checks.context import Year
-from ipmfast.analysis.checks.flaws import Flaw, merged
+from ipmfast.analysis.checks.flaws import Flaw, merged, of_other_kinds
 from ipmfast.analysis.checks.inspection import Inspection
 from ipmfast.analysis.demography.forced import own_forcing, shown_values
 from ipmfast.discrete.discretisation import Discretisation
@@ -29,6 +30,11 @@ class RowChecks:
         flaws = inspection.flaws(inspection.context([Year({**fixed, **changes})], self._forced, matrices))
         # The row's own values are told once for all its flaws, so they are left out of each place.
         return [flaw.at({name: fixed[name] for name in fixed if name in flaw.place}) for flaw in flaws]
+
+    def flaws_at_equilibrium(self, changes: Mapping[str, float], densities: Mapping[str, float]) -> list[Flaw]:
+        """Those that only show at these values of the observables."""
+        flaws = flaws_at_densities(self._inspection, densities, changes)
+        return of_other_kinds(flaws, self.flaws_at(changes)) if flaws else []
 
 
 class _Example(NamedTuple):

@@ -14,7 +14,7 @@ from ipmfast.analysis.sweeps import small
 from ipmfast.analysis.sweeps.doubts import Doubts, RowChecks
 from ipmfast.analysis.sweeps.kinds import Kinds, Sign
 from ipmfast.analysis.sweeps.limits import doubtful_limits, rows_at_the_same_start, rows_within
-from ipmfast.analysis.sweeps.one_by_one import matrices_at, quantities_of
+from ipmfast.analysis.sweeps.one_by_one import assessment_of, matrices_at, quantities_of
 from ipmfast.analysis.sweeps.quantities import Columns, Group, count_of
 from ipmfast.analysis.sweeps.stacked import Stacked
 from ipmfast.discrete.discretisation import Discretisation
@@ -31,7 +31,11 @@ class Batch(NamedTuple):
     swept: Columns
     groups: Sequence[Group]
     known: Columns  # the groups on which those build
-    checked: bool
+    checked: bool  # at low density
+    checked_at_equilibrium: bool
+
+    def changes_at(self, row: int) -> dict[str, float]:
+        return {name: float(column[row]) for name, column in self.swept.items()}
 
 
 class Fault(NamedTuple):
@@ -135,15 +139,27 @@ class Job:
             breaches = [~rows_within(limit, self._discrete.mesh, self._values, swept) for limit in self._allowed]
             signs = [_among(sign, solved.is_sound) for sign in [*solved.signs, *breaches]]
             outcome.kinds.add(batch.first + rows[solved.is_sound], signs, _among(solved.ranks, solved.is_sound))
+        if batch.checked_at_equilibrium and solved.densities:
+            for place in np.flatnonzero(solved.is_sound):
+                densities = {name: float(column[place]) for name, column in solved.densities.items()}
+                exists = not np.isnan(list(densities.values())).any()
+                self._check_equilibrium(batch, int(rows[place]), densities if exists else {}, outcome)
         return rows[~solved.is_sound]
 
+    def _check_equilibrium(self, batch: Batch, row: int, densities: Mapping[str, float], outcome: Outcome) -> None:
+        changes = batch.changes_at(row)
+        outcome.doubts.add(batch.first + row, changes, self.checks.flaws_at_equilibrium(changes, densities))
+
     def _take_alone(self, batch: Batch, row: int, outcome: Outcome) -> None:
-        changes = {name: float(column[row]) for name, column in batch.swept.items()}
+        changes = batch.changes_at(row)
         matrices = matrices_at(self._discrete, changes)
         if batch.checked:
             outcome.doubts.add(batch.first + row, changes, self.checks.flaws_at(changes, matrices))
-        for name, value in quantities_of(matrices, batch.groups).items():
+        assessment = assessment_of(matrices)
+        for name, value in quantities_of(assessment, batch.groups).items():
             outcome.columns[name][row] = value
+        if batch.checked_at_equilibrium:
+            self._check_equilibrium(batch, row, assessment.densities, outcome)
 
 
 def _among(sign: Sign, is_kept: np.ndarray) -> Sign:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ipmfast.analysis.checks.flaws import Flaw
 from ipmfast.analysis.sweeps import small
-from ipmfast.analysis.sweeps.doubts import Doubts, RowChecks
+from ipmfast.analysis.sweeps.doubts import Doubts, RowChecks, one_warning
 from ipmfast.analysis.sweeps.job import Batch, Job
 from ipmfast.analysis.sweeps.kinds import Kinds
 from ipmfast.analysis.sweeps.nodes import meshes_for
@@ -26,6 +26,7 @@ from ipmfast.analysis.sweeps.quantities import (
     Columns,
     Group,
     groups_of,
+    needs_equilibrium,
 )
 from ipmfast.analysis.sweeps.stacked import groups_served
 from ipmfast.definition.entries import HOW_TO_VARY_A_LIST
@@ -71,6 +72,7 @@ class SweptModels:
         self._count = first.size
         require_memory(8 * len(BALANCE) * self._count, f"a sweep of {self._count:,} models", "sweep in parts.")
         self._columns: Columns = {}
+        self._has_unchecked_equilibria = bool(discrete.cells and discrete.feedback(self.parameters))
         self._meshes: list[list[Pieces]] | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -100,11 +102,19 @@ class SweptModels:
         groups = [group]
         if group in BUILDS_ON and not self.is_known(BUILDS_ON[group][0]):
             groups.insert(0, BUILDS_ON[group])
+        compute: Callable[[Sequence[Group]], None] = self._compute
+        if self._has_unchecked_equilibria and needs_equilibrium(groups):
+            compute = self._compute_and_check_equilibria
         try:
-            self._compute(groups)
+            compute(groups)
         except WorkersLost:  # the executor may have been shut down since the sweep was made
             self._execution = replace(self._execution, threads=None, executor=None)
-            self._compute(groups)
+            compute(groups)
+
+    def _compute_and_check_equilibria(self, groups: Sequence[Group]) -> None:
+        with one_warning(self.discrete, "equilibria of the sweep") as doubts:
+            self._compute(groups, doubts, at_equilibrium=True)
+        self._has_unchecked_equilibria = False
 
     def check(self, doubts: Doubts) -> None:
         """Check every row, and keep the quantities that come with that at little cost."""
@@ -117,8 +127,6 @@ class SweptModels:
             groups = [GROWTH, BALANCE] if discrete.definition.recruitment else [GROWTH]
         else:
             groups = [GROWTH, BALANCE, STABILITY]
-        if self._name_row:
-            doubts.describe_row = self.describe_row
         self._compute(groups, doubts)
 
     def check_alone(self, doubts: Doubts, densities: Columns) -> None:
@@ -144,8 +152,10 @@ class SweptModels:
             self._meshes = [mesh.pieces for mesh in meshes_for(self.discrete, sample, self._count)]
         return self._meshes
 
-    def _compute(self, groups: Sequence[Group], doubts: Doubts | None = None) -> None:
-        """The rows are checked if there are `doubts` to add to."""
+    def _compute(self, groups: Sequence[Group], doubts: Doubts | None = None, at_equilibrium: bool = False) -> None:
+        """The rows are checked if there are `doubts` to add to: at low density, or else `at_equilibrium`."""
+        if doubts is not None and self._name_row:
+            doubts.describe_row = self.describe_row
         box = {name: Range(values.min(), values.max()) for name, values in self.parameters.items()}
         is_small = self._is_small(groups)
         job = Job(self.discrete, box, is_small, [] if is_small else self._stacked_meshes(groups))
@@ -154,9 +164,8 @@ class SweptModels:
             length *= max(1, min(BATCHES_PER_TASK, self._count // (length * FEWEST_TASKS)))
         columns = {name: np.empty(self._count) for group in groups for name in group}
         kinds = Kinds()
-        outcomes = in_order(
-            job, self._batches(length, groups, doubts is not None), self._execution, "a part of the sweep"
-        )
+        batches = self._batches(length, groups, doubts is not None and not at_equilibrium, at_equilibrium)
+        outcomes = in_order(job, batches, self._execution, "a part of the sweep")
         with progress_bar(self._execution, self._count, "model") as show, closing(outcomes):
             for start, outcome in zip(range(0, self._count, length), outcomes, strict=False):
                 if doubts is not None:
@@ -172,12 +181,13 @@ class SweptModels:
             self._check_each_kind(kinds, job.checks, doubts)
         self._columns |= columns
 
-    def _batches(self, length: int, groups: Sequence[Group], checked: bool) -> Iterator[Batch]:
+    def _batches(self, length: int, groups: Sequence[Group], checked: bool, at_equilibrium: bool) -> Iterator[Batch]:
         needed = [name for group in groups for name in BUILDS_ON.get(group, ()) if name in self._columns]
         for start in range(0, self._count, length):
             rows = slice(start, start + length)
             swept = {name: _flat_part(values, rows) for name, values in self.parameters.items()}
-            yield Batch(start, swept, groups, {name: self._columns[name][rows] for name in needed}, checked)
+            known = {name: self._columns[name][rows] for name in needed}
+            yield Batch(start, swept, groups, known, checked, at_equilibrium)
 
     def _check_each_kind(self, kinds: Kinds, checks: RowChecks, doubts: Doubts) -> None:
         @cache

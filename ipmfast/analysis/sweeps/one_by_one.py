@@ -41,9 +41,13 @@ def fault_at(discrete: Discretisation, place: str, error: str) -> InputError:
     return discrete.fault(f"{place}, {error.removeprefix(f'{discrete.definition.label}: ')}")
 
 
-def quantities_of(matrices: Matrices, groups: Collection[Group]) -> dict[str, float]:
+def assessment_of(matrices: Matrices) -> Assessment:
+    return Assessment(matrices, Pattern(matrices), ranges={})
+
+
+def quantities_of(assessment: Assessment, groups: Collection[Group]) -> dict[str, float]:
     """One that does not exist is NaN."""
-    assessment = Assessment(matrices, Pattern(matrices), ranges={})
+    matrices = assessment.matrices
     found: dict[str, float | None] = {}
     if GROWTH in groups:
         found["growth_rate"] = getattr(assessment.demography, "growth_rate", None)

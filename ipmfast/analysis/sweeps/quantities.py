@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,11 @@ class Solved(NamedTuple):
     is_sound: np.ndarray
     signs: list[Sign]
     ranks: Sign
+    densities: Columns | None = None  # the observables that affect a rate, at the equilibrium
+
+
+def needs_equilibrium(groups: Collection[Group]) -> bool:
+    return not set(groups) <= {GROWTH, GENERATIONS}
 
 
 def count_of(columns: Columns) -> int:

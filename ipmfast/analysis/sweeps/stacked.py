@@ -83,6 +83,7 @@ class Stacked:
         columns = dict(known)
         signs: list[Sign] = []
         ranks: Sign = False
+        densities = None
         with np.errstate(all="ignore"):
             algebra = _Algebra(rows, self._tests, checked)
             if GROWTH in groups:
@@ -93,6 +94,7 @@ class Stacked:
                 columns |= dict.fromkeys(OF_THE_THEOREMS, np.full(1, np.nan))
                 solved = self._crowded.solve(swept, stability=STABILITY in groups)
                 columns |= solved.columns
+                densities = solved.densities
                 algebra.is_sound &= solved.is_sound
             elif STABILITY in groups:
                 columns |= algebra.stability(columns)
@@ -102,7 +104,7 @@ class Stacked:
                 signs, ranks = self._symptoms.of(rows, algebra.passages, algebra.stake)
                 signs += algebra.signs
         wanted = {name: np.broadcast_to(columns[name], rows.count) for group in groups for name in group}
-        return Solved(wanted, algebra.is_sound & rows.is_valid, signs, ranks)
+        return Solved(wanted, algebra.is_sound & rows.is_valid, signs, ranks, densities)
 
 
 class _Algebra:

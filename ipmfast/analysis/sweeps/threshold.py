@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.sweeps.doubts import RowChecks, one_warning
-from ipmfast.analysis.sweeps.one_by_one import fault_at, matrices_at, place_of, quantities_of
-from ipmfast.analysis.sweeps.quantities import as_quantity, groups_of
+from ipmfast.analysis.sweeps.one_by_one import assessment_of, fault_at, matrices_at, place_of, quantities_of
+from ipmfast.analysis.sweeps.quantities import as_quantity, groups_of, needs_equilibrium
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError, quoted
 from ipmfast.support.validation import as_finite
@@ -42,6 +42,7 @@ def threshold(
     as_quantity(definition, quantity)
     target = as_quantity(definition, equals) if isinstance(equals, str) else float(as_finite("equals", equals, [0]))
     names = [name for name in (target, quantity) if isinstance(name, str)]
+    groups = [groups_of(definition)[name] for name in names]
     checks = RowChecks(discrete, [parameter])
 
     def matrices_for(value: float) -> Matrices:
@@ -51,7 +52,7 @@ def threshold(
             raise fault_at(discrete, place_of({parameter: value}), str(error)) from None
 
     def gap(value: float) -> float:
-        results = quantities_of(matrices_for(value), [groups_of(definition)[name] for name in names])
+        results = quantities_of(assessment_of(matrices_for(value)), groups)
         for name in names:
             if np.isnan(results[name]):
                 raise discrete.fault(f"at {parameter} = {value:g}, {name} does not exist; narrow the range.")
@@ -61,7 +62,12 @@ def threshold(
     with one_warning(discrete, "values checked (the answer and the ends)") as doubts:
 
         def check(place: int, value: float) -> None:
-            doubts.add(place, {parameter: value}, checks.flaws_at({parameter: value}, matrices_for(value)))
+            changes = {parameter: value}
+            matrices = matrices_for(value)
+            flaws = checks.flaws_at(changes, matrices)
+            if matrices.feedback and needs_equilibrium(groups):
+                flaws += checks.flaws_at_equilibrium(changes, assessment_of(matrices).densities)
+            doubts.add(place, changes, flaws)
 
         check(1, low)
         check(2, high)
