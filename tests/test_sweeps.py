@@ -360,3 +360,19 @@ def test_equilibria_are_checked_at_their_own_densities_once(rows):
 def test_whatever_rests_on_an_equilibrium_is_checked_there(question):
     (message,) = warnings_of(lambda: question(stunted(3.5)))
     assert "falls outside [-2, 12]" in message
+
+
+def test_the_generation_time_keeps_its_digits_near_a_growth_rate_of_one():
+    """All breed at the age of three, and die."""
+    model = ipmfast.Model(
+        parameters={"eggs": 4},
+        states={"ages": {"classes": 3, "initial": 1}},
+        transitions=[{"from": "ages", "to": "ages", "kind": "survival", "kernel": "0.5 * (x_next == x + 1)"}],
+        recruitment={
+            "offspring": {"ages": "eggs * (x == 2)"},
+            "recruits": {"ages": "x == 0"},
+            "establishment": "ricker(1, 1)",
+        },
+    )
+    sweep = model.discretize().sweep(eggs=np.linspace(3.9, 4.1, ROWS))
+    np.testing.assert_allclose(sweep.generation_time, 3, rtol=1e-9)

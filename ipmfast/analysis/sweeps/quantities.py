@@ -21,7 +21,7 @@ STABILITY: Group = ("jacobian_radius",)
 GENERATIONS: Group = ("net_reproductive_rate", "generation_time")
 
 GROUP_OF = {name: group for group in (GROWTH, GENERATIONS, BALANCE, STABILITY) for name in group}
-BUILDS_ON = {STABILITY: BALANCE, GENERATIONS: GROWTH}
+BUILDS_ON = {STABILITY: BALANCE}
 
 
 class Solved(NamedTuple):

@@ -38,6 +38,7 @@ from ipmfast.support.lazy import cached_property
 NUMBERS_AT_ONCE = 2**17  # of the rows that are evaluated together, which should stay in the processor's cache
 MOST_ROWS_AT_ONCE = 4096
 PRECISION = 1e-10  # relative, to which a radius is proved. It is mostly right to 1e-13
+FINE = 1e-12  # the same for the generation time, which divides by the logarithm of a growth rate near 1
 ROUGH = 0.2  # relative, to which the reproductive value is found for the ranks in eviction
 FAINT_GAIN = 1e-6  # times the most that any node adds to y; a smaller gain may be only the error of a solve
 OF_THE_THEOREMS = ("gain", "stability_radius", "competition_radius")  # which need rates that are fixed
@@ -99,7 +100,7 @@ class Stacked:
             elif STABILITY in groups:
                 columns |= algebra.stability(columns)
             if GENERATIONS in groups:
-                columns |= algebra.generations(columns["growth_rate"])
+                columns |= algebra.generations()
             if checked:
                 signs, ranks = self._symptoms.of(rows, algebra.passages, algebra.stake)
                 signs += algebra.signs
@@ -244,10 +245,14 @@ class _Algebra:
             radii[part] = [radius(jacobian) for jacobian in jacobians]
         return {"jacobian_radius": np.where(settles, radii, np.nan)}
 
-    def generations(self, growth_rates: np.ndarray) -> Columns:
+    def generations(self) -> Columns:
         if not self._is_split:
             return dict.fromkeys(GENERATIONS, np.full(1, np.nan))
         rows = self._rows
+        K = self._stack(rows.terms(*ALL_FLOWS), self._recruiting)
+        rates, counts = self._settled(K, *K.leading_pairs(FINE))
+        self._vouch(counts)
+        growth_rates = np.where(self._g_zero < np.inf, rates, np.nan)
         terms = rows.terms("survival")
         P = self._stack(terms)
         F = self._stack(rows.terms("reproduction"), self._recruiting)
@@ -263,7 +268,7 @@ class _Algebra:
         for (part, survival), (_, births) in zip(P.in_parts(wanted), F.in_parts(wanted), strict=True):
             lifetimes = np.maximum(np.linalg.inv(np.eye(rows.mesh.size) - survival), 0)
             next_generation = births @ lifetimes
-            (pairs,) = Stack.of(next_generation).leading_pairs(PRECISION)
+            (pairs,) = Stack.of(next_generation).leading_pairs(FINE)
             for row in np.flatnonzero(np.isnan(pairs.radii)):
                 pairs.radii[row], pairs.shares[row] = perron(next_generation[row])
             net_rates[part] = pairs.radii
