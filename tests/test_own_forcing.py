@@ -151,6 +151,8 @@ PERIODS = {
     "lag(t % 2, 5000, 0)": None,
     "t % 4 + (uniform(0, 1) < 1e-9)": None,
     "t": "trend",
+    "cos(3.14159 * t)": "trend",  # it alternates, with a swing that fades over half a million steps
+    "sin(6.2832 * t / 4)": "trend",
     "t % 1e6 == 999999": "trend",
     "t % 4 + 1e-12 * t": "trend",
     "where(t < 1e9, t % 2, 0)": "trend",

@@ -16,6 +16,7 @@ from ipmfast.language.functions import NUMPY, Values, evaluate
 from ipmfast.language.graph import Expr
 
 LONGEST_PERIOD = 10_000  # steps. A single wave that is longer is not told from a trend
+FEW_PHASES = 6  # in a cycle. With more, their mean hardly depends on where in the wave they lie
 ROUNDING = 1e-14  # relative, by which a slope such as 2 pi / 12 may miss what it stands for
 # Rounding can break a cycle, as in sin(2 pi t / 12) > 0, so the values are compared over at least so many steps.
 COMPARED_STEPS = 4096
@@ -138,5 +139,10 @@ def _with_wave(course: Course, turns_per_step: float) -> Course | None:
     fraction = Fraction(turns_per_step).limit_denominator(LONGEST_PERIOD)
     if abs(fraction - turns_per_step) <= ROUNDING * abs(turns_per_step):
         return _periodic(course.slope, course.period, fraction.denominator)
-    is_slow = abs(turns_per_step - round(turns_per_step)) < 1 / LONGEST_PERIOD
-    return None if is_slow else Course(course.slope, None)
+    return None if _drifts_slowly(turns_per_step) else Course(course.slope, None)
+
+
+def _drifts_slowly(turns_per_step: float) -> bool:
+    """Whether a wave is slow, or so nearly repeats in a few steps that the phases which it meets change slowly."""
+    turns = turns_per_step * np.arange(1, FEW_PHASES + 1)
+    return bool(np.abs(turns - turns.round()).min() < 1 / LONGEST_PERIOD)
