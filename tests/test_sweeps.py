@@ -324,17 +324,17 @@ def test_rows_that_share_their_start_are_taken_together(taken_alone):
     assert not taken_alone
 
 
-def stunted(stunting):
+def stunted(stunting, births="exp(-0.01 * N)"):
     """In a crowd, plants shrink until they fall out of the domain."""
     flow = {"from": "plants", "to": "plants"}
     growth = "normal(1.5 + 0.7 * x - stunting * N / (N + 10), 0.7)"
     return ipmfast.Model(
-        parameters={"stunting": stunting},
+        parameters={"stunting": stunting, "timing": 1},
         states={"plants": {"domain": [-2, 12], "initial": 1, "mesh": 40}},
         observables={"N": {"plants": 1}},
         transitions=[
             {**flow, "kind": "survival", "rate": "logistic(0.3 * x - 0.5)", "size": growth},
-            {**flow, "kind": "reproduction", "rate": "exp(-0.01 * N)", "size": "normal(2, 0.6)"},
+            {**flow, "kind": "reproduction", "rate": births, "size": "normal(2, 0.6)"},
         ],
     ).discretize()
 
@@ -354,6 +354,7 @@ def test_equilibria_are_checked_at_their_own_densities_once(rows):
         lambda system: system.analyze().jacobian_radius,
         lambda system: system.analyze().equilibria,
         lambda system: system.threshold("stunting", (0, 3.5), "total", 60),
+        lambda system: system.analyze().sensitivity(),
         lambda system: system.invasion(stunting=3),
     ],
 )
@@ -376,3 +377,9 @@ def test_the_generation_time_keeps_its_digits_near_a_growth_rate_of_one():
     )
     sweep = model.discretize().sweep(eggs=np.linspace(3.9, 4.1, ROWS))
     np.testing.assert_allclose(sweep.generation_time, 3, rtol=1e-9)
+
+
+def test_an_ess_is_checked_at_its_own_equilibrium():
+    system = stunted(3.5, births="exp(-0.01 * N - (timing - 0.9)^2)")
+    with pytest.warns(ipmfast.ModelWarning, match="at N = 52.8.*falls outside"):
+        assert system.ess("timing", (0.5, 1.4)) == pytest.approx(0.9)

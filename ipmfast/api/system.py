@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from ipmfast.analysis.algebra.matrices import Matrices, when_rare
 from ipmfast.analysis.checks.convergence import Check
 from ipmfast.analysis.checks.run_checks import RunChecks
-from ipmfast.analysis.demography.ess import ess
-from ipmfast.analysis.demography.invasion import Invasion, invasion
+from ipmfast.analysis.demography.invasion import Invasion
 from ipmfast.analysis.demography.low_density import births_on, establishment_at_low_density, kernel_on, survival_on
 from ipmfast.analysis.ltre.pair import require_same_mesh
 from ipmfast.analysis.sweeps.threshold import as_ends, threshold
@@ -22,6 +21,7 @@ from ipmfast.analysis.years.sensitivity import FEWEST_STEPS, MOST_STEPS, Study
 from ipmfast.api import running
 from ipmfast.api.checked import Checked
 from ipmfast.api.checking import check
+from ipmfast.api.invading import checked_ess, checked_invasion
 from ipmfast.api.sweeping import sweep
 from ipmfast.definition.parameter_table import Ignore
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
@@ -414,7 +414,7 @@ class System:
         >>> thistle.invasion(survival_intercept=-1).invades
         False
         """
-        return invasion(self._checked.matrices(), states, residents, mutant)
+        return checked_invasion(self._checked.matrices(), states, residents, mutant)
 
     def ess(self, parameter: str, between: Sequence[float], state: str | None = None) -> float:
         """Find the evolutionarily stable value of a parameter: that of a resident which no mutant can invade.
@@ -449,7 +449,7 @@ class System:
         >>> round(ipmfast.thistle().discretize().ess("flowering_intercept", (-20, -10)), 1)
         -14.6
         """
-        return ess(self._checked.matrices(), parameter, as_ends(self._discrete, parameter, between), state)
+        return checked_ess(self._checked.matrices(), parameter, as_ends(self._discrete, parameter, between), state)
 
     def bifurcation(
         self, parameter: str, values: ArrayLike, *, burn_in: float = 500, keep: float = 100, start: object = None

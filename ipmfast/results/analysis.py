@@ -330,6 +330,8 @@ class Analysis:
         >>> round(sensitivities.sensitivity["growth_rate"]["survival_intercept"], 3)
         0.142
         """
+        if self._assessment.matrices.feedback:
+            self.equilibrium  # noqa: B018  (for its warnings)
         return sensitivities(self._assessment.matrices, self._assessment.pattern, self.demography)
 
     def plot(self, kind: str = "distribution", name: str | None = None, *, ax: Axes | None = None) -> Axes:

@@ -11,7 +11,6 @@ import numpy as np
 from ipmfast.analysis.algebra.kernel import Kernel, among, plus_outer
 from ipmfast.analysis.algebra.matrices import Matrices, nodes_for
 from ipmfast.analysis.algebra.spectra import below, radius
-from ipmfast.analysis.checks.at_equilibrium import warn_at_equilibrium
 from ipmfast.analysis.demography.forced import own_forcing, shown_values
 from ipmfast.analysis.density.community import Species, at_densities, nodes_of, species_of
 from ipmfast.analysis.density.search import find_equilibria
@@ -92,12 +91,6 @@ class Environment:
         if findings and solution is None:
             self._require_extinction(residents, findings.obstacle)
 
-    def warn_of_flaws(self) -> None:
-        """Of the mesh and the domain, at the residents' densities."""
-        if self.equilibrium:
-            densities = {name: self._values[name] for name in sorted(self._matrices.feedback)}
-            warn_at_equilibrium(self._discrete, densities)
-
     def _require_extinction(self, residents: Sequence[Species], obstacle: str) -> None:
         if obstacle:
             raise InputError(f"no equilibrium of the residents can be given: {obstacle}")
@@ -171,9 +164,8 @@ def invasion(
 
 
 def warn_of_doubts(discrete: Discretisation, environment: Environment) -> None:
-    """Of anything that keeps the residents from staying at their equilibrium, or puts it in doubt."""
+    """Of anything that keeps the residents from staying at their equilibrium."""
     label = discrete.definition.label
-    environment.warn_of_flaws()
     if not environment.is_stable:
         warn(f"{label}: the residents' equilibrium is not stable, so an invader's growth there may not tell its fate.")
     if own_forcing(discrete).names:
