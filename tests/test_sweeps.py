@@ -1,5 +1,6 @@
 """Sweeps of many rows: the fast methods against NumPy and against one analysis at a time, and how work is shared."""
 
+import dataclasses
 import pickle
 import re
 import tracemalloc
@@ -212,6 +213,15 @@ def test_a_second_quantity_does_not_redo_the_first(monkeypatch):
     for quantity in [*GROUP_OF, *GROUP_OF]:
         assert getattr(sweep, quantity).shape == (ROWS,)
     assert sorted(asked) == sorted(set(GROUP_OF.values()))
+
+
+def test_a_sweep_is_a_dataclass_whose_arrays_the_user_may_change():
+    thistle = ipmfast.thistle(delta=5)
+    drawn = around(thistle, 0.02, "survival_intercept")
+    sweep, untouched = (thistle.discretize(30).sweep(**drawn) for _ in range(2))
+    sweep.y[:] = 0
+    assert not sweep.y.any() and sweep.jacobian_radius.tolist() == untouched.jacobian_radius.tolist()
+    assert dataclasses.asdict(sweep)["total"].tolist() == untouched.total.tolist()
 
 
 def test_memory_grows_only_by_the_result():

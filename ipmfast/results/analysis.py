@@ -364,6 +364,8 @@ class Analysis:
         """
         from ipmfast.plots.analyses import plot_analysis
 
+        if kind == "distribution":
+            self.equilibrium  # noqa: B018  (it warns of any flaw at the equilibrium's densities)
         return plot_analysis(self._assessment, kind, name, ax)
 
     def to_dict(self, sensitivity: bool = False) -> dict[str, Any]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ipmfast.analysis.sweeps.models import SweptModels
 from ipmfast.analysis.sweeps.quantities import as_quantity, groups_of, observed_group
 from ipmfast.analysis.theorems.plain_law import PlainLaw
 from ipmfast.errors import InputError, warn
+from ipmfast.support.lazy import cached_property
 from ipmfast.support.optional import optional_library
 from ipmfast.support.validation import as_finite, as_option
 
@@ -23,6 +25,12 @@ if TYPE_CHECKING:
 USUAL_LEVEL = 0.95
 
 
+def _computed_when_asked(quantity: str) -> Any:
+    """The user gets a copy, and so may change it without spoiling the quantities that build on it."""
+    return cached_property(lambda sweep: sweep._models.column(quantity).copy())
+
+
+@dataclass(init=False, repr=False, eq=False)
 class Sweep:
     """The numbers of the analysis for many values of the parameters, as given by `System.sweep`.
 
@@ -36,6 +44,30 @@ class Sweep:
     ----------
     parameters : dict of str to ndarray
         The values of each swept parameter.
+    growth_rate : ndarray
+        Lambda at low density.
+    net_reproductive_rate : ndarray
+        R0 at low density.
+    generation_time : ndarray
+        log R0 / log lambda, in steps.
+    spectral_radius : ndarray
+        The factor by which the population would change in a step, in the long run, with no recruits.
+    gain : ndarray
+        The possible recruits, such as seeds, that one recruit ever yields.
+    stability_radius : ndarray
+        1 / gain: the probability of establishing that would keep the population level.
+    competition_radius : ndarray
+        1 over the competition that one recruit ever exerts.
+    y : ndarray
+        The possible recruits that are produced in a step at the equilibrium.
+    z : ndarray
+        The competition at the equilibrium.
+    total : ndarray
+        The number of individuals at the equilibrium.
+    jacobian_radius : ndarray
+        The factor by which a small disturbance of the equilibrium changes in a step, in the long run.
+    g_zero : ndarray
+        The probability of establishing at low density.
 
     Examples
     --------
@@ -47,60 +79,24 @@ class Sweep:
     [True, True, True]
     """
 
+    parameters: dict[str, np.ndarray]
+    growth_rate: np.ndarray = _computed_when_asked("growth_rate")
+    net_reproductive_rate: np.ndarray = _computed_when_asked("net_reproductive_rate")
+    generation_time: np.ndarray = _computed_when_asked("generation_time")
+    spectral_radius: np.ndarray = _computed_when_asked("spectral_radius")
+    gain: np.ndarray = _computed_when_asked("gain")
+    stability_radius: np.ndarray = _computed_when_asked("stability_radius")
+    competition_radius: np.ndarray = _computed_when_asked("competition_radius")
+    y: np.ndarray = _computed_when_asked("y")
+    z: np.ndarray = _computed_when_asked("z")
+    total: np.ndarray = _computed_when_asked("total")
+    jacobian_radius: np.ndarray = _computed_when_asked("jacobian_radius")
+    g_zero: np.ndarray = _computed_when_asked("g_zero")
+
     def __init__(self, models: SweptModels, is_of_draws: bool) -> None:
         self._models = models
         self._is_of_draws = is_of_draws
         self.parameters = models.parameters
-
-    @property
-    def growth_rate(self) -> np.ndarray:
-        """Lambda at low density."""
-        return self._models.column("growth_rate")
-
-    @property
-    def net_reproductive_rate(self) -> np.ndarray:
-        """R0 at low density."""
-        return self._models.column("net_reproductive_rate")
-
-    @property
-    def generation_time(self) -> np.ndarray:
-        """log R0 / log lambda, in steps."""
-        return self._models.column("generation_time")
-
-    @property
-    def spectral_radius(self) -> np.ndarray:
-        """The factor by which the population would change in a step, in the long run, with no recruits."""
-        return self._models.column("spectral_radius")
-
-    @property
-    def gain(self) -> np.ndarray:
-        """The possible recruits, such as seeds, that one recruit ever yields."""
-        return self._models.column("gain")
-
-    @property
-    def stability_radius(self) -> np.ndarray:
-        """1 / gain: the probability of establishing that would keep the population level."""
-        return self._models.column("stability_radius")
-
-    @property
-    def competition_radius(self) -> np.ndarray:
-        """1 over the competition that one recruit ever exerts."""
-        return self._models.column("competition_radius")
-
-    @property
-    def y(self) -> np.ndarray:
-        """The possible recruits that are produced in a step at the equilibrium."""
-        return self._models.column("y")
-
-    @property
-    def z(self) -> np.ndarray:
-        """The competition at the equilibrium."""
-        return self._models.column("z")
-
-    @property
-    def total(self) -> np.ndarray:
-        """The number of individuals at the equilibrium."""
-        return self._models.column("total")
 
     @property
     def observables(self) -> dict[str, np.ndarray]:
@@ -110,16 +106,6 @@ class Sweep:
         another quantity, such as "gain", is left out.
         """
         return {name: self._models.column(name) for name in observed_group(self._models.discrete.definition)}
-
-    @property
-    def jacobian_radius(self) -> np.ndarray:
-        """The factor by which a small disturbance of the equilibrium changes in a step, in the long run."""
-        return self._models.column("jacobian_radius")
-
-    @property
-    def g_zero(self) -> np.ndarray:
-        """The probability of establishing at low density."""
-        return self._models.column("g_zero")
 
     @property
     def declines_when_rare(self) -> np.ndarray:
