@@ -1,6 +1,5 @@
 """Memory is level and time is linear, in the steps and in the replicates."""
 
-import os
 import subprocess
 import sys
 
@@ -10,16 +9,18 @@ from test_speed import RANDOM_U, simulation
 import ipmfast
 
 RSS_UNITS_PER_MEGABYTE = 1e6 if sys.platform == "darwin" else 1e3  # macOS counts bytes, and Linux kilobytes
+LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def peak_megabytes(*arguments):
     """The most memory that one ipmfast command holds, in a process of its own."""
-    command = [sys.executable, "-m", "ipmfast", *map(str, arguments)]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = status  # tells Popen that the process has been waited for
-    assert process.returncode == 0
-    return usage.ru_maxrss / RSS_UNITS_PER_MEGABYTE
+    # A process starts with the peak of the one that made it, so a small one has to stand between.
+    command = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "ipmfast", *map(str, arguments)]
+    return int(subprocess.run(command, check=True, capture_output=True).stdout) / RSS_UNITS_PER_MEGABYTE
 
 
 @pytest.fixture

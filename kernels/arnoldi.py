@@ -30,7 +30,8 @@ class Matrix(NamedTuple):
 
 
 @inlined
-def _multiply(matrix: Matrix, x: Pointer, out: Pointer) -> None:
+def _multiply(matrix: Matrix, x: Pointer, out: Pointer, backwards: bool) -> None:
+    """Products that take turns at going `backwards` each begin with the entries that are still in the nearest cache."""
     entries, size, width, is_transposed = matrix
     vectors.fill(out, 0.0, width)
     if is_transposed:
@@ -38,7 +39,8 @@ def _multiply(matrix: Matrix, x: Pointer, out: Pointer) -> None:
             out[j] = vectors.dot(advance(entries, j * width), x, width)
         return
     in_fours = size - size % 4
-    for j in range(0, in_fours, 4):
+    for count in range(0, in_fours, 4):
+        j = in_fours - 4 - count if backwards else count
         columns = advance(entries, j * width)
         a, b, c, d = splat(x[j]), splat(x[j + 1]), splat(x[j + 2]), splat(x[j + 3])
         for i in range(0, width, 8):
@@ -115,7 +117,7 @@ def _extend_basis(matrix: Matrix, shares: Pointer, work: _Work, order: int) -> f
     if order > 1:  # the product of the first is the image, which is at hand
         for i in range(0, width, 8):
             store(work.spare, i, load(last, i) * load(shares, i))
-        _multiply(matrix, work.spare, new)
+        _multiply(matrix, work.spare, new, order % 2 == 1)
     else:
         vectors.copy(work.image, new, width)
         vectors.scale(new, last[0], width)
@@ -174,7 +176,7 @@ def _step(matrix: Matrix, shares: Pointer, image: Pointer) -> float:
     for i in range(matrix.size):
         if shares[i] < LEAST_SHARE:
             shares[i] = LEAST_SHARE
-    _multiply(matrix, shares, image)
+    _multiply(matrix, shares, image, True)
     return vectors.l1_norm(image, matrix.width)
 
 
@@ -193,7 +195,7 @@ def _is_proved(matrix: Matrix, shares: Pointer, work: _Work, growth: float, prec
             keeping_up[i] = 0.0
             some_fade = True
     if some_fade:
-        _multiply(matrix, keeping_up, work.per_share)
+        _multiply(matrix, keeping_up, work.per_share, False)
         for i in range(matrix.size):
             if work.per_share[i] < least * keeping_up[i]:
                 return False

@@ -46,37 +46,48 @@ def _operand(stack: Packed, place: Record, index: int) -> Pointer:
 
 
 @inlined
-def _build(stack: Packed, index: int, matrix: Pointer, column: Pointer) -> None:
-    """The matrix's memory must go on for a vector past its end. `column` is room for one source's entries."""
+def _core_from(stack: Packed, flow: Record, index: int, j: int, room: Pointer) -> Pointer:
+    """The core's entries from the flow's source j. A bell is computed into `room`."""
+    targets = (flow.targets + 7) & ~7
+    if not flow.is_bell:
+        return advance(_operand(stack, flow.core, index), j * targets)
+    at = _operand(stack, flow.at, index)
+    centre = splat(_operand(stack, flow.centre, index)[j])
+    inverse_sd = splat(_operand(stack, flow.inverse_sd, index)[j])
+    for i in range(0, targets, 8):
+        store(room, i, vectors.bell((load(at, i) - centre) * inverse_sd))
+    return room
+
+
+@inlined
+def _build(stack: Packed, index: int, matrix: Pointer, room: Pointer) -> None:
+    """One source at a time, whose entries then stay in the nearest cache. `room` is for as many numbers.
+
+    The matrix's memory must go on for a vector past its end.
+    """
     width = (stack.size + 7) & ~7
-    vectors.fill(matrix, 0.0, stack.size * width + 8)
-    noted = 0
-    for flow in stack.flows:
-        by_source = _operand(stack, flow.by_source, index)
-        by_target = _operand(stack, flow.by_target, index)
-        core = _operand(stack, flow.core, index)
-        at = _operand(stack, flow.at, index)
-        targets = (flow.targets + 7) & ~7
-        for j in range(flow.sources):
-            own = advance(core, j * targets)
-            if flow.is_bell:
-                own = column
-                centre = splat(_operand(stack, flow.centre, index)[j])
-                inverse_sd = splat(_operand(stack, flow.inverse_sd, index)[j])
-                for i in range(0, targets, 8):
-                    store(column, i, vectors.bell((load(at, i) - centre) * inverse_sd))
-            place = advance(matrix, (flow.first_source + j) * width + flow.first_target)
-            rate = by_source[j]
-            running = splat(0.0)
-            for i in range(0, targets, 8):
-                entries = load(own, i) * load(by_target, i) * splat(rate)
-                store(place, i, load(place, i) + entries)
-                running = running + entries
-            last = flow.targets - 1
-            stack.notes[index, 0, noted + j] = total(running)
-            stack.notes[index, 1, noted + j] = own[0] * by_target[0] * rate
-            stack.notes[index, 2, noted + j] = own[last] * by_target[last] * rate
-        noted += flow.sources
+    noted_sources = stack.notes.shape[2]
+    for source in range(stack.size):
+        entries = advance(matrix, source * width)
+        vectors.fill(entries, 0.0, width + 8)
+        notes = advance(pointer(stack.notes), index * NOTED * noted_sources)
+        for flow in stack.flows:
+            j = source - flow.first_source
+            if 0 <= j < flow.sources:
+                core = _core_from(stack, flow, index, j, room)
+                by_target = _operand(stack, flow.by_target, index)
+                rate = _operand(stack, flow.by_source, index)[j]
+                place = advance(entries, flow.first_target)
+                running = splat(0.0)
+                for i in range(0, flow.targets, 8):
+                    added = load(core, i) * load(by_target, i) * splat(rate)
+                    store(place, i, load(place, i) + added)
+                    running = running + added
+                last = flow.targets - 1
+                notes[j] = total(running)
+                notes[noted_sources + j] = core[0] * by_target[0] * rate
+                notes[2 * noted_sources + j] = core[last] * by_target[last] * rate
+            notes = advance(notes, flow.sources)
 
 
 @kernel

@@ -72,6 +72,15 @@ def test_draws_of_soay_agree_with_numpy(cells, taken_alone):
     assert not taken_alone
 
 
+@pytest.mark.filterwarnings("ignore::ipmfast.ModelWarning")
+@pytest.mark.parametrize("farthest", [1.5, 1.9])
+def test_a_mean_that_shifts_a_little_or_a_lot_agrees_with_numpy(farthest):
+    intercepts = np.linspace(1.3, farthest, ROWS)
+    rates = ipmfast.load("soay").discretize(60).sweep(growth_intercept=intercepts).growth_rate
+    for row in (0, -1):
+        assert rates[row] == pytest.approx(soay_by_numpy(60, -9.65, intercepts[row], 0.0799)[0], rel=1e-9)
+
+
 def soay_with(survival=None, size=None, eviction="lost", **parameters):
     def edit(parts):
         parts["parameters"] |= parameters

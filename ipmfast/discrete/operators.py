@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 PIECE = 2**20  # entries built at a time
 PYTHON_PIECE = 2**16  # entries in one call of a Python kernel, whose arrays then stay in the processor's cache
 SMALL_BLOCK = 2**14  # entries up to which NumPy builds a block sooner than a program for it is assembled
-LARGE_BLOCK = 2**22  # entries from which it pays to find out where a kernel vanishes
+LARGE_BLOCK = 2**20  # entries from which it pays to find out where a kernel vanishes
 MOST_GROUPS = 512  # along each side of such a block
 TALL = 256  # rows that are taken together where possible, since each part of a matrix evaluates its columns' rates
 SMALL_STRIP = 2**16  # entries that take as long to build as setting up to build them

@@ -17,6 +17,7 @@ from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Axis, Mesh
 from ipmfast.discrete.operators import block
 from ipmfast.discrete.terms import Term, of_kind
+from ipmfast.engine.tilt import Tilted, tilted
 from ipmfast.language.distributions import FAMILIES
 from ipmfast.language.functions import evaluate
 from ipmfast.language.graph import Expr, X, call, name, remembered, substitute
@@ -58,6 +59,7 @@ class Blueprint:
         self.values = when_rare(discrete)
         self.equations = discrete.equations(swept)
         self._fixed_cores: dict[tuple[Expr, Axis, Axis], np.ndarray] = {}
+        self._tilted: dict[Term, Tilted | None] = {}
 
     @property
     def numbers_per_row(self) -> int:
@@ -69,6 +71,15 @@ class Blueprint:
             is_stored = not term.core.names.isdisjoint(self.swept) and not _is_plain_bell(term.core)
             numbers += sources * targets if is_stored else sources + targets
         return numbers
+
+    def tilted(self, term: Term) -> Tilted | None:
+        if term.core.names.isdisjoint(self.swept):
+            return None
+        if term not in self._tilted:
+            axes = self.mesh.axes
+            sizes = {"x": axes[term.transition.source or 0], "x_next": axes[term.transition.target]}
+            self._tilted[term] = tilted(term, self.swept, self.values, sizes)
+        return self._tilted[term]
 
     def stored(self, core: Expr, sources: Axis, targets: Axis, swept: Columns) -> np.ndarray:
         """A function of both sizes, as [row, source, target]."""
@@ -106,7 +117,7 @@ class Rows:
         self.is_valid = np.ones(self.count, dtype=bool)
         self._values = {**blueprint.values, **{key: column[:, None] for key, column in swept.items()}}
         self._known: dict[tuple[str, Axis], dict[Expr, np.ndarray]] = {}  # the parts evaluated on each axis
-        self._flows: dict[int, Flow] = {}  # by the term's id
+        self._flows: dict[Term, Flow] = {}
 
     def along(self, expr: Expr, size: str, axis: Axis) -> np.ndarray:
         """A function of one size, as [row, node]."""
@@ -126,9 +137,15 @@ class Rows:
         return of_kind(self.blueprint.equations.flows, *kinds)
 
     def flow_of(self, term: Term) -> Flow:
-        if id(term) not in self._flows:
-            self._flows[id(term)] = self._evaluated(term)
-        return self._flows[id(term)]
+        if term not in self._flows:
+            self._flows[term] = self._evaluated(term)
+        return self._flows[term]
+
+    def quickest_flow_of(self, term: Term) -> Flow:
+        """The same entries. A normal kernel whose mean only shifts is a stored one between two exponentials."""
+        shifted = self.blueprint.tilted(term)
+        is_safe = shifted is not None and np.all(evaluate(shifted.is_safe, self._values))
+        return self.flow_of(shifted.term if shifted and is_safe else term)
 
     def _evaluated(self, term: Term) -> Flow:
         source = term.transition.source or 0

@@ -133,12 +133,17 @@ class Job:
             solved = method.solve(swept, batch.groups, known, batch.checked)
         except (InputError, np.linalg.LinAlgError):  # the row that is to blame will say so when taken by itself
             return rows
-        for name, column in solved.columns.items():
-            outcome.columns[name][taken] = column
+        all_are_sound = bool(solved.is_sound.all())
+        if is_whole_batch and all_are_sound:
+            outcome.columns.update(solved.columns)  # which spares a copy
+        else:
+            for name, column in solved.columns.items():
+                outcome.columns[name][taken] = column
         if batch.checked:
+            sound = slice(None) if all_are_sound else solved.is_sound
             breaches = [~rows_within(limit, self._discrete.mesh, self._values, swept) for limit in self._allowed]
-            signs = [_among(sign, solved.is_sound) for sign in [*solved.signs, *breaches]]
-            outcome.kinds.add(batch.first + rows[solved.is_sound], signs, _among(solved.ranks, solved.is_sound))
+            *signs, ranks = (_among(sign, sound) for sign in [*solved.signs, *breaches, solved.ranks])
+            outcome.kinds.add(batch.first + rows[sound], signs, ranks)
         if batch.checked_at_equilibrium and solved.densities:
             for place in np.flatnonzero(solved.is_sound):
                 densities = {name: float(column[place]) for name, column in solved.densities.items()}
@@ -162,8 +167,8 @@ class Job:
             self._check_equilibrium(batch, row, assessment.densities, outcome)
 
 
-def _among(sign: Sign, is_kept: np.ndarray) -> Sign:
+def _among(sign: Sign, kept: slice | np.ndarray) -> Sign:
+    """A sign of one entry stands for all the rows."""
     if isinstance(sign, bool):
         return sign
-    for_each_row = np.broadcast_to(sign, len(is_kept))
-    return for_each_row if is_kept.all() else for_each_row[is_kept]
+    return sign if len(sign) == 1 else sign[kept]

@@ -72,7 +72,9 @@ class Small:
                 columns |= _balance_and_stability(A, b, c, batch.weights("z"), g)
                 signs.append(columns["spectral_radius"] >= 1 - TIE)
         return Solved(
-            columns={name: np.broadcast_to(column, count + spare)[:count] for name, column in columns.items()},
+            columns={
+                name: column[:count] if column.ndim else np.full(count, column) for name, column in columns.items()
+            },
             is_sound=is_sound[:count],
             signs=[sign if isinstance(sign, bool) else sign[:count] for sign in signs],
             ranks=False,

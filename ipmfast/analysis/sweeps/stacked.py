@@ -141,7 +141,7 @@ class _Algebra:
 
     def _stack(self, terms: Sequence[Term], more: Sequence[Flow] = ()) -> Stack:
         rows = self._rows
-        return Stack([*map(rows.flow_of, terms), *more], rows.count, rows.mesh.size)
+        return Stack([*map(rows.quickest_flow_of, terms), *more], rows.count, rows.mesh.size)
 
     def _settled(self, stack: Stack, pairs: Pairs | None = None) -> Pairs:
         """The leading pairs, with those that the quick method has not proved taken one at a time."""

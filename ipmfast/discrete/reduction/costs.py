@@ -6,7 +6,7 @@ They are counted and not timed, so that the same run takes the same route on any
 from __future__ import annotations
 
 from ipmfast.discrete.terms import SIZES
-from ipmfast.language.graph import Expr
+from ipmfast.language.graph import Expr, remembered
 
 STORED_ENTRY = 1e-10  # seconds to multiply by one entry of a stored matrix
 SETTING_UP = 8e-5  # seconds to begin evaluating an expression, and as much again for every ten operations
@@ -24,6 +24,7 @@ _OPERATIONS = {
 }
 
 
+@remembered
 def seconds_per_entry(expr: Expr) -> float:
     """To evaluate it at one point. In a function of both sizes, only the parts in both count."""
     sizes = expr.names & SIZES
