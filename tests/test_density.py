@@ -64,7 +64,10 @@ def test_oenothera_is_that_of_ellner_childs_and_rees(by_recruitment):
 
 
 def test_oenothera_has_the_ess_of_ellner_childs_and_rees():
-    assert oenothera().ess("f0", (-30, -20)) == pytest.approx(-24.92352334, abs=5e-9)
+    best = oenothera().ess("f0", (-30, -20))
+    assert best == pytest.approx(-24.92352334, abs=5e-9)
+    uncrowded = ipmfast.load(MODELS / "oenothera.toml", f0=best).discretize()
+    assert uncrowded.analyze().net_reproductive_rate == pytest.approx(2.059626587, abs=5e-10)
 
 
 def test_two_grasses_coexist_as_in_adlers_model():
