@@ -153,6 +153,9 @@ PERIODS = {
     "t": "trend",
     "cos(3.14159 * t)": "trend",  # it alternates, with a swing that fades over half a million steps
     "sin(6.2832 * t / 4)": "trend",
+    "sin(t) * sin(1.00001 * t)": "trend",  # the two go out of step over half a million steps
+    "sin(2 * pi * t / 12) + cos(0.5236 * t)": "trend",
+    "sin(t) * cos(2 * t) + sin(1.3 * t)": None,
     "t % 1e6 == 999999": "trend",
     "t % 4 + 1e-12 * t": "trend",
     "where(t < 1e9, t % 2, 0)": "trend",

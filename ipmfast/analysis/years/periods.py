@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Collection, Mapping
 from fractions import Fraction
@@ -28,6 +29,7 @@ class Course(NamedTuple):
 
     slope: float
     period: int | None  # after which that something repeats; None if it does not
+    waves: frozenset[float] = frozenset()  # the turns in a step of each sine, cosine and floor within it
 
 
 CONSTANT = Course(0.0, 1)
@@ -37,7 +39,9 @@ IRREGULAR = Course(0.0, None)
 def with_trend(signals: Forcing, names: Collection[str]) -> list[str]:
     """Those of these signals that use t in a way that is not known to stay alike, and so give no long-run rate."""
     courses = _courses(signals)
-    return [name for name in sorted(names) if not _stays_alike(courses[name])]
+    waves = {name: course.waves for name in names if (course := courses[name]) and course.waves}
+    beating = waves.keys() if _beat_slowly(frozenset().union(*waves.values())) else ()
+    return [name for name in sorted(names) if name in beating or not _stays_alike(courses[name])]
 
 
 def period_of(signals: Forcing, names: Collection[str]) -> int | None:
@@ -88,7 +92,10 @@ def _course_of(signal: Expr, of_names: Mapping[str, Course | None], parameters: 
             courses[part] = CONSTANT
             numbers[part] = evaluate(part, parameters)
         else:
-            courses[part] = _course_of_operation(part, [courses[argument] for argument in part.args], numbers)
+            arguments = [courses[argument] for argument in part.args]
+            course = _course_of_operation(part, arguments, numbers)
+            inner_waves = [argument.waves for argument in arguments if argument]
+            courses[part] = course and course._replace(waves=course.waves.union(*inner_waves))
     return courses[signal]
 
 
@@ -137,9 +144,20 @@ def _with_wave(course: Course, turns_per_step: float) -> Course | None:
     if not math.isfinite(turns_per_step):
         return None
     fraction = Fraction(turns_per_step).limit_denominator(LONGEST_PERIOD)
+    wave = frozenset([turns_per_step])
     if abs(fraction - turns_per_step) <= ROUNDING * abs(turns_per_step):
-        return _periodic(course.slope, course.period, fraction.denominator)
-    return None if _drifts_slowly(turns_per_step) else Course(course.slope, None)
+        return _periodic(course.slope, course.period, fraction.denominator)._replace(waves=wave)
+    return None if _drifts_slowly(turns_per_step) else Course(course.slope, None, wave)
+
+
+def _beat_slowly(waves: Collection[float]) -> bool:
+    """Whether two waves, or one and the double of another, are so nearly in step that they drift apart only slowly."""
+    for one, other in itertools.permutations(waves, 2):
+        turns = one + other * np.array([-2, -1, 1, 2])
+        drifts = np.abs(turns - turns.round())
+        if ((drifts > ROUNDING * (abs(one) + 2 * abs(other))) & (drifts < 1 / LONGEST_PERIOD - ROUNDING)).any():
+            return True
+    return False
 
 
 def _drifts_slowly(turns_per_step: float) -> bool:
