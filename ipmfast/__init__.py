@@ -27,7 +27,8 @@ if not os.path.isdir(os.path.join(__path__[0], "kernels")):
 # waits for none of NumPy, Numba and h5py.
 _HOMES = {
     "errors": ("InputError", "ModelWarning"),
-    "api.model": ("Model", "load", "lure", "thistle", "veratrum"),
+    "api.lure": ("lure",),
+    "api.model": ("Model", "load", "thistle", "veratrum"),
     "api.matrix": ("matrix",),
     "api.system": ("System", "ltre"),
     "api.run_files": ("open", "resume"),
@@ -108,8 +109,9 @@ if TYPE_CHECKING:
     from ipmfast.analysis.theorems.condition import Condition
     from ipmfast.analysis.theorems.equilibria import Equilibrium
     from ipmfast.analysis.years.growth import ForcedGrowth
+    from ipmfast.api.lure import lure
     from ipmfast.api.matrix import matrix
-    from ipmfast.api.model import Model, load, lure, thistle, veratrum
+    from ipmfast.api.model import Model, load, thistle, veratrum
     from ipmfast.api.run_files import open, resume
     from ipmfast.api.system import System, ltre
     from ipmfast.errors import InputError, ModelWarning

@@ -16,3 +16,19 @@ settings.load_profile("seeded")
 def in_scratch_folder_and_always_reducing(tmp_path, monkeypatch):
     monkeypatch.setattr("ipmfast.engine.nodes.SEARCH_SHARE", 1e9)  # or runs as short as these would skip the nodes
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def taken_alone(monkeypatch):
+    """The values of each row of a sweep that no fast method has taken."""
+    from ipmfast.analysis.sweeps import job
+
+    rows = []
+    matrices_at = job.matrices_at
+
+    def noting(discrete, changes):
+        rows.append(changes)
+        return matrices_at(discrete, changes)
+
+    monkeypatch.setattr(job, "matrices_at", noting)
+    return rows

@@ -10,7 +10,7 @@ from typing import TextIO
 
 import numpy as np
 
-from ipmfast.analysis.sweeps.quantities import as_quantity
+from ipmfast.analysis.sweeps.quantities import as_quantity, count_of
 from ipmfast.api.sweeping import sweep_table
 from ipmfast.api.system import System, discretisation_of
 from ipmfast.cli.values import read_ignored
@@ -59,7 +59,7 @@ def _cell(value: float) -> str:
 
 def intervals_text(sweep: Sweep, table: Mapping[str, np.ndarray], level: float) -> str:
     """The median and the interval of each quantity in the table, whose first columns are the parameters."""
-    rows = len(next(iter(table.values())))
+    rows = count_of(table)
     heading = "1 row" if rows == 1 else f"{rows:,} rows"
     lines = [f"{heading:24}{'median':>12}   {100 * level:g}% interval"]
     for name, values in list(table.items())[len(sweep.parameters) :]:

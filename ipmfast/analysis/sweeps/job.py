@@ -74,7 +74,6 @@ class Job:
         self._discrete = discrete
         self._box = box
         self._is_small = is_small
-        self._pieces = meshes
         self._meshes = [discrete.mesh.reduced(pieces) for pieces in meshes]
         self._stacked: dict[int, Stacked] = {}  # by level, when first needed
         self._values = when_rare(discrete)
@@ -86,7 +85,7 @@ class Job:
         self._allowed = doubtful_limits(allowed, discrete.mesh, self._values, box) if is_fast else []
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Job, (self._discrete, self._box, self._is_small, self._pieces)
+        return Job, (self._discrete, self._box, self._is_small, [mesh.pieces for mesh in self._meshes])
 
     @property
     def rows_per_batch(self) -> int:

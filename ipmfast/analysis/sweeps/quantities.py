@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +38,7 @@ def needs_equilibrium(groups: Collection[Group]) -> bool:
     return not set(groups) <= {GROWTH, GENERATIONS}
 
 
-def count_of(columns: Columns) -> int:
+def count_of(columns: Mapping[str, np.ndarray]) -> int:
     """The number of rows."""
     return len(next(iter(columns.values())))
 
