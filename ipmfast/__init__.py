@@ -17,7 +17,7 @@ import importlib
 import os
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # In a clone, kernels/ and data/ lie beside the package and are linked into it. On Windows, git makes no links.
 if not os.path.isdir(os.path.join(__path__[0], "kernels")):
