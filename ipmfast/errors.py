@@ -99,6 +99,11 @@ def located(where: str) -> Iterator[None]:
         raise
 
 
+def without_place(where: str, error: InputError | str) -> str:
+    """A message without the place that `located` put in front, so that it can be part of a longer one."""
+    return str(error).removeprefix(f"{where}: ")
+
+
 def quoted(value: object) -> str:
     """A user's text in quotes, cut short and with control characters made visible."""
     text = "".join(_visible(character) for character in str(value)[:LONGEST_EXAMINED])

@@ -156,6 +156,8 @@ def test_the_limit_under_convergent_forcing():
     assert found.limit(0.8).total == pytest.approx(found.equilibrium.total / 0.8) == run.total[-1, 0]
     with pytest.raises(InputError, match="no theorem gives the limit"):
         load("refuge").discretize().analyze().limit(2)
+    with pytest.raises(InputError, match=r"limit\(\) is for a model with a \[recruitment\]"):
+        load("soay").discretize().analyze().limit(2)
 
 
 def test_sensitivities():

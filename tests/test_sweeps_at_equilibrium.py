@@ -75,6 +75,13 @@ def test_rows_that_share_their_start_are_taken_together(taken_alone):
     assert not taken_alone
 
 
+def test_a_table_of_totals_and_jacobians_seeks_each_equilibrium_once(taken_alone):
+    sweep = stunted(0).sweep(stunting=[0, 1e-9])
+    taken_alone.clear()
+    assert sweep.to_pandas("total", "jacobian_radius").notna().all(axis=None)
+    assert len(taken_alone) == 2
+
+
 def stunted(stunting, births="exp(-0.01 * N)"):
     """In a crowd, plants shrink until they fall out of the domain."""
     flow = {"from": "plants", "to": "plants"}

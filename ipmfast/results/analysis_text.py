@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.forced import names_in_flows, shown_values
-from ipmfast.analysis.density.words import stability_in_words
+from ipmfast.analysis.density.description import stability_in_words
 from ipmfast.analysis.theorems.assumptions import CONCAVE, N3_THROUGHOUT, NON_NEGATIVE, WEAK_COMPETITION
 from ipmfast.analysis.theorems.verdict import bounds_meet
 from ipmfast.analysis.years.verdict import ForcedAssessment

@@ -303,6 +303,5 @@ def table_of(sweep: Sweep, quantities: Sequence[str] = ()) -> dict[str, np.ndarr
     models = sweep._models
     names = [as_quantity(models.discrete.definition, name) for name in quantities] or models.main_quantities()
     parameters = {f"{name}_parameter" if name in names else name: values for name, values in sweep.parameters.items()}
-    return {
-        name: values.ravel() for name, values in (parameters | {name: models.column(name) for name in names}).items()
-    }
+    columns = parameters | models.columns(names)
+    return {name: values.ravel() for name, values in columns.items()}

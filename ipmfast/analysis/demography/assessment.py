@@ -14,8 +14,8 @@ from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.resolvent import resolvent
 from ipmfast.analysis.demography.life_history import Demography
 from ipmfast.analysis.demography.low_density import establishment_at_low_density
+from ipmfast.analysis.density.description import in_words
 from ipmfast.analysis.density.search import Findings, find_equilibria
-from ipmfast.analysis.density.words import in_words
 from ipmfast.analysis.theorems.equilibria import Balance, Equilibrium, reciprocal
 from ipmfast.analysis.theorems.finding import Finding
 from ipmfast.analysis.theorems.linear_verdict import judge_linear
@@ -165,6 +165,11 @@ class Assessment:
 
     def limit(self, u: float) -> Equilibrium:
         """Where the state tends from any start, if the forcing tends to this u and the immigration to 0."""
+        if "u" not in self.discrete.definition.parameters:
+            raise InputError(
+                "limit() is for a model with a [recruitment], whose environment is u; this one has none. For the "
+                "long run of any model, see the analysis's equilibrium and growth_rate."
+            )
         final_u, _ = read_ranges(self.matrices, {"u": u})["u"]
         final_matrices = Matrices(
             self.discrete, self.matrices.mesh, {**self.matrices.values, "u": final_u}, closed=True

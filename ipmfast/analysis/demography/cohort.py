@@ -32,9 +32,8 @@ def newborns_of(matrices: Matrices, parents: np.ndarray | None) -> np.ndarray:
     if parents is None:
         raise matrices.discrete.fault("nobody is born in the long run, so give the cohort's sizes as its start.")
     full_mesh = matrices.discrete.mesh
-    return moved(matrices, "reproduction", parents, matrices.mesh, full_mesh) + recruits_on(
-        matrices, full_mesh, parents
-    )
+    born = moved(matrices, "reproduction", parents, matrices.mesh, full_mesh)
+    return born + recruits_on(matrices, full_mesh, parents)
 
 
 def given_cohort(discrete: Discretisation, start: object) -> np.ndarray:

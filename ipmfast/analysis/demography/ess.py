@@ -11,9 +11,9 @@ from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.spectra import Spectrum, below, radius
 from ipmfast.analysis.demography.invasion import Environment, named_species, species_with, warn_of_doubts
 from ipmfast.analysis.demography.smoothness import moving_jumps, switches
+from ipmfast.analysis.demography.variants import variant_of
 from ipmfast.analysis.density.community import nodes_of, species_of
-from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.errors import InputError, located, warn
+from ipmfast.errors import InputError, located, warn, without_place
 
 RESIDENTS = 13  # spread over the range, between which selection is seen to turn
 MUTANTS = 41  # spread over the range, which try to invade the answer
@@ -30,22 +30,22 @@ def ess(matrices: Matrices, parameter: str, ends: tuple[float, float], state: st
     discrete = matrices.discrete
     with located(discrete.definition.label):
         selection = _Selection(matrices, parameter, ends, state)
-        singular = selection.singular_values()
-        invaders = {value: selection.best_invader(value) for value in singular}
+        attracts = selection.singular_values()
+        invaders = {value: selection.best_invader(value) for value in attracts}
         stable = [value for value, invader in invaders.items() if invader is None]
         if len(stable) > 1:
             shown = ", ".join(f"{value:.9g}" for value in stable)
             raise InputError(f"{parameter} has several ESSs in the range, at {shown}; narrow it to one.")
         if not stable:
-            value = max(singular, key=singular.__getitem__)
-            kind = "and leads there, so the population may branch" if singular[value] else "and leads away from there"
+            value = max(attracts, key=lambda each: attracts[each])  # one that attracts, if there is any
+            kind = "and leads there, so the population may branch" if attracts[value] else "and leads away from there"
             raise InputError(
                 f"no ESS was found. Selection on {parameter} stops at {value:.9g}, {kind}: a mutant with "
                 f"{invaders[value]:.6g} can invade it."
             )
     (value,) = stable
     warn_of_doubts(discrete, selection.environment(value))
-    if not singular[value]:
+    if not attracts[value]:
         label = discrete.definition.label
         warn(f"{label}: no mutant invades {parameter} = {value:.6g}, but from nearby values evolution leads away.")
     return value
@@ -81,11 +81,10 @@ class _Selection:
     def _environment(self, resident: float) -> Environment:
         own = self._discrete
         with located(f"at {self._parameter} = {resident:g}"):
-            definition = own.definition.with_parameters({self._parameter: resident})
             try:
-                return Environment(Matrices.of(Discretisation(definition, own.cells, own.rule.kind)), self._everyone)
+                return Environment(Matrices.of(variant_of(own, {self._parameter: resident})), self._everyone)
             except InputError as error:
-                raise InputError(str(error).removeprefix(f"{own.definition.label}: ")) from None
+                raise InputError(without_place(own.definition.label, error)) from None
 
     def slope(self, resident: float) -> float:
         """Of a mutant's growth rate in its parameter, at the resident's value. NaN if the resident dies out."""
@@ -107,6 +106,7 @@ class _Selection:
         margin = 3 * STEP * self._width  # so that no mutant lies outside the range
         residents = np.linspace(self._low + margin, self._high - margin, RESIDENTS).tolist()
         slopes = {resident: self.slope(resident) for resident in residents}
+        # A slope of NaN is kept, so that no pair of neighbours spans a resident that dies out.
         selected = [value for value in residents if not abs(slopes[value]) * self._width <= NO_SELECTION]
         singular = {}
         for left, right in itertools.pairwise(selected):

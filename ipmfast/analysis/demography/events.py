@@ -91,7 +91,7 @@ def first_reaching(matrices: Matrices, at_birth: np.ndarray, goal: object, state
 
 
 def fatal_event(matrices: Matrices, at_birth: np.ndarray, rate: object, state_name: str | None) -> Event:
-    """Likewise."""
+    """As `first_reaching`, for an event whose chance at each census is the `rate`."""
     discrete = matrices.discrete
     state = _state_of_event(discrete.definition, state_name)
     written = _read_function(discrete.definition, state, rate)

@@ -326,15 +326,19 @@ class Demography:
         return self._matrices.discrete.definition.is_split
 
     @property
+    def _anyone_breeds(self) -> bool:
+        return bool(self._births.any(axis=0).any())
+
+    @property
     def _stable_distribution_breeds(self) -> bool:
-        return bool(self._births.any(axis=0).any() and (self._births @ self._stable_on_nodes).sum() > NO_BIRTHS)
+        return bool(self._anyone_breeds and (self._births @ self._stable_on_nodes).sum() > NO_BIRTHS)
 
     @cached_property
     def _parents(self) -> np.ndarray | None:
         """The counts on the nodes whose offspring are the typical newborns. None if there are no newborns."""
         if self._stable_distribution_breeds:
             return self._stable_on_nodes
-        if not self._births.any(axis=0).any() or not self.net_reproductive_rate:
+        if not self._anyone_breeds or not self.net_reproductive_rate:
             return None
         # The stable distribution is all past reproduction, so the parents are a whole generation.
         is_endless = self.net_reproductive_rate == np.inf

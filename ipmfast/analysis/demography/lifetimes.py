@@ -18,7 +18,7 @@ from ipmfast.analysis.algebra.resolvent import Resolvent, resolvent
 from ipmfast.analysis.algebra.spectra import DENSE, perron, radius
 from ipmfast.support.lazy import cached_property
 
-GENERATIONS = 100  # in which the newborns' sizes usually settle
+MOST_GENERATIONS = 100  # in which the newborns' sizes usually settle
 LOG_LIMIT = 256.0  # an R0 below exp(-this) counts as 0
 
 
@@ -66,7 +66,7 @@ class Lifetimes:
 
         if is_signed(births) or is_signed(self._matrices.survival):
             return leading_pair(offspring, size)
-        return perron_root.by_plain_steps(offspring, size, GENERATIONS) or self._generation_by_root(births)
+        return perron_root.by_plain_steps(offspring, size, MOST_GENERATIONS) or self._generation_by_root(births)
 
     def _generation_by_root(self, births: Kernel) -> Eigenpair:
         """For generations that never settle. R0 is the number that makes P + F / R0 have a growth rate of 1."""

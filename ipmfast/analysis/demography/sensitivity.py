@@ -132,8 +132,8 @@ def sensitivities(
     without_derivative = unserved | moving_jumps(matrices) | matrices.discrete.rule.fixed_lists
     solution = find_equilibria(matrices).main if matrices.feedback and only is None else None
     if solution:
-        solution, more = _safe_solution(solution)
-        without_derivative |= more
+        solution, at_its_densities = _safe_solution(solution)
+        without_derivative |= at_its_densities
     results = _Results(matrices, demography, growth_only=only is not None, solution=solution)
     doubtful = may_jump_in(matrices) - without_derivative
     sensitivity: dict[str, dict[str, float]] = {result: {} for result in results.values}
@@ -159,7 +159,7 @@ class _Results:
         self._demography = demography
         self._solution = solution
         self.values = {} if growth_only else self._of_equilibrium_at(matrices)
-        self._of_equilibrium = list(self.values)
+        self._equilibrium_names = list(self.values)
         if demography:
             self.values["growth_rate"] = demography.growth_rate
 
@@ -194,10 +194,10 @@ class _Results:
         """Each result at `high` less that at `low`; all NaN if the model is not valid at one of them."""
         changes = {}
         try:
-            if self._of_equilibrium:
+            if self._equilibrium_names:
                 before = self._of_equilibrium_at(low)
                 after = self._of_equilibrium_at(high)
-                changes = {key: after.get(key, np.nan) - before.get(key, np.nan) for key in self._of_equilibrium}
+                changes = {key: after.get(key, np.nan) - before.get(key, np.nan) for key in self._equilibrium_names}
             if self._demography:
                 changes["growth_rate"] = self._demography.change_in_growth(high, low)
         except InputError:
@@ -211,7 +211,8 @@ def _safe_solution(solution: Solution) -> tuple[Solution | None, set[str]]:
     moving = moving_jumps(matrices)
     if moving & matrices.feedback:  # the density moves a jump, and every parameter moves the density
         return None, set()
-    return (solution if matrices is solution.matrices else find_on_these_nodes(matrices).main), unserved | moving
+    on_safe_nodes = solution if matrices is solution.matrices else find_on_these_nodes(matrices).main
+    return on_safe_nodes, unserved | moving
 
 
 def _on_safe_nodes(matrices: Matrices) -> tuple[Matrices, set[str]]:

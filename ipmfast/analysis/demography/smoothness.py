@@ -22,7 +22,7 @@ FEW_SIZES = 50  # whose largest value a step later gives the scale of a function
 BISECTIONS = 60  # more than a float has bits, so the two sides of a threshold end up adjacent
 NO_JUMP = 1e-9  # relative to the function's largest value; a smaller difference across a threshold is rounding
 
-_THRESHOLDS = ("<", "<=", "floor")
+THRESHOLDS = ("<", "<=", "floor")  # the operations whose value jumps as an argument passes some level
 
 
 class _Function(NamedTuple):
@@ -95,7 +95,7 @@ def _taken_over_mesh(matrices: Matrices) -> Iterator[_Function]:
 def _thresholds_of_size(root: Expr) -> list[Expr]:
     """Without the tests that only choose between two formulas for the same thing."""
     live = dict.fromkeys(part for size in sorted(SIZES) for part in live_parts(root, size))
-    return [part for part in live if part.op in _THRESHOLDS]
+    return [part for part in live if part.op in THRESHOLDS]
 
 
 def _python_calls(functions: list[_Function]) -> Iterator[_Function]:

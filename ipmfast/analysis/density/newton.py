@@ -63,36 +63,59 @@ def joined(*parts: Points) -> Points:
 
 def solve(respond: Responder, guesses: Points) -> Points:
     """The different solutions to which the guesses lead. A density that is 0 in a guess is held there."""
-    models = guesses.models
-    points = guesses.points.copy()
-    if not len(points):
+    if not len(guesses.points):
         return guesses
     with np.errstate(all="ignore"):
-        response = respond(models, points)
-        errors = _errors(points, response)
-        moving = np.flatnonzero(_size(errors) > EXACT)
+        iterates = _Iterates(respond, guesses)
+        moving = iterates.inexact_among(np.arange(len(guesses.points)))
         for _ in range(MOST_ITERATIONS):
             if not len(moving):
                 break
-            steps = _steps(respond, Points(models, points).where(moving), _among(response, moving))
-            waiting = moving
-            for _ in range(MOST_HALVINGS):
-                trials = points[waiting] * np.exp(steps)
-                answer = respond(models[waiting], trials)
-                new_errors = _errors(trials, answer)
-                is_nearer = _size(new_errors) < (1 - LEAST_PROGRESS) * _size(errors[waiting])
-                for known, new in zip((points, errors, *response), (trials, new_errors, *answer), strict=True):
-                    known[waiting[is_nearer]] = new[is_nearer]
-                is_stuck = ~is_nearer & (_size(errors[waiting]) <= SOLVED)
-                moving = np.setdiff1d(moving, waiting[is_stuck])
-                is_waiting = ~is_nearer & ~is_stuck
-                waiting = waiting[is_waiting]
-                steps = steps[is_waiting] / 2
-                if not len(waiting):
-                    break
-            moving = np.setdiff1d(moving, waiting)
-            moving = moving[_size(errors[moving]) > EXACT]
-        return _different(Points(models, points).where(_size(errors) <= SOLVED))
+            moving = iterates.inexact_among(iterates.advance(moving))
+        return _different(iterates.solved())
+
+
+class _Iterates:
+    """The best point so far from each guess. The methods take and give the numbers of some guesses."""
+
+    def __init__(self, respond: Responder, guesses: Points) -> None:
+        self._respond = respond
+        self._at = Points(guesses.models, guesses.points.copy())
+        self._response = respond(*self._at)
+        self._errors = _errors(self._at.points, self._response)
+
+    def inexact_among(self, chosen: np.ndarray) -> np.ndarray:
+        return chosen[_size(self._errors[chosen]) > EXACT]
+
+    def solved(self) -> Points:
+        return self._at.where(_size(self._errors) <= SOLVED)
+
+    def advance(self, moving: np.ndarray) -> np.ndarray:
+        """Take a step from each, halved until it brings the point nearer. Returns those that came nearer."""
+        steps = _steps(self._respond, self._at.where(moving), _among(self._response, moving))
+        has_moved = np.zeros(len(self._errors), dtype=bool)
+        waiting = moving
+        for _ in range(MOST_HALVINGS):
+            has_moved[waiting] = self._move_if_nearer(waiting, steps)
+            tries_again = ~has_moved[waiting] & (_size(self._errors[waiting]) > SOLVED)
+            waiting = waiting[tries_again]
+            steps = steps[tries_again] / 2
+            if not len(waiting):
+                break
+        return np.flatnonzero(has_moved)
+
+    def _move_if_nearer(self, chosen: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Returns whether each has moved."""
+        trials = self._at.points[chosen] * np.exp(steps)
+        response = self._respond(self._at.models[chosen], trials)
+        errors = _errors(trials, response)
+        is_nearer = _size(errors) < (1 - LEAST_PROGRESS) * _size(self._errors[chosen])
+        moved = chosen[is_nearer]
+        self._at.points[moved] = trials[is_nearer]
+        self._errors[moved] = errors[is_nearer]
+        for kept, new in zip(self._response, response, strict=True):
+            kept[moved] = new[is_nearer]
+        return is_nearer
 
 
 def _among(response: Response, wanted: np.ndarray) -> Response:
@@ -114,7 +137,7 @@ def _errors(points: np.ndarray, response: Response) -> np.ndarray:
 
 
 def _steps(respond: Responder, at: Points, response: Response) -> np.ndarray:
-    """Newton's, in the logarithms."""
+    """Newton's steps in the logarithms, with slopes from differences. None is longer than LONGEST_STEP."""
     errors = _errors(at.points, response)
     count, width = at.points.shape
     slopes = np.zeros((count, width, width))
@@ -131,7 +154,9 @@ def _steps(respond: Responder, at: Points, response: Response) -> np.ndarray:
 
 def _different(solutions: Points) -> Points:
     """Without repeats; by model, and then in rising order of their last total."""
-    models, points = ordered = solutions.where(np.lexsort((solutions.points[:, -1], solutions.models)))
+    ordered = solutions.where(np.lexsort((solutions.points[:, -1], solutions.models)))
+    models, points = ordered
+    is_same_point = np.isclose(points[1:], points[:-1], rtol=SAME_POINT, atol=0).all(axis=1)
     is_new = np.ones(len(models), dtype=bool)
-    is_new[1:] = (models[1:] != models[:-1]) | ~np.isclose(points[1:], points[:-1], SAME_POINT, 0).all(axis=1)
+    is_new[1:] = (models[1:] != models[:-1]) | ~is_same_point
     return ordered.where(is_new)

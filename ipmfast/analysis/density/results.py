@@ -27,5 +27,6 @@ def results_at(matrices: Matrices, near: Solution | None = None) -> dict[str, fl
         if has_recruitment or not near:
             results |= {"y": equilibrium.y, "z": equilibrium.z}
         results["total"] = equilibrium.total
-        results = {**results, **equilibrium.observables, **results}
+        for name, value in equilibrium.observables.items():
+            results.setdefault(name, value)  # an observable gives way to a result of the same name
     return {name: value for name, value in results.items() if np.isfinite(value)}

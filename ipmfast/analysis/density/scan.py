@@ -59,25 +59,29 @@ def _with_fitting_totals(respond: Responder, guesses: Points) -> Points:
 def _guesses_from_better_rays(respond: Responder, first_rays: Points, scan: _Scan) -> Points:
     """Each ray has the stable distribution of the last one's best point."""
     directions = first_rays.points.copy()
-    found = [scan.crossings]
+    crossings = scan.crossings
     nearest = scan.nearest
-    best = np.full(directions.shape, np.nan)
+    best = np.full(directions.shape, np.nan)  # for each model, the point whose growth rate is nearest to 1
     best[nearest.models] = nearest.points
     for _ in range(MORE_RAYS):
         if not len(nearest.models):
             break
         rays = _rays(nearest.models, respond(*nearest).measures[:, :, 0])
-        rays = rays.where(~np.isclose(rays.points, directions[rays.models], SAME_RAY, 0).all(axis=1))
+        rays = rays.where(~np.isclose(rays.points, directions[rays.models], rtol=SAME_RAY, atol=0).all(axis=1))
         if not len(rays.models):
             break
         directions[rays.models] = rays.points
-        crossings, nearest = _scan(respond, rays)
-        found = [each.where(~np.isin(each.models, crossings.models)) for each in found] + [crossings]
+        better_crossings, nearest = _scan(respond, rays)
+        crossings = joined(_of_other_models(crossings, better_crossings), better_crossings)
         best[nearest.models] = nearest.points
     closest = Points(first_rays.models, best).where(np.isfinite(best).all(axis=1))
-    guesses = joined(*found)
-    guesses = joined(guesses, closest.where(~np.isin(closest.models, guesses.models)))
+    guesses = joined(crossings, _of_other_models(closest, crossings))
     return joined(guesses, *(_without(guesses, density) for density in range(respond.densities)))
+
+
+def _of_other_models(points: Points, preferred: Points) -> Points:
+    """The points of the models that have none among the `preferred`."""
+    return points.where(~np.isin(points.models, preferred.models))
 
 
 def _without(guesses: Points, density: int) -> Points:
@@ -104,11 +108,13 @@ def _scan(respond: Responder, rays: Points) -> _Scan:
         log_total = np.insert(log_total, gaps + 1, middles)
         ray = np.insert(ray, gaps + 1, ray[gaps])
 
+    # A crossing is placed on the straight line between the samples on its two sides.
     left = np.flatnonzero(_crosses(log_growth) & (ray[:-1] == ray[1:]))
     share = log_growth[left] / (log_growth[left] - log_growth[left + 1])
     crossings = points_at(ray[left], log_total[left] + share * (log_total[left + 1] - log_total[left]))
     by_distance = np.lexsort((np.abs(log_growth), ray))  # NaN comes last
-    nearest = by_distance[np.unique(ray[by_distance], return_index=True)[1]]
+    _, first_of_each_ray = np.unique(ray[by_distance], return_index=True)
+    nearest = by_distance[first_of_each_ray]
     nearest = nearest[np.isfinite(log_growth[nearest])]
     return _Scan(crossings, points_at(ray[nearest], log_total[nearest]))
 
@@ -121,12 +127,13 @@ def _crosses(log_growth: np.ndarray) -> np.ndarray:
 
 def _gaps_to_fill(ray: np.ndarray, log_total: np.ndarray, log_growth: np.ndarray) -> np.ndarray:
     """The samples after which another is needed."""
-    widths = np.where(ray[:-1] == ray[1:], np.diff(log_total), 0)
+    widths = np.where(ray[:-1] == ray[1:], np.diff(log_total), 0)  # 0 between two rays, which is no gap
     distance = np.abs(log_growth)
     change = np.abs(np.diff(np.clip(log_growth, -FAR, FAR)))
     comes_near = (np.minimum(distance[:-1], distance[1:]) < change) & (change > NO_CHANGE)
     ceases = np.isnan(log_growth[:-1]) != np.isnan(log_growth[1:])
 
+    # A growth rate that nears 1 and turns away again may have passed 1 twice between the samples.
     rises = np.where(widths > 0, np.diff(distance), np.nan)
     fall_before = -rises[:-1]
     rise_after = rises[1:]

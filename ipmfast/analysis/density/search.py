@@ -19,7 +19,7 @@ from ipmfast.analysis.density.polishing import polished, with_densities_of
 from ipmfast.analysis.density.scan import equilibria_of_one, is_exhaustive
 from ipmfast.analysis.theorems.equilibria import Equilibrium, equilibrium_of
 from ipmfast.analysis.theorems.jacobian import jacobian_radius, step
-from ipmfast.errors import InputError
+from ipmfast.errors import InputError, without_place
 
 MOST_SPECIES = 12
 FEW_SPECIES = 4  # up to which every set of them is tried. Of more: each alone, all but one, and all
@@ -84,10 +84,11 @@ def find_equilibria(matrices: Matrices, species: Sequence[Species] | None = None
             nodes = nodes_for(discrete, cases)
             if nodes.pieces == matrices.mesh.pieces:
                 return search.findings()
+            # If the nodes keep changing, the last round is on the full mesh, which serves at any density.
             is_last_chance = attempt == MOST_ROUNDS - 2 and discrete.mesh.size <= LARGEST_DENSE
             matrices = Matrices(discrete, discrete.mesh if is_last_chance else nodes, matrices.values)
     except InputError as error:
-        return Findings(obstacle=str(error).removeprefix(f"{discrete.definition.label}: "))
+        return Findings(obstacle=without_place(discrete.definition.label, error))
     return Findings(obstacle="the kernel changes too sharply with the density for so fine a mesh; use a coarser one.")
 
 
@@ -101,8 +102,8 @@ def nearby(matrices: Matrices, counts: np.ndarray) -> Equilibrium | None:
     present = [each for each in species_of(matrices.discrete, matrices.values) if _total(matrices, each, counts)]
     community = Community(matrices, present)
     points = _solved_from(community, [counts])
-    found = _counts_at(community, points[0]) if len(points) else polished(matrices, counts)
-    solution = _verified(matrices, found, present)
+    settled = _counts_at(community, points[0]) if len(points) else polished(matrices, counts)
+    solution = _verified(matrices, settled, present)
     return solution.equilibrium if solution else None
 
 
@@ -144,17 +145,18 @@ class _Search:
     def __init__(self, matrices: Matrices, species: Sequence[Species]) -> None:
         self._matrices = matrices
         self._species = tuple(species)
-        self._found: dict[tuple[Species, ...], list[Solution]] = {}  # by the species that are present
+        self._by_members: dict[tuple[Species, ...], list[Solution]] = {}  # by the species that are present
         self._guessed: list[dict[str, float]] = []  # densities at which a growth rate seemed to be 1
         self._obstacle = ""
         for members in _sets_of(self._species):
             community = Community(matrices, members)
-            self._found[members] = []
+            self._by_members[members] = []
             for point in self._alone(community) if len(members) == 1 else self._together(community):
                 self._keep(_counts_at(community, point))
-        is_settled = len(species) == 1 and is_exhaustive(Community(matrices, self._species))
-        is_full = any(len(solution.states) == sum(map(len, species)) for solution in self._solutions)
-        if not (is_full or is_settled):
+        is_search_exhaustive = len(species) == 1 and is_exhaustive(Community(matrices, self._species))
+        state_count = sum(map(len, species))
+        fills_every_state = any(len(solution.states) == state_count for solution in self._solutions)
+        if not (fills_every_state or is_search_exhaustive):
             self._follow_a_run()
 
     def _alone(self, community: Community) -> np.ndarray:
@@ -172,15 +174,18 @@ class _Search:
         guesses = [self._start(members)]
         for newcomer in members:
             others = tuple(each for each in members if each != newcomer)
-            alone = [solution.counts for solution in self._found[newcomer,]]
-            for residents in self._found.get(others, []):
+            alone = [solution.counts for solution in self._found_alone(newcomer)]
+            for residents in self._by_members.get(others, []):
                 added = alone or [self._evenly(newcomer, share * residents.equilibrium.total) for share in NEWCOMERS]
                 guesses += [residents.counts + counts for counts in added]
-        if len(guesses) == 1 and all(self._found[each,] for each in members):
-            guesses.append(np.mean([self._found[each,][-1].counts for each in members], axis=0))
+        if len(guesses) == 1 and all(self._found_alone(each) for each in members):
+            guesses.append(np.mean([self._found_alone(each)[-1].counts for each in members], axis=0))
         # The guessed shapes give way to the stable ones.
         shaped = [community.counts_at(community.point_of(counts)) for counts in np.unique(guesses, axis=0)]
         return _solved_from(community, shaped)
+
+    def _found_alone(self, species: Species) -> list[Solution]:
+        return self._by_members[(species,)]
 
     def _follow_a_run(self) -> None:
         """A last resort: the mean of a short run is a guess, for all the species and for those that hold their own."""
@@ -191,7 +196,8 @@ class _Search:
                 run.append(step(with_densities_of(matrices, run[-1]), run[-1]))
         if len(run) < RUN_STEPS:
             return
-        earlier, later = (np.mean(part, axis=0) for part in np.array_split(np.array(run[RUN_STEPS // 2 :]), 2))
+        second_half = np.array(run[RUN_STEPS // 2 :])
+        earlier, later = (quarter.mean(axis=0) for quarter in np.array_split(second_half, 2))
         lasting = [
             each for each in self._species if _total(matrices, each, later) > _total(matrices, each, earlier) / 2
         ]
@@ -229,14 +235,14 @@ class _Search:
             self._obstacle = f"where the population would be level, {error}"
             return
         present = tuple(each for each in self._species if not solution.states.isdisjoint(each))
-        kept = self._found.setdefault(present, [])
+        kept = self._by_members.setdefault(present, [])
         distances = [np.abs(counts - other.counts).sum() for other in kept]
         if min(distances, default=np.inf) > SAME_POINT * solution.equilibrium.total:
             kept.append(solution)
 
     @property
     def _solutions(self) -> list[Solution]:
-        return [solution for solutions in self._found.values() for solution in solutions]
+        return [solution for solutions in self._by_members.values() for solution in solutions]
 
     def densities_of_interest(self) -> list[dict[str, float]]:
         """Those of the solutions; and of the guesses that failed, since unfit nodes may be to blame."""
@@ -244,7 +250,7 @@ class _Search:
         return [{name: each.matrices.values[name] for name in observed} for each in self._solutions] + self._guessed
 
     def findings(self) -> Findings:
-        """The largest comes last. But if there is a choice of who is present: everyone; or else a stable one."""
+        """The largest comes last. If they differ in who is present: one with every species, or else a stable one."""
         solutions = self._solutions
         has_choice = len(self._species) > 1 or len({solution.states for solution in solutions}) > 1
 

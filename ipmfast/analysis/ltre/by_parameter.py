@@ -14,10 +14,11 @@ from ipmfast.analysis.demography.life_history import Demography
 from ipmfast.analysis.demography.low_density import establishment_at_low_density, spectrum_at_low_density
 from ipmfast.analysis.demography.sensitivity import sensitivities
 from ipmfast.analysis.demography.smoothness import switches
+from ipmfast.analysis.demography.variants import variant_of
 from ipmfast.analysis.ltre.pair import Change
 from ipmfast.analysis.sweeps.models import FEWEST_FAST, SweptModels
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.errors import InputError, quoted
+from ipmfast.errors import InputError, quoted, without_place
 from ipmfast.support.executors import Execution
 
 MOST_MIXTURES = 2**12  # each is one growth rate, and all but one give an effect
@@ -110,8 +111,7 @@ def _with_numbers(discrete: Discretisation, numbers: Mapping[Change, float]) -> 
     values = {change.parameter: np.array(definition.parameters[change.parameter]) for change in numbers}
     for change, number in numbers.items():
         values[change.parameter][change.place] = number
-    changed = definition.with_parameters({name: value.tolist() for name, value in values.items()})
-    matrices = Matrices.of(Discretisation(changed, discrete.cells, discrete.rule.kind))
+    matrices = Matrices.of(variant_of(discrete, {name: value.tolist() for name, value in values.items()}))
     require_finite_births(matrices)
     return matrices
 
@@ -121,4 +121,4 @@ def _listed(changes: Iterable[Change]) -> str:
 
 
 def _invalid(discrete: Discretisation, place: str, error: InputError) -> InputError:
-    return InputError(f"{place}, {str(error).removeprefix(f'{discrete.definition.label}: ')}")
+    return InputError(f"{place}, {without_place(discrete.definition.label, error)}")

@@ -6,7 +6,6 @@ The search is that of an analysis, for all the rows at once. Its densities are t
 from __future__ import annotations
 
 from collections.abc import Collection
-from contextlib import suppress
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from ipmfast.analysis.sweeps.flows import Blueprint, Rows
 from ipmfast.analysis.sweeps.limits import doubtful_limits, rows_within
 from ipmfast.analysis.sweeps.nodes import RowTests
 from ipmfast.analysis.sweeps.quantities import Columns, Solved, count_of
+from ipmfast.analysis.sweeps.unproved import fill_unproved
 from ipmfast.analysis.theorems.equilibria import equilibrium_of
 from ipmfast.definition.laws import Y, Z
 from ipmfast.discrete.discretisation import Discretisation
@@ -48,29 +48,39 @@ class Crowded:
         solutions, guesses = equilibria_of_one(respond, per_individual)
 
         # A row is left to an analysis if a guess has failed, or if that would search further or have to choose.
-        found = np.bincount(solutions.models, minlength=count)
-        is_sound = found == (np.bincount(guesses.models, minlength=count) if is_exhaustive(respond) else 1)
+        expected = np.bincount(guesses.models, minlength=count) if is_exhaustive(respond) else 1
+        is_sound = np.bincount(solutions.models, minlength=count) == expected
         is_sound &= np.isfinite(per_individual).all(axis=1) & self._is_like_the_others(swept)
         names = ["y", "z", "total", "jacobian_radius"] if stability else ["y", "z", "total"]
         columns = {name: np.full(count, np.nan) for name in names}
         densities = {name: np.full(count, np.nan) for name in self._observed}
-        if len(solutions.models):
-            at_solutions = respond.columns_at(solutions)
-            counts = respond(*solutions).shares * solutions.points[:, -1:]
-            is_final = self._is_valid(at_solutions, counts)
-            if not is_exhaustive(respond):  # an analysis searches on if a state is empty
-                is_final &= np.all([counts[:, nodes].any(axis=1) for nodes in self._blueprint.mesh.slices], axis=0)
-                is_final &= ((solutions.points[:, :-1] > 0) == (per_individual[solutions.models] > 0)).all(axis=1)
-            is_sound[solutions.models[~is_final]] = False
-            largest = {row: place for place, row in enumerate(solutions.models.tolist()) if is_sound[row]}
-            for row, place in largest.items():
-                matrices = Matrices(self._discrete, self._blueprint.mesh, self._values_in(at_solutions, place))
-                equilibrium = equilibrium_of(matrices, counts[place])
-                for name in names:
-                    columns[name][row] = getattr(equilibrium, name)
-                for name in densities:
-                    densities[name][row] = at_solutions[name][place]
+        if not len(solutions.models):
+            return Solved(columns, is_sound, signs=[], ranks=False, densities=densities)
+
+        at_solutions = respond.columns_at(solutions)
+        totals = solutions.points[:, -1:]
+        counts = respond(*solutions).shares * totals
+        is_final = self._is_valid(at_solutions, counts)
+        if not is_exhaustive(respond):
+            is_final &= self._lacks_nobody(solutions, counts, per_individual)
+        is_sound[solutions.models[~is_final]] = False
+        # A row's solutions are in rising order, so the last of them, which stays in the dict, is the largest.
+        largest = {row: place for place, row in enumerate(solutions.models.tolist()) if is_sound[row]}
+        for row, place in largest.items():
+            matrices = Matrices(self._discrete, self._blueprint.mesh, self._values_in(at_solutions, place))
+            equilibrium = equilibrium_of(matrices, counts[place])
+            for name in names:
+                columns[name][row] = getattr(equilibrium, name)
+            for name in densities:
+                densities[name][row] = at_solutions[name][place]
         return Solved(columns, is_sound, signs=[], ranks=False, densities=densities)
+
+    def _lacks_nobody(self, solutions: Points, counts: np.ndarray, per_individual: np.ndarray) -> np.ndarray:
+        """For each solution. An analysis would search on if a state were empty, or a density were held at 0."""
+        fills_states = np.all([counts[:, nodes].any(axis=1) for nodes in self._blueprint.mesh.slices], axis=0)
+        is_positive = solutions.points[:, :-1] > 0
+        can_be_positive = per_individual[solutions.models] > 0
+        return fills_states & (is_positive == can_be_positive).all(axis=1)
 
     def _values_in(self, columns: Columns, row: int) -> dict[str, float]:
         return {**self._blueprint.values, **{name: float(column[row]) for name, column in columns.items()}}
@@ -142,12 +152,17 @@ class _Responder:
             rows.require_valid(establishing)
             flows.append(outer(rows.recruits()[0], establishing))
         stack = Stack(flows, rows.count, rows.mesh.size)
-        ((growth, shares),) = stack.leading_pairs(PRECISION)
-        for passage in stack.passages():
-            rows.require_valid(passage.whole)
-        for part, kernels in stack.in_parts(np.isnan(growth) & rows.is_valid):
-            for point, kernel in zip(part, kernels, strict=True):
-                with suppress(InputError):
-                    growth[point], shares[point] = leading_pair(kernel)
+        (pairs,) = stack.leading_pairs(PRECISION)
+        rows.require_valid_passages(stack)
+        fill_unproved(pairs, stack, rows.is_valid, solve=_leading_pair_or_nan)
+        growth, shares = pairs
         measures = np.vecdot(self._weights(rows), shares[:, None, :])
         return Response(np.where(rows.is_valid, growth, np.nan)[:, None], measures[:, :, None], shares)
+
+
+def _leading_pair_or_nan(kernel: np.ndarray) -> tuple[float, np.ndarray]:
+    """The search tries densities at which the rates need not be valid, and takes NaN to mean that."""
+    try:
+        return leading_pair(kernel)
+    except InputError:
+        return np.nan, np.full(len(kernel), np.nan)

@@ -10,7 +10,7 @@ from collections.abc import Collection
 import numpy as np
 
 from ipmfast.analysis.algebra.matrices import when_rare
-from ipmfast.analysis.algebra.stack import Bell, Flow, Passage
+from ipmfast.analysis.algebra.stack import Bell, Flow, Passage, Stack
 from ipmfast.analysis.sweeps.quantities import Columns, count_of
 from ipmfast.definition.structure import Transition
 from ipmfast.discrete.discretisation import Discretisation
@@ -19,7 +19,7 @@ from ipmfast.discrete.operators import block
 from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.engine.tilt import Tilted, tilted
 from ipmfast.language.distributions import FAMILIES
-from ipmfast.language.functions import evaluate
+from ipmfast.language.functions import Values, evaluate
 from ipmfast.language.graph import Expr, X, call, name, remembered, substitute
 
 
@@ -49,14 +49,16 @@ class Blueprint:
     mesh
         The nodes.
     values
-        Those of the model at low density.
+        Of all that is not swept. By default, those of the model at low density.
     """
 
-    def __init__(self, discrete: Discretisation, swept: Collection[str], mesh: Mesh) -> None:
+    def __init__(
+        self, discrete: Discretisation, swept: Collection[str], mesh: Mesh, values: Values | None = None
+    ) -> None:
         self.discrete = discrete
         self.swept = frozenset(swept)
         self.mesh = mesh
-        self.values = when_rare(discrete)
+        self.values = when_rare(discrete) if values is None else values
         self.equations = discrete.equations(swept)
         self._fixed_cores: dict[tuple[Expr, Axis, Axis], np.ndarray] = {}
         self._tilted: dict[Term, Tilted | None] = {}
@@ -73,6 +75,7 @@ class Blueprint:
         return numbers
 
     def tilted(self, term: Term) -> Tilted | None:
+        """A normal kernel whose mean only shifts from row to row, as a fixed one between two exponentials; or None."""
         if term.core.names.isdisjoint(self.swept):
             return None
         if term not in self._tilted:
@@ -133,6 +136,11 @@ class Rows:
         if not (values.min() >= 0 and values.max() < np.inf):
             self.is_valid &= ((values >= 0) & (values < np.inf)).reshape(len(values), -1).all(axis=1)
 
+    def require_valid_passages(self, stack: Stack) -> None:
+        """Likewise for what each flow takes from each node, which is known once the leading pairs have been sought."""
+        for passage in stack.passages():
+            self.require_valid(passage.whole)
+
     def terms(self, *kinds: str) -> list[Term]:
         return of_kind(self.blueprint.equations.flows, *kinds)
 
@@ -142,10 +150,11 @@ class Rows:
         return self._flows[term]
 
     def quickest_flow_of(self, term: Term) -> Flow:
-        """The same entries. A normal kernel whose mean only shifts is a stored one between two exponentials."""
+        """The same entries as `flow_of`, in the tilted form if the term has one and it is safe in every row."""
         shifted = self.blueprint.tilted(term)
-        is_safe = shifted is not None and np.all(evaluate(shifted.is_safe, self._values))
-        return self.flow_of(shifted.term if shifted and is_safe else term)
+        if shifted is not None and np.all(evaluate(shifted.is_safe, self._values)):
+            return self.flow_of(shifted.term)
+        return self.flow_of(term)
 
     def _evaluated(self, term: Term) -> Flow:
         source = term.transition.source or 0

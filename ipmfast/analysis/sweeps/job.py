@@ -18,7 +18,7 @@ from ipmfast.analysis.sweeps.one_by_one import assessment_of, matrices_at, quant
 from ipmfast.analysis.sweeps.quantities import Columns, Group, count_of
 from ipmfast.analysis.sweeps.stacked import Stacked
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.discrete.limits import survival_limits
+from ipmfast.discrete.limits import Limit, survival_limits
 from ipmfast.discrete.mesh import Pieces
 from ipmfast.errors import InputError
 from ipmfast.language.intervals import Range
@@ -31,7 +31,7 @@ class Batch(NamedTuple):
     swept: Columns
     groups: Sequence[Group]
     known: Columns  # the groups on which those build
-    checked: bool  # at low density
+    checked: bool  # whether the rows are to be checked, at low density
     checked_at_equilibrium: bool
 
     def changes_at(self, row: int) -> dict[str, float]:
@@ -77,12 +77,15 @@ class Job:
         self._meshes = [discrete.mesh.reduced(pieces) for pieces in meshes]
         self._stacked: dict[int, Stacked] = {}  # by level, when first needed
         self._values = when_rare(discrete)
-        self._is_at_start = not is_defined_at(discrete, low_density(discrete))
+        self._is_at_start = not is_defined_at(discrete, low_density(discrete))  # and not at a density of 0
         self.checks = RowChecks(discrete, box)
-        allowed = survival_limits(discrete.rule) if "survival_above_one" in discrete.definition.allow else []
-        is_fast = is_small or bool(meshes)
-        self._limits = doubtful_limits(discrete.limits, discrete.mesh, self._values, box) if is_fast else []
-        self._allowed = doubtful_limits(allowed, discrete.mesh, self._values, box) if is_fast else []
+        # The fast methods do not test the limits on the rates, so any that a row might break are tested here.
+        self._limits: list[Limit] = []
+        self._waived_limits: list[Limit] = []  # which a row may break, though that changes what the checks say of it
+        if is_small or meshes:
+            self._limits = doubtful_limits(discrete.limits, discrete.mesh, self._values, box)
+            if "survival_above_one" in discrete.definition.allow:
+                self._waived_limits = doubtful_limits(survival_limits(discrete.rule), discrete.mesh, self._values, box)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Job, (self._discrete, self._box, self._is_small, [mesh.pieces for mesh in self._meshes])
@@ -96,11 +99,7 @@ class Job:
     def __call__(self, batch: Batch) -> Outcome:
         count = count_of(batch.swept)
         outcome = Outcome({name: np.empty(count) for group in batch.groups for name in group})
-        is_usual = np.ones(count, dtype=bool)
-        if self._is_at_start:
-            is_usual &= rows_at_the_same_start(self._discrete, batch.swept)
-        for limit in self._limits:
-            is_usual &= rows_within(limit, self._discrete.mesh, self._values, batch.swept)
+        is_usual = self._suits_fast_methods(batch.swept)
         waiting = np.flatnonzero(is_usual)
         if self._is_small and len(waiting):
             waiting = self._take(small.Small(self._discrete), batch, waiting, outcome)
@@ -116,6 +115,15 @@ class Job:
                 outcome.fault = Fault(batch.first + row, str(error))
                 break
         return outcome
+
+    def _suits_fast_methods(self, swept: Columns) -> np.ndarray:
+        """For each row: whether it keeps the limits, and is taken at the same density as the model itself."""
+        suits = np.ones(count_of(swept), dtype=bool)
+        if self._is_at_start:
+            suits &= rows_at_the_same_start(self._discrete, swept)
+        for limit in self._limits:
+            suits &= rows_within(limit, self._discrete.mesh, self._values, swept)
+        return suits
 
     def _stacked_at(self, level: int) -> Stacked:
         if level not in self._stacked:
@@ -140,9 +148,10 @@ class Job:
                 outcome.columns[name][taken] = column
         if batch.checked:
             sound = slice(None) if all_are_sound else solved.is_sound
-            breaches = [~rows_within(limit, self._discrete.mesh, self._values, swept) for limit in self._allowed]
-            *signs, ranks = (_among(sign, sound) for sign in [*solved.signs, *breaches, solved.ranks])
-            outcome.kinds.add(batch.first + rows[sound], signs, ranks)
+            mesh = self._discrete.mesh
+            breaches = [~rows_within(limit, mesh, self._values, swept) for limit in self._waived_limits]
+            signs = [_among(sign, sound) for sign in [*solved.signs, *breaches]]
+            outcome.kinds.add(batch.first + rows[sound], signs, _among(solved.ranks, sound))
         if batch.checked_at_equilibrium and solved.densities:
             for place in np.flatnonzero(solved.is_sound):
                 densities = {name: float(column[place]) for name, column in solved.densities.items()}

@@ -18,7 +18,9 @@ Sign = bool | np.ndarray  # true or false of all the rows of a batch; or for eac
 
 
 class Kind(NamedTuple):
-    signs: bytes
+    """What some rows have in common."""
+
+    signs: bytes  # one for each sign
     rank: int
 
 
@@ -37,7 +39,7 @@ class Verdict(NamedTuple):
 
 
 class Kinds:
-    """Its memory follows the kinds, and not the rows."""
+    """The rows of a sweep by kind. Only the first of a kind and their number are kept, so it needs little memory."""
 
     def __init__(self) -> None:
         self._members: dict[Kind, Members] = {}
@@ -47,18 +49,20 @@ class Kinds:
         if not len(rows):
             return
         marks = [*signs, ranks]
-        usual = np.array([mark if isinstance(mark, bool) else mark[0] for mark in marks], dtype=np.uint8)
-        mixed = [i for i, mark in enumerate(marks) if not isinstance(mark, bool) and mark.min() != mark.max()]
-        if not mixed:
-            self._add_members(usual, Members(int(rows[0]), len(rows)))
+        of_kind = np.array([mark if isinstance(mark, bool) else mark[0] for mark in marks], dtype=np.uint8)
+        differing = [i for i, mark in enumerate(marks) if not isinstance(mark, bool) and mark.min() != mark.max()]
+        if not differing:
+            self._add_members(of_kind, Members(int(rows[0]), len(rows)))
             return
-        table = np.ascontiguousarray(np.array([marks[i] for i in mixed], dtype=np.uint8).T)
-        _, firsts, numbers = np.unique(table.view(f"S{len(mixed)}"), return_index=True, return_counts=True)
+        by_row = np.ascontiguousarray(np.array([marks[i] for i in differing], dtype=np.uint8).T)
+        as_strings = by_row.view(f"S{len(differing)}")  # one for each row, which NumPy sorts far faster than rows
+        _, firsts, numbers = np.unique(as_strings, return_index=True, return_counts=True)
         for first, number in zip(firsts.tolist(), numbers.tolist(), strict=True):
-            usual[mixed] = table[first]
-            self._add_members(usual, Members(int(rows[first]), number))
+            of_kind[differing] = by_row[first]
+            self._add_members(of_kind, Members(int(rows[first]), number))
 
     def _add_members(self, marks: np.ndarray, members: Members) -> None:
+        """The marks are the signs, and then the rank."""
         self._join(Kind(marks[:-1].tobytes(), int(marks[-1])), members)
 
     def _join(self, kind: Kind, members: Members) -> None:
@@ -82,7 +86,7 @@ class Kinds:
                 yield Verdict(min(each.first for each in alike), sum(each.number for each in alike))
 
     def _warned_among(self, ranked: Sequence[Kind], is_evicting: Callable[[int], bool]) -> list[bool]:
-        """For each of some kinds with the same signs. Between two near ranks that fare alike, all are taken to."""
+        """For each of some kinds with the same signs. If two near ranks fare alike, so do all that lie between."""
         lowest = ranked[0]
         highest = ranked[-1]
         at_the_ends = {is_evicting(self._members[kind].first) for kind in (lowest, highest)}

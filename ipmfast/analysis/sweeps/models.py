@@ -98,6 +98,14 @@ class SweptModels:
             self._compute_later(groups_of(self.discrete.definition)[quantity])
         return self._columns[quantity].reshape(self.shape)
 
+    def columns(self, quantities: Sequence[str]) -> Columns:
+        """Several at once. A group is computed with the one that it builds on, so an equilibrium is sought once."""
+        group_of = groups_of(self.discrete.definition)
+        for quantity in quantities:
+            if group_of[quantity] in BUILDS_ON:
+                self.column(quantity)
+        return {quantity: self.column(quantity) for quantity in quantities}
+
     def _compute_later(self, group: Group) -> None:
         groups = [group]
         if group in BUILDS_ON and not self.is_known(BUILDS_ON[group][0]):
@@ -161,10 +169,12 @@ class SweptModels:
         job = Job(self.discrete, box, is_small, [] if is_small else self._stacked_meshes(groups))
         length = job.rows_per_batch
         if self._execution.executor is not None:
-            length *= max(1, min(BATCHES_PER_TASK, self._count // (length * FEWEST_TASKS)))
+            batches_per_task = min(BATCHES_PER_TASK, self._count // (length * FEWEST_TASKS))
+            length *= max(batches_per_task, 1)
         columns = {name: np.empty(self._count) for group in groups for name in group}
         kinds = Kinds()
-        batches = self._batches(length, groups, doubts is not None and not at_equilibrium, at_equilibrium)
+        at_low_density = doubts is not None and not at_equilibrium
+        batches = self._batches(length, groups, at_low_density, at_equilibrium)
         outcomes = in_order(job, batches, self._execution, "a part of the sweep")
         with progress_bar(self._execution, self._count, "model") as show, closing(outcomes):
             for start, outcome in zip(range(0, self._count, length), outcomes, strict=False):

@@ -10,9 +10,10 @@ from ipmfast.analysis.algebra.matrices import Matrices, is_defined_at, low_densi
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.assessment import Assessment
 from ipmfast.analysis.demography.low_density import establishment_at_low_density
+from ipmfast.analysis.demography.variants import variant_of
 from ipmfast.analysis.sweeps.quantities import BALANCE, GENERATIONS, GROWTH, STABILITY, Group, observed_group
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.errors import InputError
+from ipmfast.errors import InputError, without_place
 from ipmfast.language.functions import Values
 
 MOST_VALUES_SHOWN = 12  # in a message about one row
@@ -23,7 +24,7 @@ def matrices_at(discrete: Discretisation, changes: Mapping[str, float]) -> Matri
     values: Values = {**low_density(discrete), **changes}
     # Galerkin's quadrature is chosen for the values, and so is the start, which stands in for a density of 0.
     if discrete.rule.kind == "galerkin" or not is_defined_at(discrete, values):
-        discrete = Discretisation(discrete.definition.with_parameters(changes), discrete.cells, discrete.rule.kind)
+        discrete = variant_of(discrete, changes)
         values = when_rare(discrete)
     else:
         discrete.enforce(values, changes)
@@ -38,7 +39,8 @@ def place_of(changes: Mapping[str, float], row: str = "") -> str:
 
 
 def fault_at(discrete: Discretisation, place: str, error: str) -> InputError:
-    return discrete.fault(f"{place}, {error.removeprefix(f'{discrete.definition.label}: ')}")
+    """The message of an error, with the place at which it arose."""
+    return discrete.fault(f"{place}, {without_place(discrete.definition.label, error)}")
 
 
 def assessment_of(matrices: Matrices) -> Assessment:
@@ -47,22 +49,34 @@ def assessment_of(matrices: Matrices) -> Assessment:
 
 def quantities_of(assessment: Assessment, groups: Collection[Group]) -> dict[str, float]:
     """One that does not exist is NaN."""
-    matrices = assessment.matrices
-    found: dict[str, float | None] = {}
-    if GROWTH in groups:
-        found["growth_rate"] = getattr(assessment.demography, "growth_rate", None)
-    if GENERATIONS in groups:
-        demography = assessment.demography if matrices.discrete.definition.is_split else None
-        found |= {name: getattr(demography, name, None) for name in GENERATIONS}
+    definition = assessment.discrete.definition
+    numbers: dict[str, float | None] = dict.fromkeys(name for group in groups for name in group)
+    if GROWTH in groups and assessment.demography:
+        numbers["growth_rate"] = assessment.demography.growth_rate
+    if GENERATIONS in groups and definition.is_split and assessment.demography:
+        numbers["net_reproductive_rate"] = assessment.demography.net_reproductive_rate
+        numbers["generation_time"] = assessment.demography.generation_time
     if BALANCE in groups:
-        has_recruitment = matrices.discrete.definition.recruitment is not None
-        found["g_zero"] = establishment_at_low_density(matrices) if has_recruitment else None
-        found |= {name: getattr(assessment.equilibrium, name, None) for name in ("y", "z", "total")}
-        found |= {name: getattr(assessment, name) for name in BALANCE if name not in found}
+        numbers |= _balance_of(assessment)
     if STABILITY in groups:
-        found["jacobian_radius"] = assessment.jacobian_radius
-    observed = observed_group(matrices.discrete.definition)
-    if observed in groups:
-        equilibrium = assessment.equilibrium
-        found |= {name: equilibrium.observables[name] if equilibrium else None for name in observed}
-    return {name: np.nan if value is None else value for name, value in found.items()}
+        numbers["jacobian_radius"] = assessment.jacobian_radius
+    observed = observed_group(definition)
+    if observed in groups and assessment.equilibrium:
+        observables = assessment.equilibrium.observables
+        numbers |= {name: observables[name] for name in observed}
+    return {name: np.nan if value is None else value for name, value in numbers.items()}
+
+
+def _balance_of(assessment: Assessment) -> dict[str, float | None]:
+    numbers = {
+        "spectral_radius": assessment.spectral_radius,
+        "gain": assessment.gain,
+        "stability_radius": assessment.stability_radius,
+        "competition_radius": assessment.competition_radius,
+    }
+    if assessment.discrete.definition.recruitment:
+        numbers["g_zero"] = establishment_at_low_density(assessment.matrices)
+    equilibrium = assessment.equilibrium
+    if equilibrium:
+        numbers |= {"y": equilibrium.y, "z": equilibrium.z, "total": equilibrium.total}
+    return numbers

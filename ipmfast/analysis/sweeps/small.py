@@ -25,7 +25,7 @@ from ipmfast.analysis.sweeps.quantities import (
 from ipmfast.analysis.theorems.plain_law import PlainLaw
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.terms import SIZES
-from ipmfast.kernels import small
+from ipmfast.kernels import small as compiled
 from ipmfast.language.functions import evaluate
 from ipmfast.language.graph import Expr
 
@@ -50,8 +50,9 @@ class Small:
         self._discrete = discrete
 
     def solve(self, swept: Columns, groups: Collection[Group], known: Columns, checked: bool) -> Solved:
+        """As `Stacked.solve`. It needs nothing that is `known`, and gives the signs whether `checked` or not."""
         count = count_of(swept)
-        spare = -count % ROWS_PER_VECTOR
+        spare = -count % ROWS_PER_VECTOR  # lanes of the last vector, which repeat the last row
         if spare:
             swept = {name: np.pad(column, (0, spare), mode="edge") for name, column in swept.items()}
         batch = _Batch(self._discrete, swept)
@@ -63,7 +64,7 @@ class Small:
         c = batch.weights("y")
         is_sound = batch.has_valid_kernels()
 
-        columns = {}
+        columns: Columns = {}
         signs = batch.zeros(A, b, c)
         with np.errstate(all="ignore"):
             if GROWTH in groups:
@@ -71,14 +72,10 @@ class Small:
             if BALANCE in groups:
                 columns |= _balance_and_stability(A, b, c, batch.weights("z"), g)
                 signs.append(columns["spectral_radius"] >= 1 - TIE)
-        return Solved(
-            columns={
-                name: column[:count] if column.ndim else np.full(count, column) for name, column in columns.items()
-            },
-            is_sound=is_sound[:count],
-            signs=[sign if isinstance(sign, bool) else sign[:count] for sign in signs],
-            ranks=False,
-        )
+        for name, column in columns.items():
+            columns[name] = column[:count] if column.ndim else np.full(count, column)
+        signs = [sign if isinstance(sign, bool) else sign[:count] for sign in signs]
+        return Solved(columns, is_sound[:count], signs, ranks=False)
 
 
 def _balance_and_stability(A: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray, g: PlainLaw) -> Columns:
@@ -188,7 +185,7 @@ def _order(stages: int) -> tuple[int, ...]:
 def _spectral_radii(matrices: np.ndarray) -> np.ndarray:
     stages, _, count = matrices.shape
     radii = np.empty(count)
-    small.spectral_radii(_order(stages), matrices, radii, small.scratch_for(stages))
+    compiled.spectral_radii(_order(stages), matrices, radii, compiled.scratch_for(stages))
     return radii
 
 
@@ -196,5 +193,5 @@ def _accumulated(A: np.ndarray, b: np.ndarray) -> np.ndarray:
     """(I - A)^-1 b."""
     stages = len(A)
     solution = b.copy()
-    small.accumulate(_order(stages), A, solution, small.scratch_for(stages))
+    compiled.accumulate(_order(stages), A, solution, compiled.scratch_for(stages))
     return solution

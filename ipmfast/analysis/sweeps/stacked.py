@@ -27,6 +27,7 @@ from ipmfast.analysis.sweeps.quantities import (
     slopes_at,
 )
 from ipmfast.analysis.sweeps.symptoms import Passages, Stake, Symptoms
+from ipmfast.analysis.sweeps.unproved import fill_unproved
 from ipmfast.analysis.theorems.plain_law import PlainLaw
 from ipmfast.definition.structure import Transition
 from ipmfast.discrete.discretisation import Discretisation
@@ -43,6 +44,7 @@ ROUGH = 0.2  # relative, to which the reproductive value is found for the ranks 
 FAINT_GAIN = 1e-6  # times the most that any node adds to y; a smaller gain may be only the error of a solve
 OF_THE_THEOREMS = ("gain", "stability_radius", "competition_radius")  # which need rates that are fixed
 ALL_FLOWS = ("survival", "reproduction")
+DIES_OUT = 0  # the first of the answers of `_immortality`
 
 
 def groups_served(discrete: Discretisation, swept: Collection[str]) -> list[Group]:
@@ -60,6 +62,11 @@ def groups_served(discrete: Discretisation, swept: Collection[str]) -> list[Grou
     if discrete.feedback(swept) and len(species_of(discrete, discrete.values, swept)) > 1:
         return [GROWTH, GENERATIONS]
     return [GROWTH, GENERATIONS, BALANCE, STABILITY]
+
+
+def _absent(names: Collection[str]) -> Columns:
+    """Quantities that exist in no row. One NaN stands for all the rows."""
+    return dict.fromkeys(names, np.full(1, np.nan))
 
 
 class Stacked:
@@ -92,7 +99,7 @@ class Stacked:
             if BALANCE in groups:
                 columns |= algebra.balance()
             if (BALANCE in groups or STABILITY in groups) and self._crowded:
-                columns |= dict.fromkeys(OF_THE_THEOREMS, np.full(1, np.nan))
+                columns |= _absent(OF_THE_THEOREMS)
                 solved = self._crowded.solve(swept, stability=STABILITY in groups)
                 columns |= solved.columns
                 densities = solved.densities
@@ -143,36 +150,45 @@ class _Algebra:
         rows = self._rows
         return Stack([*map(rows.quickest_flow_of, terms), *more], rows.count, rows.mesh.size)
 
-    def _settled(self, stack: Stack, pairs: Pairs | None = None) -> Pairs:
-        """The leading pairs, with those that the quick method has not proved taken one at a time."""
-        if pairs is None:
-            (pairs,) = stack.leading_pairs(PRECISION)
-        for passage in stack.passages():
-            self._rows.require_valid(passage.whole)
-        for part, matrices in stack.in_parts(np.isnan(pairs.radii) & self._rows.is_valid):
-            for row, matrix in zip(part, matrices, strict=True):
-                pairs.radii[row], pairs.shares[row] = perron(matrix)
+    def _leading_pairs(self, stack: Stack, precision: float = PRECISION) -> Pairs:
+        (pairs,) = stack.leading_pairs(precision)
+        self._complete(pairs, stack)
         return pairs
 
+    def _complete(self, pairs: Pairs, stack: Stack) -> None:
+        """Set aside the rows whose flows are not valid, and give every other row its pair."""
+        self._rows.require_valid_passages(stack)
+        fill_unproved(pairs, stack, self._rows.is_valid)
+
     def _vouch(self, counts: np.ndarray) -> None:
+        """A row stays sound only if the nodes serve for these counts."""
         self.is_sound &= self._tests.passed(self._rows, counts)
 
     def growth(self) -> Columns:
         terms = self._rows.terms(*ALL_FLOWS)
         K = self._stack(terms, self._recruiting)
-        right, *left = K.leading_pairs(PRECISION, ROUGH) if self._checked else K.leading_pairs(PRECISION)
-        rates, counts = self._settled(K, right)
-        self._vouch(counts)
         if self._checked:
+            right, left = K.leading_pairs(PRECISION, ROUGH)
+            self._complete(right, K)
+            fill_unproved(left, K, self._rows.is_valid, solve=lambda matrix: perron(matrix.T))
+            # The recruiting flow comes last, and has no term.
             self.passages += zip((term.transition for term in terms), K.passages(), strict=False)
-            worth = left[0].shares
-            for part, matrices in K.in_parts(np.isnan(left[0].radii) & self._rows.is_valid):
-                worth[part] = [perron(matrix.T).vector for matrix in matrices]
-            recruits = self._g_zero * np.vecdot(self._c, counts) if self._law else np.zeros(len(rates))
-            self.stake = Stake(counts, recruits, worth / (rates * np.vecdot(worth, counts))[:, None])
-            kinds = ALL_FLOWS if self._law else ("survival",)
-            self.signs += [rates > IMPLAUSIBLE_GROWTH, rates > 0, self._immortality(self.passages, kinds)]
-        return {"growth_rate": np.where(self._g_zero < np.inf, rates, np.nan)}
+            self._judge_by_the_growth(right, worth=left.shares)
+        else:
+            right = self._leading_pairs(K)
+        self._vouch(right.shares)
+        return {"growth_rate": self._where_births_are_finite(right.radii)}
+
+    def _where_births_are_finite(self, growth_rates: np.ndarray) -> np.ndarray:
+        return np.where(self._g_zero < np.inf, growth_rates, np.nan)
+
+    def _judge_by_the_growth(self, stable: Pairs, worth: np.ndarray) -> None:
+        """A loss changes the growth rate by the reproductive value, or `worth`, of those who are lost."""
+        rates, counts = stable
+        recruits = self._g_zero * np.vecdot(self._c, counts) if self._law else np.zeros(len(rates))
+        self.stake = Stake(counts, recruits, worth / (rates * np.vecdot(worth, counts))[:, None])
+        kinds = ALL_FLOWS if self._law else ("survival",)
+        self.signs += [rates > IMPLAUSIBLE_GROWTH, rates > 0, self._immortality(self.passages, kinds)]
 
     def _immortality(self, passages: Passages, kinds: Sequence[str]) -> np.ndarray:
         """0 for a row in which these flows die out, 2 if they do not, and 1 if the mesh's own error may decide."""
@@ -186,19 +202,19 @@ class _Algebra:
                 most_kept[:, rows.mesh.slices[transition.source]] += kept
         may_last = most_kept.max(axis=1) >= 1 - TIE
         if not may_last.any():
-            return np.zeros(rows.count, dtype=int)
-        radii, _ = self._settled(self._stack(rows.terms(*kinds)))
+            return np.full(rows.count, DIES_OUT)
+        radii, _ = self._leading_pairs(self._stack(rows.terms(*kinds)))
         return may_last * np.searchsorted([NEARLY_IMMORTAL, 1 - TIE], radii, side="right")
 
     def balance(self) -> Columns:
         rows = self._rows
         if not self._law and not self._is_split:
-            return dict.fromkeys(BALANCE, np.full(1, np.nan))
+            return _absent(BALANCE)
         A = self._stack(rows.terms(*ALL_FLOWS) if self._law else rows.terms("survival"))
-        radii, counts = self._settled(A)
+        radii, counts = self._leading_pairs(A)
         self._vouch(counts)
         if not self._law:
-            return {**dict.fromkeys(BALANCE, np.full(1, np.nan)), "spectral_radius": radii}
+            return {**_absent(BALANCE), "spectral_radius": radii}
 
         dies_out = (radii < 1 - TIE) & rows.is_valid
         per_recruit = A.accumulated(self._b, dies_out)
@@ -231,49 +247,54 @@ class _Algebra:
         rows = self._rows
         settles = ~np.isnan(balance["total"])
         if self._law is None or not settles.any():
-            return {"jacobian_radius": np.full(rows.count, np.nan)}
+            return _absent(STABILITY)
         terms = rows.terms(*ALL_FLOWS)
         self._vouch(self._stack(terms).accumulated(self._b, settles))
         slopes = slopes_at(self._law, balance)
         gradient = slopes.by_y[:, None] * self._c + slopes.by_z[:, None] * rows.weights("z")
         self.is_sound &= ~settles | np.isfinite(gradient).all(axis=1)
         settles &= self.is_sound
+        # The quick method takes no negative entry, so a Jacobian that may have one is taken by itself.
         is_signed = settles & (gradient < 0).any(axis=1)
         unsigned = np.where((settles & ~is_signed)[:, None], gradient, 0)
-        radii, _ = self._settled(self._stack(terms, [outer(self._b, unsigned)]))
+        radii, _ = self._leading_pairs(self._stack(terms, [outer(self._b, unsigned)]))
         for part, jacobians in self._stack(terms, [outer(self._b, gradient)]).in_parts(is_signed):
             radii[part] = [radius(jacobian) for jacobian in jacobians]
         return {"jacobian_radius": np.where(settles, radii, np.nan)}
 
     def generations(self) -> Columns:
         if not self._is_split:
-            return dict.fromkeys(GENERATIONS, np.full(1, np.nan))
+            return _absent(GENERATIONS)
         rows = self._rows
         K = self._stack(rows.terms(*ALL_FLOWS), self._recruiting)
-        rates, counts = self._settled(K, *K.leading_pairs(FINE))
+        rates, counts = self._leading_pairs(K, FINE)  # the growth rate of GROWTH is not proved finely enough
         self._vouch(counts)
-        growth_rates = np.where(self._g_zero < np.inf, rates, np.nan)
+        growth_rates = self._where_births_are_finite(rates)
         terms = rows.terms("survival")
         P = self._stack(terms)
         F = self._stack(rows.terms("reproduction"), self._recruiting)
-        P.leading_pairs(ROUGH)
+        P.leading_pairs(ROUGH)  # only for the passages, which are noted on the way
         passages = [(term.transition, passage) for term, passage in zip(terms, P.passages(), strict=True)]
         # Lives without end, and a growth rate of 1, have formulas of their own.
-        self.is_sound &= (self._immortality(passages, ["survival"]) == 0) & rows.is_valid
+        self.is_sound &= (self._immortality(passages, ["survival"]) == DIES_OUT) & rows.is_valid
         self.is_sound &= ~(np.abs(growth_rates - 1) < NEARLY_STATIONARY)
-        wanted = self.is_sound & ~np.isnan(growth_rates)
 
-        net_rates = np.full(rows.count, np.nan)
-        alive = np.zeros((rows.count, rows.mesh.size))
-        for (part, survival), (_, births) in zip(P.in_parts(wanted), F.in_parts(wanted), strict=True):
-            lifetimes = np.maximum(np.linalg.inv(np.eye(rows.mesh.size) - survival), 0)
-            next_generation = births @ lifetimes
-            (pairs,) = Stack.of(next_generation).leading_pairs(FINE)
-            for row in np.flatnonzero(np.isnan(pairs.radii)):
-                pairs.radii[row], pairs.shares[row] = perron(next_generation[row])
-            net_rates[part] = pairs.radii
-            alive[part] = np.vecdot(lifetimes, pairs.shares[:, None])
-        self._vouch(alive)
+        net_rates, lifetime_counts = _generations_of(P, F, wanted=self.is_sound & ~np.isnan(growth_rates))
+        self._vouch(lifetime_counts)
         has_time = (net_rates > 0) & (growth_rates > 0)
         times = np.where(has_time, np.log(net_rates) / np.log(growth_rates), np.nan)
         return {"net_reproductive_rate": net_rates, "generation_time": times}
+
+
+def _generations_of(P: Stack, F: Stack, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R0, the radius of F (I - P)^-1; and [row, node], the counts of a generation summed over all its censuses."""
+    net_rates = np.full(P.count, np.nan)
+    lifetime_counts = np.zeros((P.count, P.size))
+    for (part, survival), (_, births) in zip(P.in_parts(wanted), F.in_parts(wanted), strict=True):
+        lifetimes = np.maximum(np.linalg.inv(np.eye(P.size) - survival), 0)
+        next_generation = Stack.of(births @ lifetimes)
+        (pairs,) = next_generation.leading_pairs(FINE)
+        fill_unproved(pairs, next_generation)
+        net_rates[part] = pairs.radii
+        lifetime_counts[part] = np.vecdot(lifetimes, pairs.shares[:, None])
+    return net_rates, lifetime_counts

@@ -23,7 +23,8 @@ from ipmfast.language.graph import X_NEXT
 # Near the level that is warned of, rows are parted finely, since the check itself looks at more sizes than are here.
 MISCOUNTS = SERIOUS_MISCOUNT * np.array([0.25, 0.5, 0.65, 0.8, 0.9, 0.95, 1, 1.05, 1.25, 2])
 SAMPLED_SOURCES = 12  # from which the true mass of a distribution is found
-EFFECTS = SERIOUS_EFFECT / GENEROSITY * 1.07 ** np.arange(254)  # of eviction, which part the ranks
+# The effects of eviction that part the ranks. Ten steps double the effect, and a rank fits in a byte.
+EFFECTS = SERIOUS_EFFECT / GENEROSITY * 1.07 ** np.arange(254)
 SPILL = 1 / 64  # of the domain: how far past its end a kernel that is no distribution is taken to go on
 
 Passages = Sequence[tuple[Transition, Passage]]  # of each term
@@ -38,7 +39,7 @@ class Stake(NamedTuple):
 
 
 class Symptoms:
-    """Reads them from what each of a model's terms takes from each node."""
+    """Reads the signs and ranks from what each of a model's terms takes from each node."""
 
     def __init__(self, blueprint: Blueprint) -> None:
         self._blueprint = blueprint
@@ -79,7 +80,7 @@ class Symptoms:
     def _sources_that_yield(self, transition: Transition, passage: Passage) -> np.ndarray:
         """A gap in the life cycle is only warned of if it takes in a whole state, but one stage can make it so."""
         if transition.source is not None and self._states[transition.source].kind == "classes":
-            return np.count_nonzero(passage.whole, axis=1) % 256
+            return np.count_nonzero(passage.whole, axis=1) % 256  # a sign is one byte
         return passage.whole.max(axis=1) > 0
 
     def _of_miscount(self, rows: Rows, transition: Transition, counted: np.ndarray) -> list[Sign]:

@@ -61,21 +61,22 @@ def threshold(
 
     with one_warning(discrete, "values checked (the answer and the ends)") as doubts:
 
-        def check(place: int, value: float) -> None:
+        def check(value: float, turn: int) -> None:
+            """The warning tells of the flaws in the order of their turns."""
             changes = {parameter: value}
             matrices = matrices_for(value)
             flaws = checks.flaws_at(changes, matrices)
             if matrices.feedback and needs_equilibrium(groups):
                 flaws += checks.flaws_at_equilibrium(changes, assessment_of(matrices).densities)
-            doubts.add(place, changes, flaws)
+            doubts.add(turn, changes, flaws)
 
-        check(1, low)
-        check(2, high)
+        check(low, turn=1)
+        check(high, turn=2)
         if gap(low) * gap(high) > 0:
             raise discrete.fault(
                 f"{quantity} is on the same side of {equals} at {parameter} = {low:g} and at {high:g}; "
                 "try a wider range."
             )
         root = float(brentq(gap, low, high, xtol=TOLERANCE_OF_RANGE * max(abs(low), abs(high)), rtol=TOLERANCE))
-        check(0, root)  # a flaw here is told first
+        check(root, turn=0)
     return root

@@ -33,9 +33,8 @@ def record_signs(finding: Finding, matrices: Matrices, competes: bool) -> None:
     faults += _negative_parts("b", matrices.b(full), matrices)
     faults += _negative_parts("c", matrices.weights("y", full), matrices)
     if competes:
-        faults += [
-            f"{fault}, against Eager's (A4)" for fault in _negative_parts("d", matrices.weights("z", full), matrices)
-        ]
+        of_competition = _negative_parts("d", matrices.weights("z", full), matrices)
+        faults += [f"{fault}, against Eager's (A4)" for fault in of_competition]
     faults += _negative_parts("the immigration", matrices.immigrants(full), matrices)
     finding.record(NON_NEGATIVE, not faults, "; ".join(faults) or "none has a negative entry")
 

@@ -143,7 +143,8 @@ def _on_ladder(f: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.nd
 
 def _as_power(y: np.ndarray, g: np.ndarray) -> End | None:
     """The end of a g that keeps rising or falling by the same factor, or a greater one, in each decade."""
-    earlier, later = np.diff(np.log10(np.abs(g[::-RUNGS_PER_DECADE][2::-1])))
+    a_decade_apart = g[[-1 - 2 * RUNGS_PER_DECADE, -1 - RUNGS_PER_DECADE, -1]]
+    earlier, later = np.diff(np.log10(np.abs(a_decade_apart)))
     if not (abs(later) >= LEAST_POWER and earlier * later > 0 and later / earlier >= STEADY_POWER):
         return None
     limit = np.copysign(np.inf, g[-1]) if later > 0 else 0.0

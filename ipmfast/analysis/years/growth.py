@@ -15,7 +15,7 @@ from ipmfast.analysis.algebra.matrices import when_rare
 from ipmfast.analysis.algebra.perron_root import by_plain_steps
 from ipmfast.analysis.algebra.spectra import Spectrum
 from ipmfast.analysis.years.kernels import MOST_NODES, MOST_TYPES, Kernels, Nodes, Years, kernels_on, nodes_to_try
-from ipmfast.analysis.years.periods import period_of, with_trend
+from ipmfast.analysis.years.periods import period_of, require_no_trend, signals_behind
 from ipmfast.analysis.years.rare import terms_when_rare
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError
@@ -133,10 +133,13 @@ def follow(years: Years, candidates: Iterable[Nodes], burn_in: int | None) -> Pa
     )
 
 
-def _forward(
-    kernels: Kernels, start: np.ndarray, parts: list[slice]
-) -> tuple[dict[int, np.ndarray], np.ndarray] | None:
-    """The start of each block, and the mean log growth in each part. None if the nodes fail."""
+class _Followed(NamedTuple):
+    starts: dict[int, np.ndarray]  # of each block, by its first step
+    log_rates: np.ndarray  # the mean in each part of the years
+
+
+def _forward(kernels: Kernels, start: np.ndarray, parts: list[slice]) -> _Followed | None:
+    """Follow a population through some consecutive parts of the years. None if the nodes fail."""
     blocks = parts[-1].stop // kernels.steps_at_once + len(parts)
     require_memory(start.nbytes * blocks, "following the years", "take fewer steps, or a coarser mesh.")
     starts = {}
@@ -153,7 +156,7 @@ def _forward(
             with np.errstate(divide="ignore"):
                 means[number] += np.log(growth).sum() / (part.stop - part.start)
             start = shares[-1].copy()
-    return starts, means
+    return _Followed(starts, means)
 
 
 def _along_a_sequence(years: Years, kernels: Kernels, burn_in: int) -> Path | None:
@@ -162,10 +165,10 @@ def _along_a_sequence(years: Years, kernels: Kernels, burn_in: int) -> Path | No
     followed = _forward(kernels, kernels.mesh.weights, [slice(0, burn_in), *stretches])
     if followed is None:
         return None
-    starts, means = followed
-    log_rate = float(np.average(means[1:], weights=np.diff(edges)))
-    error = float(standard_error(means[1:])) if log_rate > -math.inf else 0.0
-    return Path(years, kernels, stretches, starts, ForcedGrowth(log_rate, error, None), None)
+    by_stretch = followed.log_rates[1:]  # after the burn-in
+    log_rate = float(np.average(by_stretch, weights=np.diff(edges)))
+    error = float(standard_error(by_stretch)) if log_rate > -math.inf else 0.0
+    return Path(years, kernels, stretches, followed.starts, ForcedGrowth(log_rate, error, None), spectrum=None)
 
 
 def _round_a_cycle(years: Years, kernels: Kernels) -> Path | None:
@@ -182,9 +185,8 @@ def _round_a_cycle(years: Years, kernels: Kernels) -> Path | None:
     followed = _forward(kernels, stable, [cycle])
     if followed is None:
         return None
-    starts, _ = followed
     log_rate = (math.log(radius) + log_factor) / years.steps if radius else -math.inf
-    return Path(years, kernels, [cycle], starts, ForcedGrowth(log_rate, 0.0, years.steps), spectrum)
+    return Path(years, kernels, [cycle], followed.starts, ForcedGrowth(log_rate, 0.0, years.steps), spectrum)
 
 
 def _product(kernels: Kernels, cycle: slice) -> tuple[np.ndarray, float]:
@@ -214,15 +216,6 @@ def _by_repeating(kernels: Sequence[Kernel]) -> tuple[float, np.ndarray]:
     return pair
 
 
-def require_no_trend(signals: Forcing, names: Collection[str]) -> None:
-    trends = with_trend(signals, names)
-    if trends:
-        raise InputError(
-            f"the signal of {', '.join(trends)} has a trend, or is too slow to be told from one, so it gives no "
-            "long-run rate."
-        )
-
-
 def own_growth(discrete: Discretisation, forced: Collection[str], ranged: Collection[str]) -> ForcedGrowth:
     """Under the model's own signals for the `forced` names. Raises InputError, with the reason, if there is no rate."""
     terms = terms_when_rare(discrete, {*forced, *ranged}, [when_rare(discrete)])
@@ -235,7 +228,7 @@ def own_growth(discrete: Discretisation, forced: Collection[str], ranged: Collec
     period = period_of(signals, names)
     if period:
         years = Years(discrete, signals, names, period)
-        return follow(years, nodes_to_try(years), None).growth
+        return follow(years, nodes_to_try(years), burn_in=None).growth
     series = sorted(signals_behind(signals, names).intersection(signals.series))
     if series:
         raise InputError(f"the series of {', '.join(series)} comes to an end, so it gives no long-run rate.")
@@ -251,12 +244,3 @@ def own_growth(discrete: Discretisation, forced: Collection[str], ranged: Collec
 def _sampled_path(discrete: Discretisation, signals: Forcing, names: Collection[str], steps: int) -> Path:
     years = Years(discrete, signals, names, REPORT_BURN_IN + steps)
     return follow(years, nodes_to_try(years), REPORT_BURN_IN)
-
-
-def signals_behind(signals: Forcing, names: Collection[str]) -> set[str]:
-    """These names, and all those that their signals use."""
-    behind = set(names)
-    for name, source in reversed(signals.in_order()):
-        if name in behind:
-            behind |= getattr(source, "names", set())
-    return behind

@@ -18,8 +18,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ipmfast.analysis.algebra.stack import Bell
-from ipmfast.analysis.sweeps.flows import Rows
-from ipmfast.analysis.years.kernels import Years, blueprint_of
+from ipmfast.analysis.sweeps.flows import Blueprint, Rows
+from ipmfast.analysis.years.kernels import Years
 from ipmfast.discrete.mesh import Axis
 from ipmfast.discrete.terms import Term
 from ipmfast.language.functions import evaluate
@@ -88,6 +88,7 @@ def _difference(at: Callable[[float], np.ndarray], change: Change) -> np.ndarray
     if np.isfinite(slopes).all() and not change.may_jump:
         return slopes
     here = at(0.0)
+    # Where the function ends on one side, the other side stands in for it.
     rise = np.where(np.isfinite(above), above - here, here - below)
     earlier_rise = np.where(np.isfinite(below), here - below, rise)
     largest = max(np.abs(here).max(), np.abs(here + rise).max(), np.abs(here - earlier_rise).max())
@@ -97,15 +98,25 @@ def _difference(at: Callable[[float], np.ndarray], change: Change) -> np.ndarray
 
 
 class Factors:
-    """The three factors of one term in some years, and their derivatives, which are kept."""
+    """The three factors of one term in some years, and their derivatives, which are kept.
+
+    Attributes
+    ----------
+    sources, targets
+        Where the term's two states lie among the nodes.
+    by_source, core, by_target
+        The factors, as in `Flow`, with the year as the first axis. `by_target` includes the nodes' `weights`.
+    bell
+        The parts of a core that is a bell and changes with the year; None for any other.
+    """
 
     def __init__(self, years: Years, rows: Rows, term: Term) -> None:
         self.term = term
         self._years = years
         self._rows = rows
         source = term.transition.source or 0
-        self.columns = rows.mesh.slices[source]
-        self.rows = rows.mesh.slices[term.transition.target]
+        self.sources = rows.mesh.slices[source]
+        self.targets = rows.mesh.slices[term.transition.target]
         self._axes: dict[str, Axis] = {"x": rows.mesh.axes[source], "x_next": rows.mesh.axes[term.transition.target]}
         self._values = {**years.fixed, **{name: column[:, None] for name, column in rows.swept.items()}}
         self._known: dict[str, dict[Expr, np.ndarray]] = {"x": {}, "x_next": {}}
@@ -121,7 +132,7 @@ class Factors:
     def _along(
         self, expr: Expr, size: str, changed: dict[str, np.ndarray], known: dict[Expr, np.ndarray]
     ) -> np.ndarray:
-        """[year, node]"""
+        """A function of one size, as [year, node]."""
         nodes = self._axes[size].nodes
         values = np.atleast_2d(evaluate(expr, {**self._values, **changed, size: nodes}, known))
         return np.broadcast_to(values, (len(values), len(nodes)))
@@ -130,7 +141,7 @@ class Factors:
         """The derivative of a function of one size."""
         name = change.parameter
         if (expr, size, change) not in self._slopes:
-            self._along(expr, size, {}, self._known[size])
+            self._along(expr, size, {}, self._known[size])  # which leaves its parts among the known
             unchanged = {part: value for part, value in self._known[size].items() if name not in part.names}
 
             def at(epsilon: float) -> np.ndarray:
@@ -149,7 +160,7 @@ class Factors:
             columns = dict(self._rows.swept)
             changed = columns if name in columns else values
             changed[name] = changed[name] + epsilon * change.direction
-            blueprint = blueprint_of(self._years, self._rows.mesh, values)
+            blueprint = Blueprint(self._years.discrete, self._years.columns, self._rows.mesh, values)
             return blueprint.stored(self.term.core, axes["x"], axes["x_next"], columns)
 
         return _difference(at, change)

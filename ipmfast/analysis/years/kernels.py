@@ -51,7 +51,7 @@ class Years:
         The values of each forced name, by step.
     fixed
         All the values of the model at low density, without the forcing.
-    kinds, firsts
+    types, firsts
         If there are few distinct years: the number of each step's type, and the first step of each type. Else None.
     terms
         Of the kernel at low density.
@@ -68,8 +68,8 @@ class Years:
         self.fixed = when_rare(discrete)
         self.columns = {name: own for name, own in zip(signals.names, drawn[:, 0], strict=True) if name in names}
         self.columns = self.columns or {NO_SIGNAL: np.zeros(steps)}
-        self.kinds = _kinds_of(self.columns)
-        self.firsts = None if self.kinds is None else np.unique(self.kinds, return_index=True)[1]
+        self.types = _types_of(self.columns)
+        self.firsts = None if self.types is None else np.unique(self.types, return_index=True)[1]
         self.terms = terms_when_rare(discrete, self.columns, self.examples())
 
     def at(self, steps: slice | np.ndarray) -> Columns:
@@ -90,14 +90,15 @@ class Years:
             raise InputError(f"at step {step:,}, {error}") from None
 
 
-def _kinds_of(columns: Columns) -> np.ndarray | None:
-    kinds = np.zeros(1, dtype=np.intp)
+def _types_of(columns: Columns) -> np.ndarray | None:
+    """Number the distinct years from 0. None if there are too many."""
+    types = np.zeros(1, dtype=np.intp)
     for column in columns.values():
-        levels, codes = np.unique(column, return_inverse=True)
-        types, kinds = np.unique(kinds * len(levels) + codes, return_inverse=True)
-        if len(types) > MOST_TYPES:
+        levels, level_by_step = np.unique(column, return_inverse=True)
+        distinct, types = np.unique(types * len(levels) + level_by_step, return_inverse=True)
+        if len(distinct) > MOST_TYPES:
             return None
-    return kinds
+    return types
 
 
 class Nodes(NamedTuple):
@@ -113,7 +114,7 @@ class Block(NamedTuple):
     steps: slice
     kernels: Sequence[Kernel]  # of each step
     rows: Rows  # the distinct years
-    kinds: np.ndarray | None  # the row of each step; None if each has its own
+    types: np.ndarray | None  # the row of each step; None if each has its own
 
 
 class Kernels(Protocol):
@@ -129,12 +130,6 @@ class Kernels(Protocol):
         """Whether the nodes stand for the mesh in these steps, which start from counts[step, node]."""
 
 
-def blueprint_of(years: Years, mesh: Mesh, values: Values) -> Blueprint:
-    blueprint = Blueprint(years.discrete, years.columns, mesh)
-    blueprint.values = dict(values)
-    return blueprint
-
-
 def _steps_at_once(numbers_per_step: int) -> int:
     return min(max(NUMBERS_AT_ONCE // numbers_per_step, FEWEST_STEPS_AT_ONCE), MOST_STEPS_AT_ONCE)
 
@@ -143,12 +138,12 @@ class YearTypes:
     """For few distinct years, whose kernels are kept. A kernel may be a band of any size."""
 
     def __init__(self, years: Years, nodes: Nodes) -> None:
-        assert years.kinds is not None and years.firsts is not None
+        assert years.types is not None and years.firsts is not None
         self.mesh = mesh = nodes.mesh
         self._years = years
         self.steps_at_once = _steps_at_once(mesh.size)
-        self._kinds = years.kinds
-        self._rows = Rows(blueprint_of(years, mesh, years.fixed), years.at(years.firsts))
+        self._types = years.types
+        self._rows = Rows(Blueprint(years.discrete, years.columns, mesh, years.fixed), years.at(years.firsts))
         self._tests = None if nodes.are_proved else RowTests(self._rows.blueprint)
         self._kernels: list[Kernel] = []
         for step in years.firsts:
@@ -158,12 +153,14 @@ class YearTypes:
             require_memory(needed, "a kernel for each year type", "use a coarser mesh.")
 
     def block(self, steps: slice) -> Block:
-        kinds = self._kinds[steps]
-        return Block(steps, [self._kernels[kind] for kind in kinds.tolist()], self._rows, kinds)
+        types = self._types[steps]
+        return Block(steps, [self._kernels[year_type] for year_type in types.tolist()], self._rows, types)
 
     def serve(self, block: Block, counts: np.ndarray) -> bool:
+        if self._tests is None:
+            return True
         rows = Rows(self._rows.blueprint, self._years.at(block.steps))
-        return self._tests is None or bool(self._tests.passed(rows, counts).all())
+        return bool(self._tests.passed(rows, counts).all())
 
 
 class EveryYear:
@@ -173,7 +170,7 @@ class EveryYear:
         self.mesh = mesh = nodes.mesh
         self.steps_at_once = _steps_at_once(mesh.size**2)
         self._years = years
-        self._blueprint = blueprint_of(years, mesh, years.fixed)
+        self._blueprint = Blueprint(years.discrete, years.columns, mesh, years.fixed)
         self._tests = None if nodes.are_proved else RowTests(self._blueprint)
         self._unchecked = 0  # the first step whose rates have not been found valid
 

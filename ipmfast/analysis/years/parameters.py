@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
-from ipmfast.analysis.demography.smoothness import may_jump_in, moving_jumps, switches
+from ipmfast.analysis.demography.smoothness import THRESHOLDS, may_jump_in, moving_jumps, switches
 from ipmfast.analysis.sweeps.quantities import Columns, count_of
-from ipmfast.analysis.years.growth import signals_behind
 from ipmfast.analysis.years.influence import Change
 from ipmfast.analysis.years.kernels import Years
+from ipmfast.analysis.years.periods import signals_behind
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.reduction.breaks import live_parts
 from ipmfast.discrete.terms import SIZES
@@ -21,8 +21,6 @@ from ipmfast.language.graph import Expr, name
 
 RELATIVE_STEP = 1e-6  # of a parameter's largest value. A central difference then has about ten digits
 STEP_FROM_ZERO = 1e-7  # for a parameter of 0, which has no scale
-
-_THRESHOLDS = ("<", "<=", "floor")
 
 
 class Parameter:
@@ -41,10 +39,12 @@ class Parameter:
         self.has_derivative = has_derivative
         self._years = years
         self._value = years.fixed[key]
-        largest = float(np.abs({**years.fixed, **years.columns}[key]).max())
+        over_the_years: np.ndarray = years.columns.get(key, np.asarray(self._value))
+        largest = float(np.abs(over_the_years).max())
         self.shift = Change(key, 1.0, RELATIVE_STEP * largest or STEP_FROM_ZERO, may_jump)
         self.scaling = Change(key, self._value, RELATIVE_STEP, may_jump)
-        self._uses = list({part: None for term in years.terms for part in term.expr.order if name(key) in part.args})
+        parts = dict.fromkeys(part for term in years.terms for part in term.expr.order)
+        self._uses = [part for part in parts if name(key) in part.args]
         self.yearly: Expr | None = None
         if not np.ndim(self._value):
             self.yearly = name(key)
@@ -69,13 +69,17 @@ class Parameter:
             return self.scaling
         if any(use.op != "index" for use in self._uses):
             return None
-        by_year = {
+        # Every use must pick the year in the same way: by one index along one axis.
+        forced_indices = {
             tuple((axis, index) for axis, index in enumerate(use.args[1:]) if not index.names.isdisjoint(forced))
             for use in self._uses
         }
-        if len(by_year) > 1 or any(len(axes) > 1 or axes[0][1].names & SIZES for axes in by_year):
+        of_one_use, *of_others = forced_indices
+        if of_others or len(of_one_use) > 1:
             return None
-        ((axis, index),) = by_year.pop()
+        ((axis, index),) = of_one_use
+        if index.names & SIZES:
+            return None
         length = self._value.shape[axis]
         drawn = self._evaluated(index, self._years.at(steps)).astype(int).clip(0, length - 1)
         mean = np.average(self._value, axis, np.bincount(drawn, minlength=length), keepdims=True)
@@ -86,13 +90,13 @@ def parameters_of(years: Years, mesh: Mesh, signals: Forcing) -> list[Parameter]
     """All but those that only pick a case."""
     examples = [Matrices(years.discrete, mesh, values) for values in years.examples()]
     left_out = switches(examples[0])
-    doubtful = may_jump_in(examples[0])
+    may_jump = may_jump_in(examples[0])
     keys = [key for key in years.discrete.definition.parameters if key not in left_out]
-    unknown = set().union(*map(moving_jumps, examples))
-    unknown.update(_crossing_thresholds(years), years.discrete.rule.fixed_lists)
+    without_derivative = set().union(*map(moving_jumps, examples))
+    without_derivative.update(_crossing_thresholds(years), years.discrete.rule.fixed_lists)
     for key in years.columns:  # a change in what a signal is made of would change the years themselves
-        unknown |= signals_behind(signals, [key]) - {key}
-    return [Parameter(years, key, may_jump=key in doubtful, has_derivative=key not in unknown) for key in keys]
+        without_derivative |= signals_behind(signals, [key]) - {key}
+    return [Parameter(years, key, key in may_jump, has_derivative=key not in without_derivative) for key in keys]
 
 
 def _crossing_thresholds(years: Years) -> Iterator[str]:
@@ -102,5 +106,5 @@ def _crossing_thresholds(years: Years) -> Iterator[str]:
     for term in years.terms:
         for key in term.names.intersection(years.columns):
             for part in live_parts(term.expr, key):
-                if part.op in _THRESHOLDS and part.names.isdisjoint(SIZES):
+                if part.op in THRESHOLDS and part.names.isdisjoint(SIZES):
                     yield from part.names

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipmfast.errors import InputError
 from ipmfast.forcing.draws import Window
 from ipmfast.forcing.reach import reach_of
 from ipmfast.forcing.signals import Forcing
@@ -34,6 +35,24 @@ class Course(NamedTuple):
 
 CONSTANT = Course(0.0, 1)
 IRREGULAR = Course(0.0, None)
+
+
+def require_no_trend(signals: Forcing, names: Collection[str]) -> None:
+    trends = with_trend(signals, names)
+    if trends:
+        raise InputError(
+            f"the signal of {', '.join(trends)} has a trend, or is too slow to be told from one, so it gives no "
+            "long-run rate."
+        )
+
+
+def signals_behind(signals: Forcing, names: Collection[str]) -> set[str]:
+    """These names, and all those that their signals use."""
+    behind = set(names)
+    for name, source in reversed(signals.in_order()):
+        if name in behind and isinstance(source, Expr):
+            behind |= source.names
+    return behind
 
 
 def with_trend(signals: Forcing, names: Collection[str]) -> list[str]:
@@ -153,9 +172,11 @@ def _with_wave(course: Course, turns_per_step: float) -> Course | None:
 def _beat_slowly(waves: Collection[float]) -> bool:
     """Whether two waves, or one and the double of another, are so nearly in step that they drift apart only slowly."""
     for one, other in itertools.permutations(waves, 2):
-        turns = one + other * np.array([-2, -1, 1, 2])
+        turns = one + other * np.array([-2, -1, 1, 2])  # of each beat, in a step
         drifts = np.abs(turns - turns.round())
-        if ((drifts > ROUNDING * (abs(one) + 2 * abs(other))) & (drifts < 1 / LONGEST_PERIOD - ROUNDING)).any():
+        is_out_of_step = drifts > ROUNDING * (abs(one) + 2 * abs(other))
+        is_slow = drifts < 1 / LONGEST_PERIOD - ROUNDING
+        if (is_out_of_step & is_slow).any():
             return True
     return False
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from ipmfast.analysis.algebra.kernel import as_array
 from ipmfast.analysis.sweeps.flows import Rows
-from ipmfast.analysis.years.growth import STRETCHES, Path, blocks_in, follow, require_no_trend, standard_error, walk
+from ipmfast.analysis.years.growth import STRETCHES, Path, blocks_in, follow, standard_error, walk
 from ipmfast.analysis.years.influence import Change, Factors, Influence, OfSteps, OfTypes, Weighed
 from ipmfast.analysis.years.kernels import MOST_NODES, Block, Nodes, Years, nodes_to_try
 from ipmfast.analysis.years.parameters import Parameter, parameters_of
-from ipmfast.analysis.years.periods import period_of
+from ipmfast.analysis.years.periods import period_of, require_no_trend
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError
 from ipmfast.forcing.signals import Forcing
@@ -95,8 +96,8 @@ class Study:
         sums = np.zeros((len(Surfaces._fields), mesh.size, mesh.size))
         for _, blocks in _backwards(path):
             for block, shares, values in blocks:
-                kinds = np.arange(len(shares)) if block.kinds is None else block.kinds
-                for steps in _steps_of_each(kinds).values():
+                types = np.arange(len(shares)) if block.types is None else block.types
+                for steps in _steps_of_each(types).values():
                     kernel = as_array(block.kernels[steps[0]])
                     influence = values[steps].T @ shares[steps]
                     sums += (influence, influence * kernel, len(steps) * kernel)
@@ -112,9 +113,9 @@ def _if_small(nodes: Nodes) -> Nodes:
     return nodes
 
 
-def _steps_of_each(kinds: np.ndarray) -> dict[int, np.ndarray]:
-    order = np.argsort(kinds, kind="stable")
-    present, starts = np.unique(kinds[order], return_index=True)
+def _steps_of_each(types: np.ndarray) -> dict[int, np.ndarray]:
+    order = np.argsort(types, kind="stable")
+    present, starts = np.unique(types[order], return_index=True)
     return dict(zip(present.tolist(), np.split(order, starts[1:]), strict=True))
 
 
@@ -131,10 +132,26 @@ def _backwards(path: Path) -> Iterator[tuple[slice, Iterator[_Steps]]]:
             shares, growth = walk(block.kernels, path.starts[steps.start])
             values = walk([kernel.T for kernel in reversed(block.kernels)], final_value).shares[::-1]
             final_value = values[0]
-            yield _Steps(block, shares[:-1], values[1:] / (np.vecdot(values[1:], shares[1:]) * growth)[:, None])
+            denominators = np.vecdot(values[1:], shares[1:]) * growth
+            yield _Steps(block, shares[:-1], values[1:] / denominators[:, None])
 
     for stretch in reversed(path.stretches):
         yield stretch, blocks_of(stretch)
+
+
+class _Sum(Enum):
+    """What is added up over the steps. All but INFLUENCE, TERM and VALUE are effects on the log of the population."""
+
+    INFLUENCE = auto()  # [source, target]
+    # Of each term, by its number:
+    TERM = auto()  # its entries, as [source, target]
+    SCALED_TERM = auto()
+    # Of each parameter, by its name:
+    SHIFT = auto()
+    SCALING = auto()
+    VALUE = auto()  # itself, if it is one number in each year
+    STRETCH_MEAN = auto()  # if it is not: of adding its mean over one stretch,
+    OVERALL_MEAN = auto()  # and its mean over all of them
 
 
 class _Sums:
@@ -142,13 +159,19 @@ class _Sums:
 
     def __init__(self) -> None:
         self.steps = 0
-        self.totals: dict[tuple[str, object], np.ndarray] = defaultdict(lambda: np.zeros(()))
+        self._totals: dict[tuple[_Sum, str | int], np.ndarray] = defaultdict(lambda: np.zeros(()))
 
-    def add(self, what: str, whose: object, amount: np.ndarray | float) -> None:
-        self.totals[what, whose] = self.totals[what, whose] + amount
+    def add(self, what: _Sum, amount: np.ndarray | float, of: str | int = "") -> None:
+        self._totals[what, of] = self._totals[what, of] + amount
 
-    def mean(self, what: str, whose: object) -> np.ndarray:
-        return self.totals[what, whose] / self.steps
+    def update(self, other: _Sums) -> None:
+        """Add those of other steps."""
+        self.steps += other.steps
+        for (what, of), amount in other._totals.items():
+            self.add(what, amount, of)
+
+    def mean(self, what: _Sum, of: str | int = "") -> np.ndarray:
+        return self._totals[what, of] / self.steps
 
 
 class _Tally:
@@ -159,7 +182,7 @@ class _Tally:
         self._parameters = parameters
         self._without_derivative = {each.name for each in parameters if not each.has_derivative}
         counted = slice(path.stretches[0].start, path.years.steps)
-        self._means = self._adding_the_means(counted)
+        self._overall_means = self._adding_the_means(counted)
         self._overall = _Sums()
         self._rows: Rows | None = None
         self._factors: list[Factors] = []  # of those rows
@@ -170,87 +193,100 @@ class _Tally:
     def enter(self, stretch: slice, blocks: Iterator[_Steps]) -> Effects:
         """Returns the effects in this stretch alone."""
         sums = _Sums()
-        own_means = self._adding_the_means(stretch)
+        stretch_means = self._adding_the_means(stretch)
         for steps in blocks:
-            self._enter_block(steps, sums, own_means)
-        self._overall.steps += sums.steps
-        for (what, whose), amount in sums.totals.items():
-            self._overall.add(what, whose, amount)
-        return self._effects(sums, "own mean")
+            sums.steps += len(steps.shares)
+            with np.errstate(all="ignore"):
+                terms = self._enter_terms(steps, sums)
+                self._enter_parameters(steps.block, terms, stretch_means, sums)
+        self._overall.update(sums)
+        return self._effects(sums, _Sum.STRETCH_MEAN)
 
     def overall(self) -> Effects:
-        return self._effects(self._overall, "overall mean")
+        return self._effects(self._overall, _Sum.OVERALL_MEAN)
 
-    def _enter_block(self, steps: _Steps, sums: _Sums, own_means: dict[str, Change | None]) -> None:
+    def _enter_terms(self, steps: _Steps, sums: _Sums) -> list[Weighed]:
+        """Returns each term under the influence of these steps."""
         block, shares, values = steps
+        if block.rows is not self._rows:  # year types have the same rows in every block
+            self._rows = block.rows
+            self._factors = [Factors(self._years, block.rows, term) for term in self._years.terms]
+        influences: list[Influence]
+        if block.types is None:
+            sums.add(_Sum.INFLUENCE, shares.T @ values)
+            influences = [OfSteps(shares[:, each.sources], values[:, each.targets]) for each in self._factors]
+        else:
+            size = block.rows.mesh.size
+            by_type = np.zeros((block.rows.count, size, size))
+            for year_type, own in _steps_of_each(block.types).items():
+                by_type[year_type] = shares[own].T @ values[own]
+            sums.add(_Sum.INFLUENCE, by_type.sum(axis=0))
+            influences = [OfTypes(by_type[:, each.sources, each.targets]) for each in self._factors]
+
+        occurrences = _occurrences(block)
+        terms = []
+        for number, (factors, influence) in enumerate(zip(self._factors, influences, strict=True)):
+            term = Weighed(factors, influence)
+            sums.add(_Sum.TERM, factors.summed(occurrences), of=number)
+            sums.add(_Sum.SCALED_TERM, term.whole.sum(), of=number)
+            terms.append(term)
+        return terms
+
+    def _enter_parameters(
+        self, block: Block, terms: Sequence[Weighed], stretch_means: dict[str, Change | None], sums: _Sums
+    ) -> None:
         rows = block.rows
-        with np.errstate(all="ignore"):
-            if rows is not self._rows:
-                self._rows = rows
-                self._factors = [Factors(self._years, rows, term) for term in self._years.terms]
-            if block.kinds is None:
-                counts = np.ones(rows.count, dtype=int)
-                by_type = None
-                total = shares.T @ values
+        occurrences = _occurrences(block)
+
+        def effect_of(change: Change | None) -> np.ndarray:
+            """In each year."""
+            if change is None or change.parameter in self._without_derivative:
+                return np.full(rows.count, np.nan)
+            return sum((term.effect_of(change) for term in terms), np.zeros(rows.count))
+
+        for parameter in self._parameters:
+            name = parameter.name
+            by_year = effect_of(parameter.shift)
+            sums.add(_Sum.SHIFT, by_year.sum(), of=name)
+            if parameter.yearly is None:
+                sums.add(_Sum.SCALING, effect_of(parameter.scaling).sum(), of=name)
+                sums.add(_Sum.STRETCH_MEAN, effect_of(stretch_means[name]).sum(), of=name)
+                sums.add(_Sum.OVERALL_MEAN, effect_of(self._overall_means[name]).sum(), of=name)
             else:
-                counts = np.bincount(block.kinds, minlength=rows.count)
-                by_type = np.zeros((rows.count, rows.mesh.size, rows.mesh.size))
-                for kind, own in _steps_of_each(block.kinds).items():
-                    by_type[kind] = shares[own].T @ values[own]
-                total = by_type.sum(axis=0)
-            sums.steps += len(shares)
-            sums.add("influence", None, total)
+                yearly = parameter.values_in(rows.swept)
+                sums.add(_Sum.SCALING, by_year @ yearly, of=name)
+                sums.add(_Sum.VALUE, occurrences @ yearly, of=name)
 
-            terms = []
-            for number, factors in enumerate(self._factors):
-                influence: Influence
-                if by_type is None:
-                    influence = OfSteps(shares[:, factors.columns], values[:, factors.rows])
-                else:
-                    influence = OfTypes(by_type[:, factors.columns, factors.rows])
-                terms.append(Weighed(factors, influence))
-                sums.add("term", number, factors.summed(counts))
-                sums.add("scaled term", number, terms[-1].whole.sum())
-
-            def effect_of(change: Change | None) -> np.ndarray:
-                """In each year."""
-                if change is None or change.parameter in self._without_derivative:
-                    return np.full(rows.count, np.nan)
-                return sum((term.effect_of(change) for term in terms), np.zeros(rows.count))
-
-            for parameter in self._parameters:
-                name = parameter.name
-                by_year = effect_of(parameter.shift)
-                sums.add("shift", name, by_year.sum())
-                if parameter.yearly is None:
-                    sums.add("scaling", name, effect_of(parameter.scaling).sum())
-                    sums.add("own mean", name, effect_of(own_means[name]).sum())
-                    sums.add("overall mean", name, effect_of(self._means[name]).sum())
-                else:
-                    yearly = parameter.values_in(rows.swept)
-                    sums.add("scaling", name, by_year @ yearly)
-                    sums.add("value", name, counts @ yearly)
-
-    def _effects(self, sums: _Sums, mean_of_lists: str) -> Effects:
+    def _effects(self, sums: _Sums, mean_of_lists: _Sum) -> Effects:
         effects = Effects({}, {}, {}, {})
         if self._years.discrete.definition.is_split:
             effects.by_kernel.update(dict.fromkeys(KERNEL_OF_KIND.values(), _in_parts(0.0, 0.0)))
         for parameter in self._parameters:
             name = parameter.name
-            shift = sums.mean("shift", name)
-            to_mean = sums.mean(mean_of_lists, name) if parameter.yearly is None else shift * sums.mean("value", name)
+            shift = sums.mean(_Sum.SHIFT, name)
+            if parameter.yearly is None:
+                to_mean = sums.mean(mean_of_lists, name)
+            else:
+                to_mean = shift * sums.mean(_Sum.VALUE, name)
             effects.sensitivity[name] = shift
-            effects.elasticity[name] = _in_parts(sums.mean("scaling", name), to_mean)
-        influence = sums.mean("influence", None)
+            effects.elasticity[name] = _in_parts(sums.mean(_Sum.SCALING, name), to_mean)
+        influence = sums.mean(_Sum.INFLUENCE)
         for number, factors in enumerate(self._factors):
-            to_mean = np.sum(influence[factors.columns, factors.rows] * sums.mean("term", number))
-            elasticity = _in_parts(sums.mean("scaled term", number), to_mean)
+            to_mean = np.sum(influence[factors.sources, factors.targets] * sums.mean(_Sum.TERM, number))
+            elasticity = _in_parts(sums.mean(_Sum.SCALED_TERM, number), to_mean)
             transition = factors.term.transition
             effects.by_transition[transition.label] = effects.by_transition.get(transition.label, 0) + elasticity
             if effects.by_kernel:
                 kernel = KERNEL_OF_KIND[transition.kind]
                 effects.by_kernel[kernel] = effects.by_kernel[kernel] + elasticity
         return effects
+
+
+def _occurrences(block: Block) -> np.ndarray:
+    """For each of a block's distinct years, the number of its steps."""
+    if block.types is None:
+        return np.ones(block.rows.count, dtype=int)
+    return np.bincount(block.types, minlength=block.rows.count)
 
 
 def _in_parts(whole: ArrayLike, to_mean: ArrayLike) -> np.ndarray:
@@ -263,7 +299,9 @@ def _errors(by_stretch: list[Effects]) -> Effects:
     """A cycle is one stretch, and is exact."""
 
     def error_of(samples: np.ndarray) -> np.ndarray:
-        return standard_error(samples) if len(samples) > 1 else np.abs(0 * samples[0])
+        if len(samples) > 1:
+            return standard_error(samples)
+        return np.where(np.isfinite(samples[0]), 0.0, np.nan)
 
     def errors_of(tables: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         return {key: error_of(np.array([table[key] for table in tables])) for key in tables[0]}

@@ -16,12 +16,12 @@ from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.spectra import below
 from ipmfast.analysis.demography.assessment import Assessment
 from ipmfast.analysis.demography.forced import names_in_establishment, names_in_flows, own_forcing, shown_values
+from ipmfast.analysis.demography.variants import variant_of
 from ipmfast.analysis.theorems.condition import compared
 from ipmfast.analysis.theorems.equilibria import Equilibrium
 from ipmfast.analysis.theorems.finding import Finding
 from ipmfast.analysis.theorems.verdict import bounds_meet
 from ipmfast.analysis.years.growth import ForcedGrowth, own_growth
-from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError
 from ipmfast.support.lazy import cached_property
 
@@ -78,9 +78,9 @@ class ForcedAssessment(Assessment):
 
     @property
     def sampled(self) -> bool:
-        if self.fixed_values and self.finding and self._under_forcing:
-            return self._under_forcing.sampled
-        return super().sampled
+        if self.fixed_values:
+            self.finding  # noqa: B018  (judging sets `_under_forcing`)
+        return self._under_forcing.sampled if self._under_forcing else super().sampled
 
     def _changing_the_rates(self) -> set[str]:
         """The forced names that are neither u nor of the immigration alone."""
@@ -102,7 +102,7 @@ class ForcedAssessment(Assessment):
         return finding
 
     def _is_linear(self) -> bool:
-        """But for any immigration."""
+        """Whether the model is linear if any immigration is left out."""
         varying = self.forcing.names.union(self.ranges)
         equations = self.discrete.equations(varying | self.discrete.feedback(varying))
         return self.discrete.is_linear(replace(equations, immigration=[]))
@@ -157,8 +157,7 @@ class ForcedAssessment(Assessment):
         ranges = {**self.forcing.ranges, **self.ranges}
         if not self.forcing.held:
             return Assessment(self.matrices, self.pattern, ranges)
-        definition = self.discrete.definition.with_parameters(self.forcing.held)
-        matrices = Matrices.of(Discretisation(definition, self.discrete.cells, self.discrete.rule.kind))
+        matrices = Matrices.of(variant_of(self.discrete, self.forcing.held))
         return Assessment(matrices, Pattern(matrices), ranges)
 
     def _undecided(self, why: str) -> Finding:
