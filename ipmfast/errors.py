@@ -106,10 +106,15 @@ def without_place(where: str, error: InputError | str) -> str:
 
 def quoted(value: object) -> str:
     """A user's text in quotes, cut short and with control characters made visible."""
+    return f'"{printable(value)}"'
+
+
+def printable(value: object) -> str:
+    """The same without the quotes."""
     text = "".join(_visible(character) for character in str(value)[:LONGEST_EXAMINED])
     if len(text) > LONGEST_QUOTE:
         text = text[: LONGEST_QUOTE - len("...")] + "..."
-    return f'"{text}"'
+    return text
 
 
 def _visible(character: str) -> str:

@@ -118,7 +118,7 @@ def test_other_forms_give_the_same_matrix():
         (PLAIN.replace("0.2", ""), "line 1, column 1 has no value"),
         (PLAIN.replace("0.3,", ""), "line 2 has 2"),
         (AS_R.replace("0.5", "-0.5"), 'line 4 .* column "2 years" is -0.5'),
-        (AS_R.replace("0.5", "half"), 'line 4 .* is "half", which is not a finite number'),
+        (AS_R.replace("0.5", "half"), 'line 4 .*: "half" is not a finite number'),
         (AS_R.replace(",", ";").replace("0.5", "0,5"), "mixes decimal points and commas"),
         ("0;1.200\n1;0", "could mark decimals or thousands"),
         (labelled(",seed,größer,2 years"), r'line 3 \("2 years"\) is not named as column 2 is, "größer"'),

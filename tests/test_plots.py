@@ -70,6 +70,7 @@ def test_the_plot_command(capsys):
     for arguments, message in (
         (["run.h5"], "already exists"),
         (["run.h5", "--kind", "kernel"], "unknown plot of a run"),
+        (["run.h5", "--rule", "midpoint"], "--rule are for a model"),
         (["soay", "--kind", "recruitment"], "needs a [recruitment]"),
     ):
         status, _, error = command(capsys, "plot", *arguments)

@@ -48,9 +48,10 @@ class Draws:
         length = _length_of(table)
         count = count or length
         if count > length and count % length:
+            next_multiple = (count // length + 1) * length
             raise InputError(
                 f"{count:,} replicates cannot share the {length:,} rows of the draws evenly; take a multiple, such as "
-                f"{count + -count % length:,}."
+                f"{next_multiple:,}."
             )
         require_memory(8 * count * len(table.columns), f"the draws of {count:,} replicates", "use fewer.")
         return cls(table, count, min(count, length))

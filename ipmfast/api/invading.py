@@ -8,24 +8,24 @@ from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.checks.at_equilibrium import warn_at_equilibrium
 from ipmfast.analysis.demography.ess import ess
 from ipmfast.analysis.demography.invasion import Invasion, invasion
+from ipmfast.analysis.demography.variants import variant_of
 from ipmfast.analysis.sweeps.one_by_one import assessment_of
-from ipmfast.discrete.discretisation import Discretisation
 
 
 def checked_invasion(
     matrices: Matrices, states: Sequence[str], residents: Sequence[str] | None, mutant: Mapping[str, object]
 ) -> Invasion:
-    found = invasion(matrices, states, residents, mutant)
-    if found.residents:
-        densities = {name: found.residents.observables[name] for name in sorted(matrices.feedback)}
+    result = invasion(matrices, states, residents, mutant)
+    if result.residents:
+        densities = {name: result.residents.observables[name] for name in sorted(matrices.feedback)}
         warn_at_equilibrium(matrices.discrete, densities)
-    return found
+    return result
 
 
 def checked_ess(matrices: Matrices, parameter: str, ends: tuple[float, float], state: str | None) -> float:
     value = ess(matrices, parameter, ends, state)
     own = matrices.discrete
     if own.cells and own.feedback([parameter]):
-        evolved = Discretisation(own.definition.with_parameters({parameter: value}), own.cells, own.rule.kind)
+        evolved = variant_of(own, {parameter: value})
         warn_at_equilibrium(evolved, assessment_of(Matrices.of(evolved)).densities)
     return value

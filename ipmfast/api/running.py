@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import secrets
 from collections.abc import Mapping, Sequence
@@ -21,8 +20,9 @@ from ipmfast.api.checked import Checked
 from ipmfast.api.drawing import Draws
 from ipmfast.definition.definition import RECRUITMENT_SERIES, Definition
 from ipmfast.definition.parameter_table import Ignore
+from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.engine.interface import Scenario
-from ipmfast.errors import InputError, located, quoted, warn
+from ipmfast.errors import InputError, located, printable, warn
 from ipmfast.forcing.signals import SHORT_SERIES, Forcing, read_sources
 from ipmfast.results.bifurcation import Bifurcation
 from ipmfast.results.run import Run
@@ -64,9 +64,34 @@ def simulate(checked: Checked, request: Request, warns: bool = True) -> Run:
     discrete = checked.discrete
     sources, descriptions = read_sources(with_own_forcing(discrete.definition, request.forcing), request.short_series)
     table = Draws.read(discrete.definition, request.draws, request.ignore, request.replicates)
+    settings = _settings_of(discrete, request, table, descriptions)
+    signals = Forcing(discrete.definition, sources, settings.seed, request.short_series, draws=table.by_replicate())
+    path = None if request.output is None else _as_run_path(request.output)
+    counts = _start_counts(checked, request.start, table.names)
+
+    flaws_of_rows = table.check(discrete, signals, request.execution)
+    checks = RunChecks.of(checked.inspection, signals, settings.steps)
+    rows_say_all = bool(table.rows) and not signals.by_signals  # nothing varies but the draws, which are checked
+    with located(discrete.definition.label):
+        flaws = of_other_kinds(checks.under_the_forcing(), flaws_of_rows) if warns and not rows_say_all else []
+    checked.warn_once(flaws)
+    own_start_is_empty = request.start is None and not counts.any()
+    for message in before_a_run(discrete, signals, settings, own_start_is_empty):
+        warn(message)
+    scenario = Scenario(discrete, counts, signals.names)
+    with table.naming_rows():
+        run = Run(launch.simulate(scenario, signals, settings, request.execution, path, request.overwrite))
+    if warns:
+        at_its_densities = checks.at_the_densities_of(lambda: run.summary)
+        checked.warn_once(of_other_kinds(at_its_densities, flaws + flaws_of_rows))
+    return run
+
+
+def _settings_of(discrete: Discretisation, request: Request, table: Draws, descriptions: dict[str, str]) -> Settings:
+    """The request, checked and as a run records it. The `descriptions` are those of its signals."""
     of_recruitment = RECRUITMENT_SERIES if discrete.definition.recruitment else ()
     thresholds = read_thresholds(request.threshold, [TOTAL, *of_recruitment, *discrete.definition.observables])
-    settings = Settings(
+    return Settings(
         steps=as_count("steps", request.steps),
         replicates=table.replicates,
         seed=as_seed(request.seed),
@@ -85,26 +110,6 @@ def simulate(checked: Checked, request: Request, warns: bool = True) -> Run:
         drawn=table.names,
         draw_rows=table.rows,
     )
-    signals = Forcing(discrete.definition, sources, settings.seed, request.short_series, draws=table.by_replicate())
-    path = None if request.output is None else _as_run_path(request.output)
-    counts = _start_counts(checked, request.start, table.names)
-
-    told = table.check(discrete, signals, request.execution)
-    label = discrete.definition.label
-    checks = RunChecks.of(checked.inspection, signals, settings.steps)
-    rows_say_all = bool(table.rows) and not signals.by_signals
-    with located(label):
-        flaws = of_other_kinds(checks.under_the_forcing(), told) if warns and not rows_say_all else []
-    checked.warn_once(flaws)
-    own_start_is_empty = request.start is None and not counts.any()
-    for message in before_a_run(discrete, signals, settings, own_start_is_empty):
-        warn(message)
-    scenario = Scenario(discrete, counts, signals.names)
-    with table.naming_rows():
-        run = Run(launch.simulate(scenario, signals, settings, request.execution, path, request.overwrite))
-    if warns:
-        checked.warn_once(of_other_kinds(checks.at_the_densities_of(lambda: run.summary), flaws + told))
-    return run
 
 
 def bifurcation(
@@ -147,9 +152,7 @@ def _start_counts(checked: Checked, start: object, drawn: Sequence[str]) -> np.n
     require_one_start("the equilibrium", {name for root in discrete.roots + weights for name in root.names}, drawn)
     equilibrium = Assessment(checked.inspection.matrices, checked.inspection.pattern, ranges={}).equilibrium
     if equilibrium is None:
-        raise checked.discrete.fault(
-            "has no positive equilibrium that can be computed, to start from; see its analysis."
-        )
+        raise discrete.fault("has no positive equilibrium that can be computed, to start from; see its analysis.")
     return equilibrium.counts
 
 
@@ -174,20 +177,5 @@ def _describe_start(start: object) -> str:
     if start is None:
         return "model"
     if isinstance(start, str | os.PathLike):
-        return quoted(start)[1:-1]  # cut short and printable, but without the quotes
+        return printable(start)
     return "given"
-
-
-def recording_interval(burn_in: int, steps: int) -> int:
-    """How often to record a run for its stochastic growth rate, which needs few records.
-
-    It is best if records fall on both the end of the burn-in and the last step. That is given up if it would leave too
-    few records for a standard error, or if the run is so long that there could be too many to keep.
-    """
-    fewest_records = 100
-    longest_aligned_run = 10**6
-    usual_records = 10**4
-    aligned = math.gcd(burn_in, steps)
-    if fewest_records * aligned <= steps <= longest_aligned_run:
-        return aligned
-    return max(1, steps // usual_records)

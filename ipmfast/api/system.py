@@ -12,22 +12,20 @@ from numpy.typing import ArrayLike
 
 from ipmfast.analysis.algebra.matrices import Matrices, when_rare
 from ipmfast.analysis.checks.convergence import Check
-from ipmfast.analysis.checks.run_checks import RunChecks
 from ipmfast.analysis.demography.invasion import Invasion
 from ipmfast.analysis.demography.low_density import births_on, establishment_at_low_density, kernel_on, survival_on
 from ipmfast.analysis.ltre.pair import require_same_mesh
 from ipmfast.analysis.sweeps.threshold import as_ends, threshold
-from ipmfast.analysis.years.sensitivity import FEWEST_STEPS, MOST_STEPS, Study
 from ipmfast.api import running
 from ipmfast.api.checked import Checked
 from ipmfast.api.checking import check
 from ipmfast.api.invading import checked_ess, checked_invasion
+from ipmfast.api.stochastic import recording_interval, stochastic_sensitivity
 from ipmfast.api.sweeping import sweep
 from ipmfast.definition.parameter_table import Ignore
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.operators import Operator, arrival_vector
 from ipmfast.errors import InputError, located, quoted
-from ipmfast.forcing.signals import SHORT_SERIES, Forcing, read_sources
 from ipmfast.results.analysis import Analysis
 from ipmfast.results.bifurcation import Bifurcation
 from ipmfast.results.ltre import LTRE
@@ -37,7 +35,7 @@ from ipmfast.results.stochastic_sensitivity import StochasticSensitivity
 from ipmfast.results.sweep import Sweep
 from ipmfast.storage.thresholds import GivenThresholds
 from ipmfast.support.executors import Execution
-from ipmfast.support.validation import as_count, as_option
+from ipmfast.support.validation import as_count
 
 
 class System:
@@ -529,7 +527,7 @@ class System:
         """
         discarded = as_count("the burn-in", burn_in, least=0)
         counted = as_count("steps", steps)
-        options.setdefault("every", running.recording_interval(discarded, counted))
+        options.setdefault("every", recording_interval(discarded, counted))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the total passed")  # only its logarithm is used, and that stays exact
             run = self.simulate(discarded + counted, forcing, burn_in=discarded, **options)
@@ -580,21 +578,7 @@ class System:
         >>> round(table.sensitivity["survival_intercept"], 2), round(table.by_kernel["P"].whole, 1)
         (0.14, 0.9)
         """
-        discrete = self._discrete
-        counted = as_count("steps", steps, least=FEWEST_STEPS, most=MOST_STEPS)
-        discarded = as_count("the burn-in", burn_in, least=0, most=MOST_STEPS)
-        seed = running.as_seed(seed)
-        sources, _ = read_sources(
-            running.with_own_forcing(discrete.definition, forcing),
-            as_option("short_series", short_series, SHORT_SERIES),
-        )
-        signals = Forcing(discrete.definition, sources, seed, short_series)
-        with located(discrete.definition.label):
-            study = Study(discrete, signals, counted, discarded)
-            self._checked.warn_once(
-                RunChecks.of(self._checked.inspection, signals, discarded + counted).under_the_forcing()
-            )
-            return StochasticSensitivity(study, seed)
+        return stochastic_sensitivity(self._checked, forcing, steps, burn_in, seed, short_series)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return System, (self._discrete,)

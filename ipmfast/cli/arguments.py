@@ -79,9 +79,7 @@ def _add_model(
     command.add_argument("model", metavar=metavar, help=help)
     _add_repeatable(command, "--set", "NAME=VALUE", "change a parameter")
     _add_repeatable(command, "--mesh", "N", "cells for each continuous state, or STATE=N")
-    command.add_argument(
-        "--rule", default="midpoint", choices=("midpoint", "galerkin", "gauss"), help="default: midpoint"
-    )
+    command.add_argument("--rule", choices=("midpoint", "galerkin", "gauss"), help="default: midpoint")
 
 
 def _add_matrices(command: ArgumentParser) -> None:

@@ -11,38 +11,32 @@ import sys
 import time
 import tomllib
 from argparse import Namespace
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TextIO
-
-import numpy as np
+from typing import TYPE_CHECKING, TextIO
 
 import ipmfast
+from ipmfast.cli.loading import load_system
 from ipmfast.cli.values import (
-    Constant,
     read_ignored,
-    read_mesh,
     read_pairs,
     read_parameters,
     read_ranges,
     read_start,
     read_thresholds,
 )
-from ipmfast.definition.library import built_in, holds_a_matrix
+from ipmfast.definition.library import built_in
 from ipmfast.errors import InputError, located, quoted, unknown
 from ipmfast.storage.damage import DamagedFile
 from ipmfast.support.validation import as_count
 
 if TYPE_CHECKING:
     from distributed import Client
-    from matplotlib.axes import Axes
 
     from ipmfast.padrino import Entry
 
 _SCHEDULER_TIMEOUT = 10  # seconds, so that a mistyped address is soon reported
-_BIFURCATION_VALUES = 400  # of the parameter, along the horizontal axis
-_HDF5_SIGNATURE = b"\x89HDF"
 
 
 def run(options: Namespace) -> None:
@@ -50,7 +44,7 @@ def run(options: Namespace) -> None:
     began = time.perf_counter()
     start = read_start(options.start)
     forcing = read_pairs("--force", options.force, "NAME=SIGNAL")
-    system = _load_system(options)
+    system = load_system(options)
     with _dask_client(options.scheduler) as executor:
         result = system.simulate(
             options.steps,
@@ -122,7 +116,7 @@ def export(options: Namespace) -> None:
 
 def analyze(options: Namespace) -> None:
     """Say what the population will do."""
-    system = _load_system(options)
+    system = load_system(options)
     analysis = system.analyze(**read_ranges(options.range))
     if options.json:
         print(json.dumps(analysis.to_dict(options.sensitivity), indent=2, allow_nan=False))
@@ -138,7 +132,7 @@ def sweep(options: Namespace) -> None:
     from ipmfast.cli.sweeps import intervals_text, output_file, sweep_of, write_table
     from ipmfast.results.sweep import table_of
 
-    system = _load_system(options)
+    system = load_system(options)
     to_stdout = options.output in (None, "-")
     with _dask_client(options.scheduler) as executor:
         destination = nullcontext(_stdout_as_file()) if to_stdout else output_file(options.output, options.overwrite)
@@ -153,35 +147,24 @@ def ltre(options: Namespace) -> None:
     """Share out the difference between two growth rates."""
     if not (options.other or options.treatment):
         raise InputError("give a second model as the treatment, or its values as --treatment NAME=VALUE.")
-    reference = _load_system(options)
+    reference = load_system(options)
     changes = read_parameters(options.treatment, "--treatment")
     with located("the treatment"):
-        treatment = _load_system(options, options.other, changes)
+        treatment = load_system(options, options.other, changes)
     result = ipmfast.ltre(reference, treatment, order=options.order)
     print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if options.json else result)
 
 
 def check(options: Namespace) -> None:
     """Look for the classic mistakes in a model."""
-    print(_load_system(options).check(options.tolerance))
+    print(load_system(options).check(options.tolerance))
 
 
 def plot(options: Namespace) -> None:
     """Draw a run or a model into a file, and print the file's name."""
-    from ipmfast.plots.canvas import saved_figure
+    from ipmfast.cli.plots import draw
 
-    _check_plot_options(options)
-    output = _plot_path(options)
-    with saved_figure(output, options.overwrite) as figure:
-        ax = figure.subplots()
-        if options.range:
-            _draw_bifurcation(options, ax)
-        else:
-            _draw_run_or_model(options, ax)
-        if options.log:
-            for panel in figure.axes if options.kind == "rates" else [ax]:
-                panel.set_yscale("log")
-    print(output)
+    print(draw(options))
 
 
 def reproduce(options: Namespace) -> None:
@@ -209,30 +192,6 @@ def padrino(options: Namespace) -> None:
         raise InputError("give the ID of the model to write; without -o, the models are listed.")
     else:
         _list_entries(database.search(options.search))
-
-
-def _load_system(
-    options: Namespace, model: str | None = None, changes: Mapping[str, Constant] | None = None
-) -> ipmfast.System:
-    """The model that the options name, or another, with their parameters and any further changes, on their mesh."""
-    parameters = {**read_parameters(options.set), **(changes or {})}
-    mesh: Any = read_mesh(options.mesh)  # `discretize` is declared for numbers, and reads counts such as "1e6" too
-    loaded = ipmfast.load(model) if model else _load_model(options)
-    return loaded.with_parameters(**parameters).discretize(mesh, options.rule)
-
-
-def _load_model(options: Namespace) -> ipmfast.Model:
-    """Only some commands take several matrices, or observables."""
-    files = [options.model, *getattr(options, "years", [])]
-    totals = read_pairs("--observable", getattr(options, "observable", []), "NAME=STAGE,STAGE")
-    if len(files) == 1 and not totals:
-        return ipmfast.load(options.model)
-    if not holds_a_matrix(options.model):
-        extra = "--observable" if totals else f"a second file, {quoted(files[1])},"
-        raise InputError(f"{extra} can only follow a matrix in a table, which {quoted(options.model)} is not.")
-    observables = {name: [stage.strip() for stage in stages.split(",")] for name, stages in totals.items()}
-    paths = [Path(file) for file in files]
-    return ipmfast.matrix(paths if len(paths) > 1 else paths[0], observables=observables)
 
 
 @contextmanager
@@ -274,51 +233,6 @@ def _if_it_has_one() -> Iterator[None]:
         raise
     except InputError:
         pass
-
-
-def _is_run_file(name: str) -> bool:
-    """Whether the file is HDF5, by its first bytes or else by its name."""
-    with suppress(OSError), open(name, "rb") as file:
-        if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
-            return True
-    return name.lower().endswith((".h5", ".hdf5"))
-
-
-def _check_plot_options(options: Namespace) -> None:
-    is_run = _is_run_file(options.model)
-    if is_run and (options.set or options.mesh):
-        raise InputError("--set and --mesh are for a model; a run is drawn as it was made.")
-    is_bifurcation = options.kind == "bifurcation"
-    has_range = bool(options.range)
-    if is_bifurcation != has_range or (has_range and is_run):
-        raise InputError("a bifurcation diagram takes a model, --kind bifurcation and --range NAME=LOW,HIGH.")
-
-
-def _plot_path(options: Namespace) -> Path:
-    if options.output:
-        return Path(options.output)
-    stem = Path(options.model).stem
-    if options.kind:
-        return Path(f"{stem}-{options.kind}.png")
-    return Path(f"{stem}.png")
-
-
-def _draw_bifurcation(options: Namespace, ax: Axes) -> None:
-    parameter, ends = read_ranges([options.range]).popitem()
-    if np.shape(ends) != (2,):
-        raise InputError(f"--range takes NAME=LOW,HIGH, not {quoted(options.range)}.")
-    low, high = np.asarray(ends)
-    system = _load_system(options)
-    system.bifurcation(parameter, np.linspace(low, high, _BIFURCATION_VALUES)).plot(ax=ax)
-
-
-def _draw_run_or_model(options: Namespace, ax: Axes) -> None:
-    is_run = _is_run_file(options.model)
-    subject = ipmfast.open(options.model) if is_run else _load_system(options).analyze()
-    if options.kind:
-        subject.plot(options.kind, name=options.name, ax=ax)
-    else:
-        subject.plot(name=options.name, ax=ax)  # a run and a model each have their own default kind
 
 
 def _list_entries(entries: Sequence[Entry]) -> None:

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ipmfast.columns.cells import Column, plain_numbers, possible_marks
+from ipmfast.columns.cells import Column, characters_of, is_numeric, plain_numbers, possible_marks
 from ipmfast.columns.rows import ROWS_SAMPLED, Cells, Row, Table, lines_of, split_rows
 
 _SPARE_CHARACTERS = 4  # by which a cell of text may be longer than those at the top and bottom
 _LONGEST_TEXT = 40
 _CHARACTERS_AT_END = 1 << 16  # within which the last rows are sought
+_LAST_OF_ASCII = 127
 _UNREAD = "U1"  # the type for a column that is only counted
 
 
@@ -23,10 +24,13 @@ def read_in_bulk(table: Table, top_rows: Sequence[Row], wanted: Sequence[int], r
     text = table.text
     start = table.start()
     has_spaces = table.delimiter == " "
-    if len(top_rows) < ROWS_SAMPLED or text.find("#", start) >= 0 or (has_spaces and text.find("\t", start) >= 0):
+    if len(top_rows) < ROWS_SAMPLED:  # a short table is read quickly enough row by row
+        return None
+    may_have_comments = text.find("#", start) >= 0
+    if may_have_comments or (has_spaces and text.find("\t", start) >= 0):  # NumPy would split at a tab too
         return None
     ending = text[max(start, len(text) - _CHARACTERS_AT_END) :]
-    last_lines = ending.rstrip("\n").split("\n")[1:][-rows_kept:]
+    last_lines = ending.rstrip("\n").split("\n")[1:][-rows_kept:]  # the first may be only a part of a line
     empty_lines = len(ending) - len(ending.rstrip("\n"))
     count = text.count("\n", start) + 1 - empty_lines
     last_rows = list(split_rows(last_lines, table.delimiter, table.first_line + count - len(last_lines)))
@@ -46,9 +50,9 @@ def read_in_bulk(table: Table, top_rows: Sequence[Row], wanted: Sequence[int], r
     except ValueError:
         return None
     columns = [records[str(column)] for column in wanted]
-    if len(records) != count or not all(_is_whole(column, table.names) for column in columns):
+    if len(records) != count or not all(_was_read_safely(column, table.names) for column in columns):
         return None
-    columns = [column.copy() if column.dtype.kind == "f" else np.strings.strip(column) for column in columns]
+    columns = [column.copy() if is_numeric(column) else np.strings.strip(column) for column in columns]
     return Cells(columns, range(table.first_line, table.first_line + count), last_rows)
 
 
@@ -60,13 +64,14 @@ def _type_for(sample: Sequence[str], mark_may_be_doubted: bool) -> str:
     return f"S{min(max(map(len, sample)) + _SPARE_CHARACTERS, _LONGEST_TEXT)}"
 
 
-def _is_whole(column: Column, names: Sequence[str]) -> bool:
+def _was_read_safely(column: Column, names: Sequence[str]) -> bool:
     """Whether the numbers are finite; or the text is ASCII, and no cell is empty, cut short or a repeat of a name."""
-    if column.dtype.kind == "f":
+    if is_numeric(column):
         return bool(np.isfinite(column).all())
-    column = np.ascontiguousarray(column)
-    characters = column.view(np.uint8).reshape(len(column), -1)
-    if characters.max() > 127 or characters[:, -1].any() or not characters[:, 0].all():
+    characters = characters_of(column)
+    may_be_cut_short = characters[:, -1].any()
+    has_empty_cell = not characters[:, 0].all()
+    if characters.max() > _LAST_OF_ASCII or may_be_cut_short or has_empty_cell:
         return False
     starts_with_letter = characters[:, 0] >= ord("A")
     return not np.isin(column[starts_with_letter], [name.encode() for name in names]).any()

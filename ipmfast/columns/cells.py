@@ -2,11 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ipmfast.errors import InputError, quoted
 
 Column = NDArray[Any]  # of floats, or of text as UTF-8 bytes
 
@@ -81,6 +83,38 @@ def possible_marks(cell: str) -> list[str]:
     return [mark for mark in DECIMAL_MARKS if as_number(cell, mark) is not None]
 
 
+def telling_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the first cleaned cell that can be read in one way only, if there is such a cell."""
+    for cell in cells:
+        marks = possible_marks(cell)
+        if len(marks) == 1:
+            return marks[0]
+    return None
+
+
+def unclear_mark(mark: str, cell: str) -> InputError:
+    """The error for a number such as 1.200, where no other cell tells how to read it."""
+    return InputError(
+        f'the "{mark}" in {quoted(cell)} could mark decimals or thousands; '
+        "save the file with decimal points and commas between the columns."
+    )
+
+
+def not_a_number(
+    cell: str, decimal_mark: str, place: str, column: str | None = None, advice: str = "fill the gap"
+) -> InputError:
+    """The error for a cleaned cell that has no finite value. The `advice` is for one that is missing."""
+    if is_missing(cell.strip("<>")):  # pandas shows a missing value as <NA>
+        for_column = "" if column is None else f" for {quoted(column)}"
+        shown = f" ({cell})" if cell else ""
+        return InputError(f"{place} has no value{for_column}{shown}; {advice}.")
+    in_column = "" if column is None else f" in column {quoted(column)}"
+    message = f"{place}: {quoted(cell)}{in_column} is not a finite number"
+    if as_number(cell, other_mark(decimal_mark)) is not None:
+        message += "; the table mixes decimal points and commas"
+    return InputError(f"{message}.")
+
+
 def as_column(cells: Sequence[str]) -> Column:
     """The cells, cleaned, as a column of text."""
     return np.array([_shortened(cleaned(cell)).encode(errors="replace") for cell in cells], dtype=bytes)
@@ -95,6 +129,11 @@ def _shortened(cell: str) -> str:
 def is_numeric(column: Column) -> bool:
     """Whether the column holds floats, and not text."""
     return column.dtype.kind == "f"
+
+
+def characters_of(column: Column) -> NDArray[np.uint8]:
+    """The bytes of a column of text, as [row, place]. Zeros pad the shorter cells."""
+    return np.ascontiguousarray(column).view(np.uint8).reshape(len(column), -1)
 
 
 def as_text(cell: bytes | float) -> str:

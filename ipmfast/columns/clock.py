@@ -10,8 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ipmfast.columns.cells import Column, as_text, is_numeric, plain_numbers
-from ipmfast.columns.dates import EARLIEST_YEAR, LATEST_YEAR, Dates, Integers, month_number, packed_dates, written_dates
+from ipmfast.columns.cells import Column, as_text, characters_of, is_numeric, plain_numbers
+from ipmfast.columns.dates import (
+    EARLIEST_YEAR,
+    LATEST_YEAR,
+    YEAR_PATTERN,
+    Dates,
+    Integers,
+    month_number,
+    packed_dates,
+    written_dates,
+)
 from ipmfast.errors import InputError, quoted, warn
 
 Columns = Mapping[str, Column]  # by the key of each name, from left to right; row names have the key ""
@@ -28,12 +37,13 @@ _HOUR_NAMES = {"hour", "hr", "hh", "time", "minute"}
 # Columns that tell apart the rows of one year, or of one day
 _PART_NAMES = _MONTH_NAMES | _DAY_NAMES | _SEASON_NAMES | _DAY_OF_YEAR_NAMES | _HOUR_NAMES
 
-_YEAR = "(1[5-9]|2[01])[0-9]{2}"
-_HOLDS_A_YEAR = re.compile(rf"{_YEAR}(?![0-9])|^{_YEAR}([0-9]{{2}}){{1,3}}$")
+_HOLDS_A_YEAR = re.compile(rf"{YEAR_PATTERN}(?![0-9])|^{YEAR_PATTERN}([0-9]{{2}}){{1,3}}$")
 _YEAR_AND_MORE = re.compile(r"(?P<year>[0-9]{4})(?P<more>[^0-9.,].*)?")  # as in 2008/09 and 2008Q1
 
 _ROWS_SAMPLED = 100  # from the top, to recognise the clock
 _WEEKS_OR_DAYS_IN_A_LONG_YEAR = (53, 366)
+_LARGEST_YEAR = 2**31  # years are held in 32 bits
+_LARGEST_YEAR_OF_A_DATE = 10**6  # so that its count of days fits in those too
 _LARGEST_TIME = 2.0**61  # so that the stride between any two fits an integer
 _LONGEST_PART = len("-spring")  # more than this after a year is a date in a spelling that is not known
 _ROUNDING = 0.75  # of a step: decimal years are rounded and months differ, so only 1.75 steps count as two
@@ -77,7 +87,7 @@ def may_tell_time(name: str, first_cell: str) -> bool:
 def find_clock(columns: Columns) -> str | None:
     """The column that is named as a date, a year or a step; or else one of dates; or else a first column of years."""
     tops = {name: cells[:_ROWS_SAMPLED] for name, cells in columns.items()}
-    tops = {name: top for name, top in tops.items() if 2 * _have_digits(top).sum() > len(top)}
+    tops = {name: top for name, top in tops.items() if 2 * _have_digits(top).sum() > len(top)}  # most cells have digits
     for clock_names in (_DATE_NAMES, _YEAR_NAMES):
         for name in sorted(tops, key=len):
             if name in clock_names or (_mentions(name, clock_names) and _HOLDS_A_YEAR.search(as_text(tops[name][0]))):
@@ -126,9 +136,8 @@ def _mentions(name: str, words: Collection[str]) -> bool:
 def _have_digits(cells: Column) -> NDArray[np.bool_]:
     if is_numeric(cells):
         return np.isfinite(cells)
-    characters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
     have_digits = np.zeros(len(cells), bool)
-    for character in characters.T:
+    for character in characters_of(cells).T:
         have_digits |= (character >= ord("0")) & (character <= ord("9"))
         if have_digits.all():
             break
@@ -220,10 +229,12 @@ def _readings_in_each_unit(columns: Columns, clock: str) -> Iterator[_Reading]:
             yield from _years_and_more(cells)
         return
 
-    is_of_years = _are_in_calendar(numbers) or (clock in _YEAR_NAMES and numbers[0] > 1 and numbers.max() < 2**31)
+    # A column named as the year that starts from 0 or 1 only counts the rows.
+    are_named_years = clock in _YEAR_NAMES and numbers[0] > 1 and numbers.max() < _LARGEST_YEAR
+    is_of_years = are_named_years or _are_in_calendar(numbers)
     years = numbers.astype(np.int32) if is_of_years else None
     yield _Reading(_strides_of(numbers), years, [cells])
-    if years is not None and years.min() >= 0 and years.max() < 10**6:
+    if years is not None and years.min() >= 0 and years.max() < _LARGEST_YEAR_OF_A_DATE:
         yield from _with_month_and_day(columns, clock, years)
 
 
@@ -285,18 +296,21 @@ def _divided(strides: Integers, part: Column) -> Integers:
 def _positions(part: Column, strides: Integers) -> Integers:
     """Where each row's part comes within its year, from 0."""
     numbers = plain_numbers(part)
-    labels, kind, times_seen = np.unique(part if numbers is None else numbers, return_inverse=True, return_counts=True)
+    cells = part if numbers is None else numbers
+    labels, label_of_row, times_seen = np.unique(cells, return_inverse=True, return_counts=True)
     if numbers is not None and np.isfinite(labels).all() and len(labels) > 1 and times_seen.min() == 1:
         steps = _strides_of(labels)  # no second year shows which parts there are, so their numbers must
-        return np.concatenate([[0], np.cumsum(steps // max(steps.min(), 1))])[kind]
+        position_of_label = np.concatenate([[0], np.cumsum(steps // max(steps.min(), 1))])
+        return position_of_label[label_of_row]
 
     # They come as they do from the start of a year that has them all, or else of the second year.
     year = np.concatenate([[0], np.cumsum(strides != 0)])
     rows_in_year = np.bincount(year)
     model_year = rows_in_year.argmax() if rows_in_year.max() >= len(labels) else 1
-    from_its_start = np.roll(kind, -np.argmax(year == model_year))
-    first_rows = np.unique(from_its_start, return_index=True)[1]
-    return first_rows.argsort().argsort()[kind]
+    from_its_start = np.roll(label_of_row, -np.argmax(year == model_year))
+    _, first_row_of_label = np.unique(from_its_start, return_index=True)
+    position_of_label = first_row_of_label.argsort().argsort()  # the rank of each first row
+    return position_of_label[label_of_row]
 
 
 # Messages

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ipmfast.columns.cells import Column
+from ipmfast.columns.cells import Column, characters_of
 
 Integers = NDArray[np.signedinteger]
 
 EARLIEST_YEAR = 1500  # of those by which a column is recognised, whatever its name
 LATEST_YEAR = 2199
+YEAR_PATTERN = "(1[5-9]|2[01])[0-9]{2}"  # matches those years
 SECONDS_IN_A_DAY = 86_400
 
 # How each month's name starts: in English, and then where German, French, Spanish, Italian, Dutch or Portuguese differ
@@ -43,8 +44,11 @@ _ORDERS = ("ymd", "dmy", "mdy", "ym", "my")  # of the year, month and day
 _FIRST_SHORT_YEAR = 1969  # a year of two digits is one of the hundred from here, as in C's strptime
 
 _FIELD = re.compile(rb"0+|[a-z\x80-\xff]{3,}", re.IGNORECASE)  # digits, or a word that is longer than the "th" of 4th
-# Hours, minutes, seconds, the half of the day, and the sign, hours and minutes of the time zone
-_TIME_OF_DAY = re.compile(rb"[ T_]+(00?):(00)(?::(00))?[.0]* ?([ap]m)?(?:([-+])(00):?(00))?.*", re.IGNORECASE)
+_TIME_OF_DAY = re.compile(
+    rb"[ T_]+(?P<hour>00?):(?P<minute>00)(?::(?P<second>00))?[.0]* ?(?P<half_of_day>[ap]m)?"
+    rb"(?:(?P<zone_sign>[-+])(?P<zone_hours>00):?(?P<zone_minutes>00))?.*",
+    re.IGNORECASE,
+)
 _ZERO = ord("0")
 
 
@@ -104,10 +108,12 @@ def month_number(name: str) -> int:
 def packed_dates(numbers: NDArray[np.float64]) -> Iterator[Dates]:
     """The numbers as dates, if they are all of one of the forms 2001.04, 200104, 20010430 and 2001043023."""
     if numbers.min() >= EARLIEST_YEAR and numbers.max() <= LATEST_YEAR + 1:
-        numbers = np.round(100 * numbers, 6)
+        numbers = np.round(100 * numbers, 6)  # 2001.04 becomes 200104
+    # Each form is filled out to ten digits, yyyymmddhh: a month with the day 01 and the hour 00, and a day with 00.
     for missing_digits, filling in ((4, 100), (2, 0), (0, 0)):
         scale = 10**missing_digits
-        if numbers.min() * scale >= 10**9 and numbers.max() * scale < 10**10 and np.all(numbers == np.floor(numbers)):
+        have_ten_digits = numbers.min() * scale >= 10**9 and numbers.max() * scale < 10**10
+        if have_ten_digits and np.all(numbers == np.floor(numbers)):
             full = numbers.astype(np.int64) * scale + filling
             year, month, day, hour = (full // 10**6, full // 10**4 % 100, full // 100 % 100, full % 100)
             dates = Dates(year, month, day, 3600 * hour)
@@ -117,7 +123,7 @@ def packed_dates(numbers: NDArray[np.float64]) -> Iterator[Dates]:
 
 def written_dates(cells: Column) -> Iterator[Dates]:
     """Each way to read a column of text as dates. Only 01/02/2001 and its like have more than one."""
-    characters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
+    characters = characters_of(cells)
     shapes = _shapes(characters).view(cells.dtype).ravel()
     for order in _ORDERS:
         dates = _dates_in_order(characters, shapes, order)
@@ -126,6 +132,7 @@ def written_dates(cells: Column) -> Iterator[Dates]:
 
 
 def _shapes(characters: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """With each digit made a 0."""
     digits = characters - np.uint8(_ZERO)  # what is below 0 wraps round to far above 9
     digits *= digits <= 9
     return np.subtract(characters, digits, out=digits)
@@ -169,7 +176,7 @@ def _fields(shape: bytes, order: str) -> dict[str, re.Match[bytes]] | None:
     return fields if has_year and has_month and has_day else None
 
 
-def _value(cells: NDArray[np.uint8], field: re.Match[bytes], group: int = 0) -> Integers:
+def _value(cells: NDArray[np.uint8], field: re.Match[bytes], group: int | str = 0) -> Integers:
     """The number that each cell has at the place of a field."""
     if not field[group].isdigit():
         return np.full(len(cells), month_number(field[group].decode(errors="replace")))
@@ -181,14 +188,14 @@ def _value(cells: NDArray[np.uint8], field: re.Match[bytes], group: int = 0) -> 
 
 
 def _seconds(cells: NDArray[np.uint8], time_of_day: re.Match[bytes]) -> Integers:
-    hour = _value(cells, time_of_day, 1)
-    half_of_day = time_of_day[4]
+    hour = _value(cells, time_of_day, "hour")
+    half_of_day = time_of_day["half_of_day"]
     if half_of_day:
         hour = hour % 12 + (12 if half_of_day.lower() == b"pm" else 0)
-    seconds = 3600 * hour + 60 * _value(cells, time_of_day, 2)
-    if time_of_day[3]:
-        seconds += _value(cells, time_of_day, 3)
-    if time_of_day[5]:  # so that a change to summer time is no gap
-        zone = 3600 * _value(cells, time_of_day, 6) + 60 * _value(cells, time_of_day, 7)
-        seconds += zone if time_of_day[5] == b"-" else -zone
+    seconds = 3600 * hour + 60 * _value(cells, time_of_day, "minute")
+    if time_of_day["second"]:
+        seconds += _value(cells, time_of_day, "second")
+    if time_of_day["zone_sign"]:  # so that a change to summer time is no gap
+        zone = 3600 * _value(cells, time_of_day, "zone_hours") + 60 * _value(cells, time_of_day, "zone_minutes")
+        seconds += zone if time_of_day["zone_sign"] == b"-" else -zone
     return seconds

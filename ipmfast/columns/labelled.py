@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ipmfast.columns.cells import Column, as_text, name_key
+from ipmfast.columns.cells import Column, as_text, is_numeric, name_key
 from ipmfast.columns.clock import Place, check_times, find_clock, names_the_time
 from ipmfast.columns.missing import coded_as_missing
 from ipmfast.columns.series import Series
@@ -37,7 +37,7 @@ def labelled_series(given: Any) -> Series:
     if clock is not None:
         return Series(values, source, check_times(columns, clock, Place(source, _position, _UNCHECKED)))
     for label, cells in columns.items():
-        if cells.dtype.kind == "f" and len(np.unique(np.diff(cells))) > 1:  # it may only number a larger table's rows
+        if is_numeric(cells) and len(np.unique(np.diff(cells))) > 1:  # it may only number a larger table's rows
             warn(
                 f"{source}: its {label} does not rise evenly, so rows may be missing; they are used from the top down. "
                 f"If that is meant, {_UNCHECKED}."
@@ -53,7 +53,7 @@ def labelled_values(given: Any) -> NDArray[np.float64]:
         values = np.asarray(given.astype(float))
     except (TypeError, ValueError):
         values = None
-    if values is None or np.asarray(given).dtype.kind in "mM":
+    if values is None or np.asarray(given).dtype.kind in "mM":  # dates and durations would pass as numbers
         raise InputError('it holds something other than numbers; pass only the values, as in table["rain"].')
     if values.ndim and np.isnan(values).any():
         raise InputError(f"{_position(np.argwhere(np.isnan(values))[0, 0])} has no value; fill the gap.")
@@ -84,11 +84,16 @@ def _one_variable(given: Any) -> Any:
     return given[names[0]]
 
 
+def _tells_time(name: object, cells: Any) -> bool:
+    """By its name, or by holding NumPy's dates."""
+    return names_the_time(name_key(str(name))) or cells.dtype.kind == "M"
+
+
 def _split_xarray(array: Any) -> tuple[Any, dict[str, Column]]:
     """The array with time as its first dimension, and the coordinates along that."""
     if array.ndim == 0:
         return array, {}
-    times = [name for name in array.dims if names_the_time(name_key(str(name))) or array[name].dtype.kind == "M"]
+    times = [name for name in array.dims if _tells_time(name, array[name])]
     if len(times) == 1:
         array = array.transpose(times[0], ...)
     along = {name: cells for name, cells in array.coords.items() if cells.dims == array.dims[:1]}
@@ -99,9 +104,7 @@ def _split_pandas(table: Any) -> tuple[Any, dict[str, Column]]:
     """The table without its columns of years or dates; and those, with the levels of its index."""
     columns = {}
     if table.ndim == 2:
-        times = [
-            name for name, cells in table.items() if names_the_time(name_key(str(name))) or cells.dtype.kind == "M"
-        ]
+        times = [name for name, cells in table.items() if _tells_time(name, cells)]
         if len(times) < table.shape[1]:
             columns = {name_key(str(name)): _as_column(table[name]) for name in times}
             table = table.drop(columns=times)

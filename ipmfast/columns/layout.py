@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ipmfast.columns.cells import as_number, is_missing, name_key, possible_marks, starts_as_number
 from ipmfast.columns.clock import names_the_time
-from ipmfast.columns.dates import month_number
+from ipmfast.columns.dates import YEAR_PATTERN, month_number
 from ipmfast.columns.reference import Reference
 from ipmfast.columns.rows import Row, Table, has_remark, lines_of, split_rows
 from ipmfast.columns.workbook import is_workbook, sheets_as_text
@@ -32,7 +32,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _RULE = re.compile(r"[-=_]{3,}")
-_YEAR_OR_DATE = re.compile(r"(1[5-9]|2[01])[0-9]{2}(-[0-9-]+)?")
+_YEAR_OR_DATE = re.compile(rf"{YEAR_PATTERN}(-[0-9-]+)?")
 
 
 class NoSuchColumn(InputError):
@@ -68,7 +68,7 @@ def find_table(reference: Reference, wanted: Sequence[str]) -> Table:
     """The table whose header names at least one of the `wanted` columns."""
     texts = _sheets(reference) if is_workbook(reference.path) else _decodings(reference.path)
     tables = {}
-    names: list[str] = []
+    names: list[str] = []  # to suggest, if no header has what is wanted
     is_empty = True
     for sheet, text in texts:
         if text.count("\n") > _MOST_LINES + _LINES_SEARCHED:
@@ -77,7 +77,7 @@ def find_table(reference: Reference, wanted: Sequence[str]) -> Table:
         header, likeliest = _find_header(text, wanted, [","] if sheet else DELIMITERS)
         if header:
             tables[sheet] = _table_under(header, text)
-            if not sheet:
+            if not sheet:  # the other texts are the same file in other code pages
                 break
         if likeliest and (sheet or not names):
             names += [name.strip() for name in likeliest.names if name.strip()]
@@ -110,8 +110,8 @@ def _sheets(reference: Reference) -> Iterator[tuple[str, str]]:
 
 def _decodings(path: str) -> Iterator[tuple[str, str]]:
     """The text, as a sheet with no name. If its code page is unknown, the text as each code page would have it."""
-    text, in_code_page = read_text(path, _LARGEST_FILE)
-    if not in_code_page:
+    text, unknown_code_page = read_text(path, _LARGEST_FILE)
+    if not unknown_code_page:
         yield "", text
         return
     for code_page in CODE_PAGES:

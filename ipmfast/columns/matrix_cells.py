@@ -6,12 +6,21 @@ import itertools
 import numbers
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipmfast.columns.cells import as_number, cleaned, is_missing, other_mark, possible_marks
+from ipmfast.columns.cells import (
+    as_number,
+    cleaned,
+    is_missing,
+    not_a_number,
+    other_mark,
+    possible_marks,
+    telling_mark,
+    unclear_mark,
+)
 from ipmfast.columns.layout import DELIMITERS
 from ipmfast.columns.rows import Row, filled_width, lines_of, split_rows
 from ipmfast.columns.workbook import is_workbook, sheets_as_text
@@ -19,6 +28,7 @@ from ipmfast.errors import InputError, quoted
 from ipmfast.support.text_files import read_text, recoded
 
 LARGEST_FILE = 20_000_000  # bytes: room for 1,000 stages with all their digits
+_FILL_THE_GAP = "fill the gap, with 0 if nobody makes that transition"
 _LINES_SAMPLED = 50  # from which the delimiter is told
 _BETWEEN_ROWS = re.compile(r"\]\s*,?\s*\[|[;\n]")
 _IN_BRACKETS = re.compile(r"\s*\[[^\]]*[^,\]]\]\s*")  # not the [,1] or [1,] that R prints
@@ -116,7 +126,7 @@ def _without_margin(rows: Sequence[Row]) -> list[Row]:
 def _holds_numbers(row: Row) -> bool:
     """Whether no more than half of its cells are words."""
     filled = [cell for cell in row.cells if cell]
-    words = {cell for cell in set(filled) if _is_word(cell)}
+    words = {cell for cell in set(filled) if _is_word(cell)}  # each different cell is tested once
     return 2 * sum(cell in words for cell in filled) <= len(filled)
 
 
@@ -150,47 +160,34 @@ def _labelled(header: Sequence[str], body: Sequence[Row]) -> Grid:
 
 def numbers_in(grid: Grid) -> np.ndarray:
     """The values of a square grid."""
-    texts = {cell: cleaned(cell) for cell in {cell for row in grid.rows for cell in row if isinstance(cell, str)}}
-    mark = _decimal_mark(grid, texts)
-    known = {cell: as_number(text, mark) for cell, text in texts.items()}
+    # Each different text is read once, since a large matrix is mostly zeros.
+    written = dict.fromkeys(cell for row in grid.rows for cell in row if isinstance(cell, str))
+    texts = {cell: cleaned(cell) for cell in written}
+    mark = _decimal_mark(texts.values(), grid.usual_mark)
+    value_of = {cell: as_number(text, mark) for cell, text in texts.items()}
     values = np.empty((len(grid.rows), len(grid.rows)))
     for row, cells in enumerate(grid.rows):
         for column, cell in enumerate(cells):
-            value: Any = known[cell] if isinstance(cell, str) else cell
+            value: Any = value_of[cell] if isinstance(cell, str) else cell
             if not _is_finite(value):
-                raise _not_a_number(grid.place(row, column), cell, mark)
+                raise not_a_number(cleaned(str(cell)), mark, grid.place(row, column), advice=_FILL_THE_GAP)
             values[row, column] = value
     return values
 
 
 def _is_finite(value: Any) -> bool:
     """An integer may be too large for a float."""
-    is_real = isinstance(value, float | numbers.Real)
+    is_real = isinstance(value, float | numbers.Real)  # float comes first, being far quicker to test
     return is_real and bool(abs(value) <= sys.float_info.max)
 
 
-def _decimal_mark(grid: Grid, texts: dict[str, str]) -> str:
-    """That of the first cell which can be read in one way only. `texts` has each cell, cleaned."""
-    for cell in itertools.chain.from_iterable(grid.rows if texts else ()):
-        marks = possible_marks(texts[cell]) if isinstance(cell, str) else []
-        if len(marks) == 1:
-            return marks[0]
-    unusual = other_mark(grid.usual_mark)
-    unclear = sorted(text for text in texts.values() if unusual in text and possible_marks(text))
+def _decimal_mark(texts: Collection[str], usual_mark: str) -> str:
+    """That which the cleaned cells tell; or else the usual one, if no cell has the other."""
+    told = telling_mark(texts)
+    if told:
+        return told
+    unusual = other_mark(usual_mark)
+    unclear = [text for text in texts if unusual in text and possible_marks(text)]
     if unclear:
-        raise InputError(
-            f'the "{unusual}" in {quoted(unclear[0])} could mark decimals or thousands; '
-            "save the file with decimal points and commas between the columns."
-        )
-    return grid.usual_mark
-
-
-def _not_a_number(place: str, cell: object, decimal_mark: str) -> InputError:
-    text = cleaned(str(cell))
-    if is_missing(text.strip("<>")):  # pandas shows a missing value as <NA>
-        shown = f" ({text})" if text else ""
-        return InputError(f"{place} has no value{shown}; fill the gap, with 0 if nobody makes that transition.")
-    message = f"{place} is {quoted(text)}, which is not a finite number"
-    if as_number(text, other_mark(decimal_mark)) is not None:
-        message += "; the matrix mixes decimal points and commas"
-    return InputError(f"{message}.")
+        raise unclear_mark(unusual, min(unclear))
+    return usual_mark

@@ -13,6 +13,8 @@ import numpy as np
 from ipmfast.columns.cells import Column, as_column, is_missing, name_key, starts_as_number
 from ipmfast.errors import InputError
 
+Lines = Sequence[int] | Column  # the line of the file on which each row starts
+
 ROWS_SAMPLED = 1000  # from the top of a table, to learn how it is written
 _CHARACTERS_AT_ONCE = 1 << 18  # that are split into lines, and
 _ROWS_AT_ONCE = 2000  # that are held as Python objects; these bound the memory that a long file takes
@@ -66,8 +68,7 @@ class Table(NamedTuple):
                 continue
             if "\n" in whole and any(swallowed_row.search(cell) for cell in row.cells):
                 raise InputError(f"line {row.line} opens a quote that runs on over later rows; close it.")
-            is_header = row.cells and name_key(row.cells[-1]) == keys[-1] and list(map(name_key, row.cells)) == keys
-            if not is_header:
+            if not _repeats_header(row, keys):
                 yield row
 
     def top_rows(self) -> list[Row]:
@@ -79,8 +80,13 @@ class Cells(NamedTuple):
     """Some of a table's columns."""
 
     columns: list[Column]
-    lines: Sequence[int] | Column  # of each row
+    lines: Lines
     last_rows: list[Row]  # whole, as totals may stand there
+
+
+def _repeats_header(row: Row, keys: list[str]) -> bool:
+    """The last cell is tried first, which settles nearly every row."""
+    return bool(row.cells) and name_key(row.cells[-1]) == keys[-1] and list(map(name_key, row.cells)) == keys
 
 
 def lines_of(text: str, start: int = 0) -> Iterator[str]:

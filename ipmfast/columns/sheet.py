@@ -19,17 +19,19 @@ from ipmfast.columns.cells import (
     is_missing,
     is_numeric,
     name_key,
-    other_mark,
+    not_a_number,
     plain_numbers,
     possible_marks,
+    telling_mark,
+    unclear_mark,
 )
 from ipmfast.columns.clock import Place, check_times, find_clock, may_tell_time
 from ipmfast.columns.layout import find_table
 from ipmfast.columns.missing import coded_as_missing, declared_codes
 from ipmfast.columns.reference import Reference
-from ipmfast.columns.rows import Cells, Row, read_by_rows
+from ipmfast.columns.rows import Cells, Lines, Row, read_by_rows
 from ipmfast.columns.series import Series
-from ipmfast.errors import InputError, quoted, unknown
+from ipmfast.errors import InputError, located, quoted, unknown
 
 _WORD_FOR_TOTALS = re.compile(
     r"(grand |annual )?(totals?|sum|mean|average|avg|median|summe|gesamt|mittelwert|moyenne)\b"
@@ -56,7 +58,7 @@ class Sheet:
         written = [name.strip().strip("\"'") for name in self._table.names]
         return [""] * (len(self._header) - len(written)) + written
 
-    def whole_columns(self, names: Sequence[str]) -> tuple[dict[str, NDArray[np.float64]], Sequence[int] | Column]:
+    def whole_columns(self, names: Sequence[str]) -> tuple[dict[str, NDArray[np.float64]], Lines]:
         """Some of the `names`, each with a value in every row; and the line of each row."""
         if not self._top_rows:
             raise InputError("has no rows under its header.")
@@ -80,7 +82,7 @@ class Sheet:
 
     def numbers(self, name: str) -> NDArray[np.float64]:
         """The values of a column, which may end before the others do: in empty cells, or in NA as R pads it."""
-        cells = self._read(name, [])
+        cells = self._read(name)
         self._refuse_totals(cells.last_rows, clock=None)
         column = cells.columns[0]
         count = len(column)
@@ -92,7 +94,7 @@ class Sheet:
 
     def require_rows(self, name: str, count: int) -> None:
         """Refuse a column that ends within so many rows, with the line of its first missing value."""
-        cells = self._read(name, [])
+        cells = self._read(name)
         self._values(name, cells.columns[0][:count], cells.lines)
 
     def series(self, name: str) -> Series:
@@ -124,7 +126,7 @@ class Sheet:
             if key in others and (column == 0 or key == chosen or may_tell_time(key, first_row.cell(column)))
         ]
 
-    def _read(self, name: str, other_keys: Sequence[str]) -> Cells:
+    def _read(self, name: str, other_keys: Sequence[str] = ()) -> Cells:
         if self._header.count(name_key(name)) > 1:
             raise InputError(f"has more than one column named {quoted(name)}.")
         if not self._top_rows:
@@ -135,7 +137,7 @@ class Sheet:
         cells = read_in_bulk(self._table, self._top_rows, wanted, _TOTALS_WITHIN_LAST)
         return cells or read_by_rows(self._table, wanted, _TOTALS_WITHIN_LAST)
 
-    def _values(self, name: str, column: Column, lines: Sequence[int] | Column) -> NDArray[np.float64]:
+    def _values(self, name: str, column: Column, lines: Lines) -> NDArray[np.float64]:
         """The cells as numbers, if none is missing or is a code for that."""
         mark = "." if is_numeric(column) else self._decimal_mark(column, lines)
         values = plain_numbers(column, mark)
@@ -144,7 +146,7 @@ class Sheet:
             for row, cell in enumerate(column):
                 value = as_number(as_text(cell), mark)
                 if value is None or math.isinf(value):
-                    raise _not_a_number(as_text(cell), lines[row], name, mark)
+                    raise not_a_number(as_text(cell), mark, f"line {lines[row]}", name)
                 values[row] = value
 
         notes = self._table.text[: self._table.start()]
@@ -161,7 +163,8 @@ class Sheet:
 
     def _refuse_totals(self, last_rows: Sequence[Row], clock: str | None) -> None:
         """Refuse a word such as "mean" near either end, and not throughout; where there is a clock, in its column."""
-        rows = list({row.line: row for row in (*self._top_rows, *last_rows)}.values())
+        by_line = {row.line: row for row in (*self._top_rows, *last_rows)}  # in a short table the two overlap
+        rows = list(by_line.values())
         if len(rows) <= 2:
             return
         columns = range(len(self._header)) if clock is None else [self._header.index(clock)]
@@ -171,7 +174,7 @@ class Sheet:
             if _WORD_FOR_TOTALS.match(word) and sum(other.cell(column) == cell for other in rows) == 1:
                 raise InputError(f"line {row.line} is a row of {quoted(word)}, not a value of the series; delete it.")
 
-    def _decimal_mark(self, column: Column, lines: Sequence[int] | Column) -> str:
+    def _decimal_mark(self, column: Column, lines: Lines) -> str:
         """From the column if it tells, else from the other columns, else from the delimiter."""
         marked = np.flatnonzero((np.strings.find(column, b".") >= 0) | (np.strings.find(column, b",") >= 0))
         if marked.size == 0:
@@ -179,18 +182,15 @@ class Sheet:
 
         own_texts = (as_text(column[row]) for row in marked)
         other_texts = (cleaned(cell) for row in self._top_rows for cell in row.cells)
-        for text in itertools.chain(own_texts, other_texts):
-            marks = possible_marks(text)
-            if len(marks) == 1:
-                return marks[0]
+        told = telling_mark(itertools.chain(own_texts, other_texts))
+        if told:
+            return told
 
         text = as_text(column[marked[0]])
         mark = "," if "," in text else "."
         if self._could_mark_thousands(mark, column) and as_number(text, mark) is not None:
-            raise InputError(
-                f'line {lines[marked[0]]}: the "{mark}" in {quoted(text)} could mark decimals or thousands; '
-                "save the file with decimal points and commas between the columns."
-            )
+            with located(f"line {lines[marked[0]]}"):
+                raise unclear_mark(mark, text)
         return mark
 
     def _could_mark_thousands(self, mark: str, column: Column) -> bool:
@@ -199,14 +199,7 @@ class Sheet:
         usual_mark = "," if delimiter == ";" and len(self._header) > 1 else "."
         if mark != usual_mark:
             return True
-        return delimiter != "," and bool(np.any(np.strings.isdigit(column) & (np.strings.str_len(column) == 3)))
-
-
-def _not_a_number(text: str, line: int, column: str, decimal_mark: str) -> InputError:
-    if is_missing(text):
-        shown = f" ({text})" if text else ""
-        return InputError(f"line {line} has no value for {quoted(column)}{shown}; fill the gap.")
-    message = f"line {line}: {quoted(text)} in column {quoted(column)} is not a finite number"
-    if as_number(text, other_mark(decimal_mark)) is not None:
-        message += "; the file mixes decimal points and commas"
-    return InputError(f"{message}.")
+        if delimiter == ",":
+            return False
+        is_in_the_hundreds = np.strings.isdigit(column) & (np.strings.str_len(column) == 3)
+        return bool(is_in_the_hundreds.any())

@@ -36,9 +36,8 @@ def lower_factor(covariance: np.ndarray) -> np.ndarray:
     for column in range(covariance.shape[-1]):
         own = left[..., column, column, None]
         is_new = own > ROUNDING * variances[..., column, None]
-        factor[..., column:, column] = np.where(
-            is_new, left[..., column:, column] / np.sqrt(np.where(is_new, own, 1)), 0
-        )
+        own_sd = np.sqrt(np.where(is_new, own, 1))
+        factor[..., column:, column] = np.where(is_new, left[..., column:, column] / own_sd, 0)
         left -= factor[..., :, None, column] * factor[..., None, :, column]
     # A variance within rounding of 0 can go with a covariance as large as its square root.
     is_unexplained = np.abs(left) > np.sqrt(ROUNDING) * scale

@@ -66,6 +66,10 @@ class Stream:
         """Standard normal draws."""
         return as_normal(self.uniform())
 
+    def places(self, length: int) -> np.ndarray:
+        """Even picks among the places of a list. Rounding may take a draw up to the length itself."""
+        return self.uniform(0, length).astype(np.intp).clip(max=length - 1)
+
     def branch(self, label: str) -> Stream:
         """Another stream, for a draw that needs several independent numbers."""
         return Stream(stream_key(*self.key, label), self.window, self.last)
@@ -83,6 +87,10 @@ def _require(condition: ArrayLike, message: str) -> None:
         raise InputError(message)
 
 
+def _require_valid_sd(sd: Argument) -> None:
+    _require(sd >= 0, "a standard deviation cannot be negative.")
+
+
 def _uniform(stream: Stream, low: Argument, high: Argument) -> np.ndarray:
     _require(low <= high, "uniform(low, high) needs low <= high.")
     span = high - low
@@ -92,7 +100,7 @@ def _uniform(stream: Stream, low: Argument, high: Argument) -> np.ndarray:
 
 
 def _normal(stream: Stream, mean: Argument, sd: Argument) -> np.ndarray:
-    _require(sd >= 0, "a standard deviation cannot be negative.")
+    _require_valid_sd(sd)
     return _stretched(stream.normal(), mean, sd)
 
 
@@ -110,7 +118,7 @@ def _lognormal(stream: Stream, mu: Argument, sigma: Argument) -> np.ndarray:
 
 def _truncated_normal(stream: Stream, mean: Argument, sd: Argument, lower: Argument, upper: Argument) -> np.ndarray:
     """The mean and the sd are those of the normal before it is cut."""
-    _require(sd >= 0, "a standard deviation cannot be negative.")
+    _require_valid_sd(sd)
     _require(lower < upper, "truncated_normal(mean, sd, lower, upper) needs lower < upper.")
     _require(
         (lower <= mean + FARTHEST_TAIL * sd) & (upper >= mean - FARTHEST_TAIL * sd),
@@ -158,7 +166,7 @@ def _poisson(stream: Stream, mean: Argument) -> np.ndarray:
 
 def _ar1(stream: Stream, mean: Argument, sd: Argument, rho: Argument) -> np.ndarray:
     """A stationary normal series whose lag-1 correlation is rho."""
-    _require(sd >= 0, "a standard deviation cannot be negative.")
+    _require_valid_sd(sd)
     _require(np.abs(rho) <= 1, "ar1(mean, sd, rho) needs a rho from -1 to 1.")
     noise = stream.normal()
     if not stream.window.extreme:
@@ -196,7 +204,7 @@ def _choice(stream: Stream, values: np.ndarray, chances: np.ndarray | None = Non
     _require(values.ndim == 3, "choice() takes a list, as in choice([0, 1, 2]).")
     size = values.shape[2]
     if chances is None:
-        return _entries(values, stream.uniform(0, size).astype(np.intp).clip(max=size - 1))
+        return _entries(values, stream.places(size))
     _require(chances.shape[2:] == (size,), "choice(values, probabilities) takes two lists of one length.")
     return _entries(values, sampling.picks(stream.uniform(), _cumulative("the probabilities", chances)))
 

@@ -43,6 +43,10 @@ PICKS = tuple(key for key, draw in DRAWS.items() if draw.takes_lists)
 _TAKE_LISTS = (*PICKS, CORRELATED, LIST)
 _OWN_OPERATIONS = frozenset([*DRAWS, "lag", CORRELATED, "component", LIST])
 _STANDARD_NOISE = parse("normal(0, 1)", _FUNCTIONS)
+_HOW_TO_CORRELATE = (
+    f'{CORRELATED}() gives a list. Make it a signal of its own, as in effects = "{CORRELATED}(covariance)", and '
+    'force each parameter by one of its numbers, as in a = "a + effects[0]".'
+)
 
 
 def read_expressions(texts: Mapping[str, str], signals: Collection[str], parameters: Values) -> dict[str, Expr]:
@@ -55,7 +59,7 @@ def read_expressions(texts: Mapping[str, str], signals: Collection[str], paramet
             parsed[key] = parse(text, _FUNCTIONS)
             if parsed[key].op == CORRELATED:
                 if key in parameters:
-                    raise InputError(_how_to_correlate())
+                    raise InputError(_HOW_TO_CORRELATE)
                 joint[key] = _size_of_joint_draw(key, parsed[key], shapes)
     shapes |= {key: (size,) for key, size in joint.items()}
 
@@ -76,13 +80,6 @@ def shape_of(part: Expr, shapes: Shapes) -> tuple[int, ...]:
     if part.op == LIST:
         return (len(part.args), *shape_of(part.args[0], shapes))
     return ()
-
-
-def _how_to_correlate() -> str:
-    return (
-        f'{CORRELATED}() gives a list. Make it a signal of its own, as in effects = "{CORRELATED}(covariance)", and '
-        'force each parameter by one of its numbers, as in a = "a + effects[0]".'
-    )
 
 
 def _size_of_joint_draw(key: str, joint: Expr, shapes: Shapes) -> int:
@@ -121,7 +118,7 @@ def _require_place_for_lists(expr: Expr, joint: Collection[str]) -> None:
         if argument.op == LIST and op not in _TAKE_LISTS:
             raise InputError(f"a list may hold only numbers and fractions, but in choice, markov and {CORRELATED}.")
         if argument.op == CORRELATED and op:
-            raise InputError(_how_to_correlate())
+            raise InputError(_HOW_TO_CORRELATE)
         if argument.op == "name" and argument.value in joint and op != "index":
             raise InputError(f"{argument.value} is a list; pick one of its numbers, as in {argument.value}[0].")
 
@@ -157,7 +154,8 @@ def _as_component(part: Expr, joint: Mapping[str, int]) -> Expr:
 
 def _with_own_noises(key: str, expr: Expr, size: int) -> dict[str, Expr]:
     """A joint draw and its noises. Their streams go by their names, so the same expression gives independent values."""
-    covariance, noise, *_ = (*expr.args, _STANDARD_NOISE)
+    covariance, *given = expr.args
+    noise = given[0] if given else _STANDARD_NOISE
     if not random_calls(noise):
         raise InputError(f"the noise of {CORRELATED}() must be a draw, such as ar1(0, 1, 0.5); each row takes its own.")
     noises = [f"{key}[{row}]" for row in range(size)]
@@ -204,12 +202,13 @@ class SignalExpression:
                     stream = Stream(stream_key(seed, self._key, position), window, memory[:, position])
                     computed[part] = DRAWS[part.op].function(stream, *arguments)
                 elif part.op == "lag":
-                    computed[part] = _lagged(arguments[0], arguments[2], window, memory[:, self._lag_memories[part]])
+                    value, _, before = arguments
+                    computed[part] = _lagged(value, before, window, memory[:, self._lag_memories[part]])
                 elif part.op == CORRELATED:
                     computed[part] = correlated(arguments[0], arguments[1:])
                 elif part.op == LIST:
                     computed[part] = np.stack(np.broadcast_arrays(*arguments), axis=2)
-                else:
+                else:  # a component
                     computed[part] = arguments[0][part.value]
         return evaluate(self.graph, known, computed)
 

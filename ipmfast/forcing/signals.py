@@ -122,7 +122,8 @@ class Forcing:
         self.by_signals = tuple(sorted(name for name in sources if name in definition.parameters))
         self.names = (*self.by_signals, *sorted(self.draws.keys() - sources.keys()))
         self.series = {name: source for name, source in sources.items() if isinstance(source, np.ndarray)}
-        self.resample_together = resample_together or len({len(series) for series in self.series.values()}) < 2
+        lengths = {len(series) for series in self.series.values()}
+        self.resample_together = resample_together or len(lengths) <= 1
 
         for name in sources:
             with located(f"forcing of {name}"):
@@ -195,7 +196,8 @@ class Forcing:
     def arrays_per_window(self) -> int:
         """About how many arrays of a window's size `values` makes: one for each operation, and more for a pick."""
         operations = [part.op for graph in self._graphs.values() for part in graph.order if part.args]
-        picks = len(self._signals) - len(self._graphs) + sum(op in PICKS for op in operations)
+        series_and_functions = len(self._signals) - len(self._graphs)
+        picks = series_and_functions + sum(op in PICKS for op in operations)
         return max(1, len(operations) + len(self.draws) + _ARRAYS_TO_PICK * picks)
 
     @property
@@ -236,7 +238,7 @@ class Forcing:
                 else:
                     expression = self._expressions[name]
                     known[name] = expression.values(self.seed, window, known, memory)
-                    memory = memory[:, expression.memory_size :]
+                    memory = memory[:, expression.memory_size :]  # the rest is that of the later signals
             except InputError as error:
                 raise InputError(f"forcing of {name}: {error}") from error.__cause__
         return _stacked([known[name] if name in self.sources else drawn[name] for name in self.names], window.shape)
@@ -251,7 +253,7 @@ class Forcing:
 
     def _random_rows(self, table: str, length: int, window: Window) -> np.ndarray:
         stream = Stream(stream_key(self.seed, table), window, np.zeros(0))
-        return stream.uniform(0, length).astype(np.intp).clip(max=length - 1)
+        return stream.places(length)
 
     def _from_series(self, series: np.ndarray, window: Window) -> np.ndarray:
         rows = self._rows_of_series(len(series), window)

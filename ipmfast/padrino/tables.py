@@ -119,8 +119,8 @@ class Tables:
 
 
 def _read_table(path: Path, needed: Sequence[str]) -> _RowsByModel:
-    text, in_code_page = read_text(path, _LARGEST_TABLE)
-    if in_code_page:
+    text, unknown_code_page = read_text(path, _LARGEST_TABLE)
+    if unknown_code_page:
         text = recoded(text)
     text = text.lstrip("\n")
     text = text.replace('\\"', '""')  # R escapes a quote with a backslash, and the csv module by doubling it

@@ -331,7 +331,7 @@ class Analysis:
         0.142
         """
         if self._assessment.matrices.feedback:
-            self.equilibrium  # noqa: B018  (for its warnings)
+            self._warn_at_equilibrium()
         return sensitivities(self._assessment.matrices, self._assessment.pattern, self.demography)
 
     def plot(self, kind: str = "distribution", name: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -365,7 +365,7 @@ class Analysis:
         from ipmfast.plots.analyses import plot_analysis
 
         if kind == "distribution":
-            self.equilibrium  # noqa: B018  (it warns of any flaw at the equilibrium's densities)
+            self._warn_at_equilibrium()
         return plot_analysis(self._assessment, kind, name, ax)
 
     def to_dict(self, sensitivity: bool = False) -> dict[str, Any]:
@@ -414,9 +414,9 @@ class Analysis:
         if self.equilibrium:
             report["equilibrium"] = self._numbers_of(self.equilibrium)
         if len(self.equilibria) > 1:
-            report["equilibria"] = tuple(
+            report["equilibria"] = [
                 {**self._numbers_of(each), "jacobian_radius": each.jacobian_radius} for each in self.equilibria
-            )
+            ]
         report["conditions"] = {name: asdict(condition) for name, condition in self.conditions.items()}
         if sensitivity:
             tables = self.sensitivity()
@@ -426,11 +426,15 @@ class Analysis:
             report["bounds"] = asdict(self.bounds)
         return strict_table(report)
 
+    def _warn_at_equilibrium(self) -> None:
+        """Of any flaw at its densities. That is done once, when `equilibrium` is first asked for."""
+        self.equilibrium  # noqa: B018
+
     def _numbers_of(self, equilibrium: Equilibrium) -> dict[str, object]:
         has_recruitment = self._assessment.discrete.definition.recruitment is not None
         numbers = {"y": equilibrium.y, "z": equilibrium.z} if has_recruitment else {}
         return {**numbers, "total": equilibrium.total, "observables": equilibrium.observables or None}
 
     def __repr__(self) -> str:
-        self.equilibrium  # noqa: B018  (for its warnings)
+        self._warn_at_equilibrium()
         return describe(self._assessment)

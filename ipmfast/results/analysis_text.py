@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.forced import names_in_flows, shown_values
+from ipmfast.analysis.density.community import species_of
 from ipmfast.analysis.density.description import stability_in_words
 from ipmfast.analysis.theorems.assumptions import CONCAVE, N3_THROUGHOUT, NON_NEGATIVE, WEAK_COMPETITION
 from ipmfast.analysis.theorems.verdict import bounds_meet
 from ipmfast.analysis.years.verdict import ForcedAssessment
-from ipmfast.errors import InputError, quoted
+from ipmfast.errors import InputError, printable
 
 LINE_WIDTH = 100
 LABEL_WIDTH = 57
@@ -68,7 +69,7 @@ def _title(assessment: ForcedAssessment) -> str:
     forced = ["u", "v"] if assessment.is_lure else []
     forced += [name for name in assessment.ranges if name not in forced]
     settings += [_setting(assessment, name) for name in forced]
-    name = quoted(discrete.definition.name)[1:-1]  # made safe to print, without the quotation marks
+    name = printable(discrete.definition.name)
     return f"{name} ({'; '.join(settings)})" if settings else name
 
 
@@ -138,16 +139,17 @@ def _growth_rows(assessment: ForcedAssessment) -> list[_Row]:
         return [_Row(label, "infinite, as is the chance of establishing")]
     rate = assessment.demography.growth_rate
     change = f" ({100 * (rate - 1):+.3g}% a step)" if 0 < rate < 2 else ""
-    return [_Row(label, f"{rate:.9g}{change}")]
+    species = len(species_of(assessment.discrete, assessment.matrices.values))
+    whose = f", of the fastest of {species:,} species" if species > 1 else ""
+    return [_Row(label, f"{rate:.9g}{change}{whose}")]
 
 
 def _at_which_density(assessment: ForcedAssessment) -> str:
     if not _depends_on_density(assessment):
         return ""
     matrices = assessment.matrices
-    return (
-        ", at the start's density" if any(matrices.values[name] for name in matrices.feedback) else ", at low density"
-    )
+    is_at_start = any(matrices.values[name] for name in matrices.feedback)  # as the model is not defined at 0
+    return ", at the start's density" if is_at_start else ", at low density"
 
 
 def _equilibrium_rows(assessment: ForcedAssessment) -> list[_Row]:
@@ -156,16 +158,12 @@ def _equilibrium_rows(assessment: ForcedAssessment) -> list[_Row]:
         return []
     rows = _number_rows({"equilibrium total": equilibrium.total})
     rows += _number_rows({f"equilibrium {name}": value for name, value in equilibrium.observables.items()})
-    radius = assessment.jacobian_radius
-    assert radius is not None
-    rows.append(
-        _Row("share of a disturbance left after a step (Jacobian)", f"{radius:.9g} ({stability_in_words(radius)})")
-    )
-    for other in assessment.equilibria:
-        if other is not equilibrium:
-            rows.append(
-                _Row("another equilibrium's total", f"{other.total:.9g} ({stability_in_words(other.jacobian_radius)})")
-            )
+    radius = equilibrium.jacobian_radius
+    stability = f"{radius:.9g} ({stability_in_words(radius)})"
+    rows.append(_Row("share of a disturbance left after a step (Jacobian)", stability))
+    for other in assessment.equilibria[:-1]:
+        total = f"{other.total:.9g} ({stability_in_words(other.jacobian_radius)})"
+        rows.append(_Row("another equilibrium's total", total))
     return rows
 
 
@@ -233,21 +231,19 @@ def _life_history_rows(assessment: ForcedAssessment) -> list[_Row]:
         return []
     where = _at_which_density(assessment) + (", at the fixed values" if assessment.fixed_values else "")
     rows = [_Row(f"Life history{where}:", "")]
-    has_only_transitions = (
-        assessment.discrete.definition.recruitment is None and assessment.discrete.definition.is_split
-    )
+    definition = assessment.discrete.definition
+    is_radius_of_survival = definition.is_split and definition.recruitment is None  # with a recruitment it is r(A)
+    old_survival = assessment.spectral_radius if is_radius_of_survival else None
     rows += _number_rows(
         {
             "net reproductive rate R0": demography.net_reproductive_rate,
             "generation time, log R0 / log lambda": demography.generation_time,
             "mean age of parents": demography.mean_age_of_parents,
             "life expectancy at birth, in censuses": demography.life_expectancy_at_birth,
-            "survival in a step of a very old cohort, r(P)": assessment.spectral_radius
-            if has_only_transitions
-            else None,
+            "survival in a step of a very old cohort, r(P)": old_survival,
         }
     )
-    if not assessment.discrete.definition.is_split:
+    if not definition.is_split:
         rows.append(_Row("R0, generation time and life expectancy", "need survival and births apart, as U and F"))
     if demography.growth_rate:
         rows += _number_rows(

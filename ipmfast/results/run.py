@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from typing import TYPE_CHECKING, Any, TextIO
 
 from ipmfast.errors import InputError, unknown
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
     from pandas import DataFrame
+
+LONGEST_LIST_SHOWN = 12  # numbers of a list within a signal
+_PLAIN_LIST = re.compile(r"\[([^][()]*)\]")  # with no list or call inside it
 
 
 class Run:
@@ -296,7 +300,7 @@ class Run:
             cells = ", ".join(f"{count:,} cells for {state}" for state, count in settings.mesh.items())
             lines.append(f"  mesh     {cells} ({settings.rule})")
         for name, signal in settings.forcing.items():
-            lines.append(f"  forcing  {name} = {signal}")
+            lines.append(f"  forcing  {name} = {_PLAIN_LIST.sub(_shortened, signal)}")
         if settings.drawn:
             lines.append(f"  draws    {settings.draws}: {', '.join(settings.drawn)}")
         if settings.start not in ("model", "given"):  # which would tell the user nothing new
@@ -323,6 +327,14 @@ class Run:
 def write_csv(run: Run, file: TextIO, every: int, state: str | None) -> None:
     """Write what `Run.export` would put in a CSV to an open file, such as the standard output."""
     export.write_csv(run._reader, file, every, state)
+
+
+def _shortened(plain_list: re.Match[str]) -> str:
+    """A long one becomes such as "[0, 1, 2, ..., 99]"."""
+    entries = [entry.strip() for entry in plain_list[1].split(",")]
+    if len(entries) <= LONGEST_LIST_SHOWN:
+        return plain_list[0]
+    return f"[{', '.join(entries[:3])}, ..., {entries[-1]}]"
 
 
 def _printable(line: str) -> str:

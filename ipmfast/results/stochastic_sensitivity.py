@@ -189,18 +189,18 @@ class StochasticSensitivity:
     def __repr__(self) -> str:
         errors = self.standard_errors
         source = f"exact, for a cycle of period {self.period:,}" if self.period else f"seed {self.seed}"
-        rows = {"": ["sensitivity", "elasticity", "to the mean", "to the sd"]}
+        rows = [("", ["sensitivity", "elasticity", "to the mean", "to the sd"])]
         for name, elasticity in self.elasticity.items():
             sensitivity = _cell(self.sensitivity[name], errors.sensitivity[name])
-            rows[name] = [sensitivity, *_cells(elasticity, errors.elasticity[name])]
+            rows.append((name, [sensitivity, *_cells(elasticity, errors.elasticity[name])]))
         for label, elasticity in self.by_transition.items():
-            rows[f"{label} "] = ["", *_cells(elasticity, errors.by_transition[label])]
+            rows.append((label, ["", *_cells(elasticity, errors.by_transition[label])]))
         for label, elasticity in self.by_kernel.items():
-            rows[f"all of {label}"] = ["", *_cells(elasticity, errors.by_kernel[label])]
-        width = max(map(len, rows))
-        column_width = max(len(cell) for cells in rows.values() for cell in cells) + COLUMN_GAP
+            rows.append((f"all of {label}", ["", *_cells(elasticity, errors.by_kernel[label])]))
+        width = max(len(label) for label, _ in rows)
+        column_width = max(len(cell) for _, cells in rows for cell in cells) + COLUMN_GAP
         lines = [f"log growth rate {_cell(self.log_growth_rate, errors.log_growth_rate)} ({source})"]
-        for label, cells in rows.items():
+        for label, cells in rows:
             lines.append(label.ljust(width) + "".join(cell.rjust(column_width) for cell in cells))
         return "\n".join(lines)
 

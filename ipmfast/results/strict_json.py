@@ -16,7 +16,7 @@ def _is_missing(value: object) -> bool:
 def _strict_value(value: object) -> object:
     if isinstance(value, dict):
         return strict_table(value)
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return [_strict_value(item) for item in value]
     if value in (math.inf, -math.inf):
         return str(value)

@@ -56,6 +56,10 @@ class ExtinctionCurve:
         """
         return optional_library("pandas", "to_pandas()").DataFrame(asdict(self))
 
+    def __repr__(self) -> str:
+        risk = f"{self.probability[-1]:.3g} +- {self.standard_error[-1]:.2g}"
+        return f"<ExtinctionCurve from time {self.time[0]:,} to {self.time[-1]:,}: the risk reaches {risk}>"
+
 
 def curve_of(falls: np.ndarray, ends: tuple[int, int], effective_count: float, draw_rows: int) -> ExtinctionCurve:
     """From each replicate's first fall, or infinity. `ends` are the first and last times that were watched."""
