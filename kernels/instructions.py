@@ -22,7 +22,7 @@ LOG, POW, SIN, COS, TANH, PNORM, LGAMMA, LOOKUP = range(16, 24)
 BELL, CELL_BELL, CALL = range(24, 27)
 
 # The operations that have records of their own
-DOT, CLEAR, CHECK, GUARD, SMOOTH, SELECT, MATRIX, KERNEL, INPUT, NORMAL, SKIP = range(27, 38)
+DOT, CLEAR, CHECK, GUARD, SMOOTH, SELECT, MATRIX, KERNEL, INPUT, NORMAL, SKIP, SCATTER = range(27, 39)
 
 # How a program, or a call of a routine, ends
 OK = 0
@@ -129,6 +129,16 @@ class Matrix(NamedTuple):
     is_selected: int  # 1 if one matrix for each key follows `first_panel`, of which the last SELECT chose one or none
 
 
+class Scatter(NamedTuple):
+    """SCATTER: add single elements of `vector`, each times a weight, to any places in `target`."""
+
+    op: int
+    length: int
+    entries: int  # three numbers for each element: its place in `vector`, its place in `target`, and its weight
+    vector: int
+    target: int
+
+
 class Kernel(NamedTuple):
     """KERNEL: a function of both sizes, which is evaluated a piece at a time and never held whole.
 
@@ -180,7 +190,7 @@ class Normal(NamedTuple):
     jump: int
 
 
-Instruction = Arithmetic | Dot | Clear | Check | Smooth | Select | Skip | Matrix | Kernel | Input | Normal
+Instruction = Arithmetic | Dot | Clear | Check | Smooth | Select | Skip | Matrix | Scatter | Kernel | Input | Normal
 WIDTH = max(len(record._fields) for record in Instruction.__args__)  # of a row
 
 

@@ -17,6 +17,7 @@ from .instructions import (
     Matrix,
     Normal,
     Program,
+    Scatter,
     Select,
     Skip,
     Smooth,
@@ -179,6 +180,14 @@ def _choose(memory: Pointer, select: Select) -> int:
 
 
 @inlined
+def _scatter(memory: Pointer, scatter: Scatter) -> None:
+    vector = advance(memory, scatter.vector)
+    target = advance(memory, scatter.target)
+    for entry in range(scatter.entries, scatter.entries + 3 * scatter.length, 3):
+        target[int(memory[entry + 1])] += memory[entry + 2] * vector[int(memory[entry])]
+
+
+@inlined
 def execute(machine: Machine, stored: tiles.Tiles, backwards: bool) -> int:
     """Run a program once, and return its status. `backwards` is the direction in which stored matrices are read."""
     memory = machine.memory
@@ -218,6 +227,8 @@ def execute(machine: Machine, stored: tiles.Tiles, backwards: bool) -> int:
             if not matrix.is_selected or choice != NO_CHOICE:
                 first_panel = matrix.first_panel + (choice * matrix.panel_count if matrix.is_selected else 0)
                 tiles.multiply(stored, first_panel, matrix, memory, backwards)
+        elif op == ops.SCATTER:
+            _scatter(memory, decode(Scatter, machine.code, row))
         elif op == ops.NORMAL:
             normal = decode(Normal, machine.code, row)
             if apply_normal(memory, normal):

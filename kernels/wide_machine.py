@@ -62,11 +62,11 @@ GROWTH = LANES + 1  # of the memory
 
 
 def can_widen(instructions: list[Instruction]) -> bool:
-    """Not if every step has a kernel of its own or calls Python. CELL_BELL would choose one formula for all lanes."""
+    """Not with a kernel of each step's own, traits, or Python. CELL_BELL would choose one formula for all lanes."""
     row = 0
     while row < len(instructions):
         instruction = instructions[row]
-        if instruction.op in (ops.SELECT, ops.NORMAL, ops.CALL, ops.CELL_BELL):
+        if instruction.op in (ops.SELECT, ops.NORMAL, ops.SCATTER, ops.CALL, ops.CELL_BELL):
             return False
         if isinstance(instruction, Kernel):
             if instruction.unless == ops.NOWHERE:

@@ -1,6 +1,9 @@
 """The slow, obvious NumPy twin. It reads a model's parts with Python's own eval and SciPy's distributions, builds the
 dense matrices at each step, and shares no code with ipmfast."""
 
+import itertools
+import re
+
 import numpy as np
 from scipy import interpolate, special, stats
 
@@ -30,6 +33,8 @@ FUNCTIONS = {
     "interpolate": lambda *args: curve(*args, degree=1),
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "abs", "sin", "cos", "where", "floor", "pi")},
     **{"logistic": special.expit, "min": np.minimum, "max": np.maximum, "pnorm": special.ndtr},
+    "density": lambda at, frozen: frozen.pdf(at),
+    **{f"frozen_{name}": family for name, family in DISTRIBUTIONS.items()},
     "constant": lambda a: lambda s: a,
     "beverton_holt": lambda a, k: lambda s: a / (k + s),
     "ricker": lambda a, k: lambda s: a * np.exp(-k * s),
@@ -62,7 +67,8 @@ class Names(dict):
         return FUNCTIONS[key]
 
     def __call__(self, text):
-        return eval(str(text).replace("^", "**"), {}, self)
+        text = re.sub(r"\b(density\([^,]+, *)", r"\1frozen_", str(text))
+        return eval(text.replace("^", "**"), {}, self)
 
 
 class Cells:
@@ -73,6 +79,7 @@ class Cells:
         count = len(classes) if isinstance(classes, list) else classes
         self.nodes, self.weights, self.edges = np.arange(float(count)), np.ones(count), None
         self.points, self.shares = self.nodes[:, None], np.ones(1)
+        self.domain, self.names = None, classes if isinstance(classes, list) else []
         if "domain" in state:
             self.domain = low, high = state["domain"]
             count = int(mesh or state.get("mesh", 100))
@@ -96,13 +103,29 @@ class Twin:
         self.parts = model.parts
         self.values = {"u": 1.0, "v": 0.0, **self.parts.get("parameters", {})}
         meshes = mesh if isinstance(mesh, dict) else dict.fromkeys(self.parts["states"], mesh)
-        self.cells = {key: Cells(state, meshes.get(key), rule, order) for key, state in self.parts["states"].items()}
-        ends = np.cumsum([len(cells.nodes) for cells in self.cells.values()])
-        self.slices = {
-            key: slice(end - len(self.cells[key].nodes), end) for key, end in zip(self.cells, ends, strict=True)
-        }
-        self.size, self.weights = ends[-1], np.concatenate([cells.weights for cells in self.cells.values()])
+        self.cells, self.traits, self.slices = {}, {}, {}
+        self.weights = np.zeros(0)
+        for key, state in self.parts["states"].items():
+            self.cells[key] = Cells(state, meshes.get(key), rule, order)
+            self.traits[key] = {}
+            for trait, entries in state.get("traits", {}).items():
+                is_like_size = "mesh" not in entries and entries.get("domain") == state.get("domain", ())
+                count = len(self.cells[key].nodes) if is_like_size else meshes.get(trait)
+                self.traits[key][trait] = Cells(entries, count, rule, order)
+            weights = np.ones(1)
+            for cells in [*self.traits[key].values(), self.cells[key]]:
+                weights = np.kron(weights, cells.weights)
+            self.slices[key] = slice(len(self.weights), len(self.weights) + len(weights))
+            self.weights = np.concatenate([self.weights, weights])
+        self.size = len(self.weights)
         self._matrices = {}
+
+    def layers(self, state):
+        """For each combination of a state's traits: their values, and where its sizes lie."""
+        count = len(self.cells[state].nodes)
+        combinations = itertools.product(*(cells.nodes for cells in self.traits[state].values()))
+        for start, values in zip(itertools.count(self.slices[state].start, count), combinations):
+            yield dict(zip(self.traits[state], values, strict=True)), slice(start, start + count)
 
     def names(self, values, at=None, **sizes):
         return Names(self.parts.get("rates", {}), {**values, **sizes}, at or (lambda frozen: frozen.pdf(sizes["x"])))
@@ -113,10 +136,11 @@ class Twin:
             cells = self.cells[key]
             if isinstance(text, dict):
                 text = [text.get(stage, 0) for stage in self.parts["states"][key]["classes"]]
-            if isinstance(text, list):
-                out[self.slices[key]] = text
-                continue
-            out[self.slices[key]] = (self.names(values, x=cells.points)(text) + 0 * cells.points) @ cells.shares
+            for traits, layer in self.layers(key):
+                if isinstance(text, list):
+                    out[layer] = text
+                else:
+                    out[layer] = (self.names(values | traits, x=cells.points)(text) + 0 * cells.points) @ cells.shares
         return out
 
     def arrivals(self, densities, values):
@@ -124,7 +148,29 @@ class Twin:
 
     def landing(self, transition, x, values):
         """The share of those of size x[j] that lands in each cell i, as [i, j]."""
-        cells, text = self.cells[transition["to"]], transition.get("size", transition.get("kernel", 1))
+        cells = self.cells[transition["to"]]
+        if transition.get("keeps_size"):
+            return np.eye(len(cells.nodes), len(x))
+        text = transition.get("size", transition.get("kernel", 1))
+        return self.shares(text, cells, x, values, transition.get("eviction", "lost"), nearest_to=x)
+
+    def trait_shares(self, transition, values):
+        """The same for each combination of the target's traits, from the centres of one layer's cells."""
+        x = self.cells[transition["from"]].nodes
+        joint = np.ones((1, len(x)))
+        for trait, cells in self.traits[transition["to"]].items():
+            text = str(transition.get("becomes", {}).get(trait, trait))
+            if text in cells.names:
+                text = str(cells.names.index(text))
+            if cells.domain is None or text == "x" or text in self.traits[transition["from"]]:
+                shares = np.isclose(cells.nodes[:, None], self.names(values, x=x)(text) + 0 * x, rtol=0, atol=1e-12)
+            else:
+                text = text.replace(f"{trait}_next", "x_next")
+                shares = self.shares(text, cells, x, values, transition.get("eviction", "lost"), values.get(trait))
+            joint = (joint[:, None] * shares).reshape(-1, len(x))
+        return joint
+
+    def shares(self, text, cells, x, values, eviction, nearest_to):
         named = str(text).split("(")[0] in DISTRIBUTIONS
         frozen = self.names(values, lambda frozen: frozen, x=x)(text) if named else None
         if named and cells.edges is not None and "skew" not in text:  # whose cdf SciPy integrates slowly
@@ -136,7 +182,8 @@ class Twin:
                 to = cells.points[:, k, None]
                 density = self.names(values, lambda frozen, to=to: frozen.pdf(to), x=x, x_next=to)(text)
                 shares = shares + (density + 0 * x) * cells.weights[:, None] * share
-        eviction = transition.get("eviction", "lost")
+        if cells.domain is None:
+            return shares
         if eviction == "truncate" and named:
             lower, upper = cells.domain
             from_below = frozen.cdf(upper) - frozen.cdf(lower)
@@ -148,7 +195,7 @@ class Twin:
             shares[0] += frozen.cdf(cells.domain[0])
             shares[-1] += frozen.sf(cells.domain[1])
         elif eviction == "nearest_end":
-            lost, low = np.maximum(1 - shares.sum(axis=0), 0), x <= sum(cells.domain) / 2
+            lost, low = np.maximum(1 - shares.sum(axis=0), 0), nearest_to <= sum(cells.domain) / 2
             shares[0] += lost * low
             shares[-1] += lost * ~low
         return shares
@@ -158,9 +205,14 @@ class Twin:
         out = np.zeros((self.size, self.size))
         for transition in self.parts.get("transitions", []):
             cells = self.cells[transition["from"]]
-            for x, share in zip(cells.points.T, cells.shares, strict=True) if transition["kind"] in kinds else ():
-                entries = self.landing(transition, x, values) * self.names(values, x=x)(transition.get("rate", 1))
-                out[self.slices[transition["to"]], self.slices[transition["from"]]] += share * entries
+            for traits, layer in self.layers(transition["from"]) if transition["kind"] in kinds else ():
+                own = values | traits
+                by_size = 0
+                for x, share in zip(cells.points.T, cells.shares, strict=True):
+                    rate = self.names(own, x=x)(transition.get("rate", 1))
+                    by_size = by_size + share * (self.landing(transition, x, own) * rate)
+                entries = self.trait_shares(transition, own)[:, None] * by_size
+                out[self.slices[transition["to"]], layer] += entries.reshape(-1, len(cells.nodes))
         return out
 
     def recruits(self, values, y, z):
@@ -217,7 +269,7 @@ def counts(run, replicate=0):
     parts = [
         run[key][:, replicate] * (run[f"{key}_weight"] if f"{key}_weight" in run.names else 1) for key in run.states
     ]
-    return np.column_stack(parts)
+    return np.column_stack([part.reshape(len(part), -1) for part in parts])
 
 
 def assert_agrees(

@@ -7,24 +7,24 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ipmfast.definition import laws, stages
 from ipmfast.definition.entries import HOW_TO_VARY_A_LIST, as_whole_parameters, list_of_entry
 from ipmfast.definition.model_file import to_toml
+from ipmfast.definition.outcomes import keeps_size, read_outcomes, require_every_trait, tied_meshes, with_tied_cells
 from ipmfast.definition.parts import Parts, copied
 from ipmfast.definition.scope import FUNCTIONS, Scope, variable
-from ipmfast.definition.structure import Recruitment, State, StateKind, Transition, Weights
+from ipmfast.definition.states import read_states
+from ipmfast.definition.structure import Recruitment, State, Transition, Weights
 from ipmfast.errors import InputError, located, quoted, unknown
-from ipmfast.language.graph import ONE, X_NEXT, ZERO, Expr, name, substitute
+from ipmfast.language.graph import ONE, ZERO, Expr, name, substitute
 from ipmfast.language.parser import MOST_INDICES
-from ipmfast.support.validation import MOST_PARTS, as_count, as_finite, as_option, as_table
+from ipmfast.language.points import on_side
+from ipmfast.support.validation import MOST_PARTS, as_finite, as_option, as_table
 
 # What a model file may say
 TEXTS = ("name", "description", "source")
 TABLES = ("parameters", "states", "rates", "observables", "transitions", "recruitment", "immigration", "forcing")
-STATE_ENTRIES = ("domain", "mesh", "classes", "initial")
-TRANSITION_ENTRIES = ("from", "to", "kind", "rate", "size", "kernel", "eviction")
+TRANSITION_ENTRIES = ("from", "to", "kind", "rate", "size", "kernel", "keeps_size", "becomes", "eviction")
 RECRUITMENT_ENTRIES = ("offspring", "recruits", "competition", "establishment", "forcing", "f", "eviction")
 KINDS = ("survival", "reproduction", "both")  # the last is for a flow in which the two cannot be told apart
 ALLOWANCES = ("eviction", "survival_above_one", "negative_rates")
@@ -32,9 +32,6 @@ EVICTIONS = ("lost", "truncate", "ends", "nearest_end")
 RECRUIT_EVICTIONS = ("lost", "truncate", "ends")  # a recruit has no earlier size for an end to be nearest to
 
 RECRUITMENT_DEFAULTS = {"u": 1, "v": 0}  # the parameters that a recruitment brings: the environment and immigration
-DEFAULT_MESH = 100
-LARGEST_MESH = 10**9
-MOST_CLASSES = 10**6
 
 # The names that a run file uses for itself, and those that it adds for a recruitment
 RUN_NAMES = ("time", "replicate", "snapshot", "total", "log_total", "steps_done", "summary", "checkpoint", "inputs")
@@ -67,6 +64,8 @@ class Definition:
         The reader of its expressions.
     states, transitions, recruitment
         The structure. Recruits and immigrants are transitions too, after the model's own.
+    ties
+        The groups of meshes that must have the same count of cells, since values are copied between them.
     observables
         The weights of each observable.
     forcing
@@ -93,9 +92,8 @@ class Definition:
             self.parameters = _read_parameters(parts)
             observables = as_table("[observables]", parts.get("observables", {}))
             rates = as_table("[rates]", parts.get("rates", {}))
-            states = _read_states(parts["states"])
-            sizes = [state.trial_sizes("x")["x"] for state in states if state.kind != "number"]
-            self.scope = Scope(self.parameters, observables, rates, sizes)
+            states = read_states(parts["states"])
+            self.scope = Scope(self.parameters, observables, rates, states)
 
             self.states = [self._with_initial(state, parts["states"][state.name]) for state in states]
             self._state_indices = {state.name: index for index, state in enumerate(self.states)}
@@ -105,6 +103,8 @@ class Definition:
             }
 
             self.transitions = self._read_transitions(parts.get("transitions", []))
+            self.ties = tied_meshes(self.states, self.transitions)
+            self.states = with_tied_cells(self.states, parts["states"], self.ties)
             self.recruitment: Recruitment | None = None
             if "recruitment" in parts:
                 entries = as_table(
@@ -201,14 +201,14 @@ class Definition:
     def _read_density(self, state: State, value: object, is_start: bool) -> Expr:
         """A density over a state that is written in x, as a function of x_next."""
         density = self._read_along(state, value, is_start=is_start, feedback=not is_start)
-        return substitute(density, {"x": X_NEXT})
+        return on_side(density, "x_next")
 
     def _read_along(self, state: State, value: object, *, is_start: bool = False, feedback: bool = True) -> Expr:
         """A function of x. For classes it may also be a list with a number for each, or a table by their names."""
         sizes = state.trial_sizes("x")
 
         def read(given: object) -> Expr:
-            return self.scope.read(given, list(sizes), sizes, is_start=is_start, feedback=feedback)
+            return self.scope.read(given, list(sizes), sizes, traits=state.traits, is_start=is_start, feedback=feedback)
 
         if state.kind == "classes" and isinstance(value, Mapping):
             return stages.from_table(value, state.stage_names, read)
@@ -245,17 +245,19 @@ class Definition:
             target = self.state_index(entries["to"])
             kind = as_option("kind", entries["kind"], KINDS)
             eviction = as_option("eviction", entries.get("eviction", "lost"), EVICTIONS)
+            origin = self.states[source]
             into = self.states[target]
             density_key = _density_key(entries, into)
-            if eviction != "lost" and into.kind != "continuous":
+            if eviction != "lost" and all(each.kind != "continuous" for each in into.dimensions.values()):
                 raise InputError(f"{into.name} has no domain, so nothing is evicted from it.")
             with located("rate"):
-                rate = self._read_along(self.states[source], entries.get("rate", 1))
+                rate = self._read_along(origin, entries.get("rate", 1))
             density = ONE
             if density_key is not None:
-                both_sizes = self.states[source].trial_sizes("x") | into.trial_sizes("x_next")
+                both_sizes = origin.trial_sizes("x") | into.trial_sizes("x_next")
                 with located(density_key):
-                    density = self.scope.read(entries[density_key], list(both_sizes), both_sizes)
+                    density = self.scope.read(entries[density_key], list(both_sizes), both_sizes, traits=origin.traits)
+            outcomes = read_outcomes(entries, origin, into, self.scope)
         return Transition(
             label=f"{what} ({kind}, {entries['from']} to {into.name})",
             kind="reproduction" if kind == "both" else kind,
@@ -266,6 +268,7 @@ class Definition:
             eviction=eviction,
             is_distribution=density_key != "kernel",
             is_split=kind != "both",
+            outcomes=outcomes,
         )
 
     def _read_arrivals(self, kind: str, table: object, eviction: str) -> list[Transition]:
@@ -276,6 +279,7 @@ class Definition:
             label = f"{kind} into {state.name}"
             with located(label):
                 density = self._read_density(state, value, is_start=False)
+                require_every_trait(density, state)
             arrival = Transition(
                 label=label,
                 kind=kind,
@@ -316,46 +320,19 @@ class Definition:
         """The names of a run's datasets, which must all differ."""
         wanted = [state.name for state in self.states]
         for state in self.states:
-            if state.kind != "number":
-                wanted += [f"{state.name}_size", f"{state.name}_weight"]
+            if state.stored_dimensions:
+                wanted += [*state.stored_dimensions.values(), f"{state.name}_weight"]
         wanted.extend(self.observables)
         taken = set(RUN_NAMES)
         if self.recruitment:
             taken.update(RECRUITMENT_SERIES)
         for key in wanted:
             if key in taken:
-                raise InputError(f"a run records something else as {quoted(key)}; rename the state or observable.")
+                raise InputError(
+                    f"a run records something else as {quoted(key)}; rename the state, trait or observable."
+                )
             taken.add(key)
         return taken
-
-
-def _read_states(table: object) -> list[State]:
-    """The states, as yet empty."""
-    states = as_table("[states]", table)
-    if not states:
-        raise InputError("the model needs at least one state, such as [states.plants].")
-    return [_read_state(key, entries) for key, entries in states.items()]
-
-
-def _read_state(key: str, table: object) -> State:
-    with located(f'state "{key}"'):
-        entries = as_table("the state", table, STATE_ENTRIES)
-        kind: StateKind
-        names: tuple[str, ...] = ()
-        if "domain" in entries:
-            kind = "continuous"
-            domain = _read_domain(entries)
-            cells = as_count("the mesh", entries.get("mesh", DEFAULT_MESH), most=LARGEST_MESH)
-        elif "mesh" in entries:
-            raise InputError('a state with a "mesh" needs a "domain".')
-        else:
-            kind = "classes" if "classes" in entries else "number"
-            classes = entries.get("classes", 1)
-            if isinstance(classes, list):
-                names = stages.as_stage_names(classes)
-            cells = len(names) or as_count("classes", classes, most=MOST_CLASSES)
-            domain = (-0.5, cells - 0.5)
-    return State(key, kind, cells, domain, initial=ZERO, stage_names=names)
 
 
 def _check_texts(parts: Parts) -> None:
@@ -378,22 +355,21 @@ def _read_parameters(parts: Parts) -> dict[str, Any]:
     return parameters
 
 
-def _read_domain(entries: Parts) -> tuple[float, float]:
-    ends = as_finite("the domain", entries["domain"], [1])
-    if len(ends) != 2 or not 0 < ends[1] - ends[0] < np.inf or "classes" in entries:
-        raise InputError('the domain must be [lower, upper] with lower < upper, and excludes "classes".')
-    return float(ends[0]), float(ends[1])
-
-
 def _density_key(entries: Parts, into: State) -> str | None:
-    """Which entry of a transition says where individuals land: "size", "kernel", or none for a single number."""
+    """Which entry of a transition says where individuals land: "size", "kernel", or none if no size is drawn."""
     keys = [key for key in ("size", "kernel") if key in entries]
+    if keeps_size(entries):
+        if keys:
+            raise InputError(f'keeps_size takes the place of "{keys[0]}"; give only one of the two.')
+        return None
     if into.kind == "number":
         if keys:
             raise InputError(f'{into.name} is a single number, so the transition takes a "rate" alone.')
         return None
     if len(keys) != 1:
-        raise InputError(f'give either a "size" or a "kernel", to say where in {into.name} individuals land.')
+        raise InputError(
+            f'give either a "size" or a "kernel", to say where in {into.name} individuals land; or keeps_size = true.'
+        )
     return keys[0]
 
 

@@ -115,6 +115,8 @@ def _value(value: Any) -> str:
         return "{ " + ", ".join(_assignments(value)) + " }"
     if isinstance(value, list):
         return _list(value)
+    if isinstance(value, bool):
+        return "true" if value else "false"
     if isinstance(value, numbers.Integral):
         return str(int(value))
     return repr(float(value))

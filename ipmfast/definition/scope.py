@@ -9,6 +9,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from ipmfast.definition.states import trait_names
+from ipmfast.definition.structure import Dimension, State
 from ipmfast.errors import InputError, located, quoted, unknown, warn
 from ipmfast.language import curves, distributions
 from ipmfast.language.arguments import Default, UserFunction, match
@@ -17,6 +19,7 @@ from ipmfast.language.distributions import FAMILIES, has_distribution
 from ipmfast.language.functions import ARITHMETIC, Shapes, Values, finish
 from ipmfast.language.graph import X_NEXT, Expr, lift, name, node, parts, rewrite
 from ipmfast.language.parser import Arities, parse
+from ipmfast.language.points import SIZE, coordinate, keys_in
 from ipmfast.support.validation import as_finite
 
 SIZE_NAMES = ("x", "x_next")
@@ -66,14 +69,20 @@ class Scope:
     """
 
     def __init__(
-        self, parameters: Values, observables: Collection[str], rates: Mapping[str, object], sizes: Sequence[np.ndarray]
+        self, parameters: Values, observables: Collection[str], rates: Mapping[str, object], states: Sequence[State]
     ) -> None:
-        """`sizes` has trial sizes from each state in which a rate may be used."""
+        self._traits = trait_names(states)
         _require_distinct(
-            {"a parameter": parameters, "an observable": observables, "a rate": rates, "a size": SIZE_NAMES}
+            {
+                "a parameter": parameters,
+                "an observable": observables,
+                "a rate": rates,
+                "a size": SIZE_NAMES,
+                "a trait": self._traits,
+            }
         )
         self.shapes = {key: np.shape(value) for key, value in parameters.items()}
-        self.shapes.update(dict.fromkeys([*observables, *rates, *SIZE_NAMES], ()))
+        self.shapes.update(dict.fromkeys([*observables, *rates, *SIZE_NAMES, *self._traits], ()))
         self.observables = frozenset(observables)
         self.has_functions = False
         self.positive: dict[Expr, str] = {}
@@ -82,7 +91,8 @@ class Scope:
         self._parameters = parameters
         self._operations: set[Expr] = set()
         self._operations_in_use = 0
-        self._read_rates(rates, [{"x": each} for each in sizes] or [{}])
+        domains = [state.trial_sizes("x") | _trial_traits(state.traits) for state in states]
+        self._read_rates(rates, [domain for domain in domains if domain] or [{}])
 
     def with_parameters(self, parameters: Values) -> Scope:
         """The same for other values, of the same shapes."""
@@ -97,6 +107,8 @@ class Scope:
         variables: Sequence[str],
         sizes: TrialSizes | None = None,
         *,
+        traits: Sequence[Dimension] = (),
+        is_density: bool = False,
         is_start: bool = False,
         feedback: bool = True,
         functions: Arities = FUNCTIONS,
@@ -112,6 +124,10 @@ class Scope:
             as `variable` makes them.
         sizes
             Some values of each size among the variables, at which a Python function may be tried.
+        traits
+            Those that it may use. They come out as coordinates of x.
+        is_density
+            Whether it may hold a distribution even if it is no function of a size.
         is_start
             Whether it is wanted only at the mesh's own points.
         feedback
@@ -119,17 +135,22 @@ class Scope:
         functions
             What it may call.
         """
+        own_traits = _trial_traits(traits)
+        other_traits = set(self._traits).difference(own_traits, variables)
         source = value
         if callable(value):
-            unusable = () if feedback else self.observables
-            source = self._from_function(value, variables, [sizes or {}], unusable, is_start)
+            unusable = other_traits if feedback else other_traits | self.observables
+            source = self._from_function(value, variables, [{**(sizes or {}), **own_traits}], unusable, is_start)
         expr = self._write_out(self._parse(source, variables, functions), variables)
         self._count_use(expr)
         for size in SIZE_NAMES:
-            if size in expr.names and size not in variables:
+            if size not in variables and name(size) in expr.order:
                 raise InputError(f"{quoted(value)} uses {size}, which has no meaning here.")
+        lacking = keys_in(expr, "x").difference([SIZE], own_traits)
+        if lacking:
+            raise InputError(f'{quoted(value)} uses the trait "{min(lacking)}", which individuals do not have here.')
         is_function_of_size = any(size in variables for size in SIZE_NAMES)
-        if not is_function_of_size and has_distribution(expr):
+        if not (is_function_of_size or is_density) and has_distribution(expr):
             raise InputError(f"{quoted(value)} uses a size distribution, which has no meaning here.")
         observed = expr.names & self.observables
         if observed and not feedback:
@@ -139,7 +160,7 @@ class Scope:
     def warn_of_defaults(self, first: int = 0) -> None:
         """Warn of each of the `defaults`, from this one on, that the user may have meant to be used."""
         for default in self.defaults[first:]:
-            is_stand_in = default.value is None or default.name in SIZE_NAMES
+            is_stand_in = default.value is None or default.name in (*SIZE_NAMES, *self._traits)
             if not is_stand_in and not self.is_own_value(default):
                 warn(
                     f'the function {default.function} is given the model\'s "{default.name}", and its own default of '
@@ -213,8 +234,9 @@ class Scope:
         return rewrite(expr, lambda part: curves.written_out(part, lists) if part.op in curves.DEGREES else part)
 
     def _write_out(self, expr: Expr, variables: Sequence[str]) -> Expr:
-        """Put in the rates and the variables, and resolve the functions that only a model has."""
+        """Put in the rates, traits and variables, and resolve the functions that only a model has."""
         meanings = {key: self.rates[key] for key in expr.names if key in self.rates}
+        meanings |= {key: coordinate("x", key) for key in self._traits}
         meanings |= {key: variable(key) for key in variables if key not in SIZE_NAMES}
 
         def write_out(part: Expr) -> Expr:
@@ -259,6 +281,11 @@ class Scope:
             self.positive.setdefault(value, f"the {what} of {family}()")
 
 
+def _trial_traits(traits: Sequence[Dimension]) -> dict[str, np.ndarray]:
+    """Each in another order than the sizes, so that a function is not only tried along one diagonal."""
+    return {trait.name: np.roll(trait.trial_values(), 3 * place) for place, trait in enumerate(traits, start=1)}
+
+
 def _require_distinct(names_by_kind: Mapping[str, Collection[str]]) -> None:
     kinds: dict[str, str] = {}
     for kind, names in names_by_kind.items():
@@ -283,7 +310,8 @@ def _over_mesh(part: Expr) -> Expr:
     The result does not depend on x. So f is held in the node's value, and its arguments are the other names in f.
     """
     (function_of_size,) = part.args
-    if X_NEXT in function_of_size.order or has_distribution(function_of_size):
+    uses_traits = bool(keys_in(function_of_size, "x") - {SIZE})
+    if X_NEXT in function_of_size.order or uses_traits or has_distribution(function_of_size):
         raise InputError(f"{part.op}() takes a function of x alone.")
     other_names = [name(key) for key in sorted(function_of_size.names - {"x"})]
     return node("over_mesh", *other_names, value=(part.op, function_of_size))

@@ -19,7 +19,18 @@ from numpy.typing import ArrayLike
 from ipmfast.discrete.mesh import Axis, padded
 from ipmfast.discrete.terms import SIZES
 from ipmfast.kernels import instructions as ops
-from ipmfast.kernels.instructions import Arithmetic, Check, Input, Instruction, Kernel, Normal, Program, Select, Skip
+from ipmfast.kernels.instructions import (
+    Arithmetic,
+    Check,
+    Clear,
+    Input,
+    Instruction,
+    Kernel,
+    Normal,
+    Program,
+    Select,
+    Skip,
+)
 from ipmfast.language.curves import coefficients
 from ipmfast.language.functions import NUMPY, Values, evaluate, evaluate_along
 from ipmfast.language.graph import ONE, Expr, parts
@@ -207,6 +218,10 @@ class Assembler:
         self._placed = placed
         self._computed = computed
 
+    def clear(self, vector: Slot) -> None:
+        """Add a CLEAR."""
+        self.instructions.append(Clear(ops.CLEAR, vector.length, vector.offset))
+
     def require(self, op: int, values: Slot, low: float, high: float) -> None:
         """Add a CHECK or a GUARD."""
         self.instructions.append(Check(op, values.length, values.offset, self.constant(np.array([low, high])).offset))
@@ -324,8 +339,9 @@ class Assembler:
         of_source = [part for part in leaves if "x" in part.names]
         of_target = [part for part in leaves if "x_next" in part.names]
         for part in of_source:
-            # Filled, so that a Python function never sees a size outside the domain in the unused lanes.
-            register = self.constant(np.full(_REGISTER, axes["x"].nodes[0]))
+            # Filled, so that a Python function never sees a size or trait outside its domain in the unused lanes.
+            fixed = self._constants.get(slots[part].offset)
+            register = self.constant(np.full(_REGISTER, 1.0 if fixed is None else fixed[0]))
             slots[part] = self._input(slots[part], register)
         for part in of_target:
             slots[part] = self._input(slots[part], self.allocate(8))

@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ipmfast.definition.structure import Transition
+from ipmfast.discrete.entries import PIECE, block
 from ipmfast.discrete.mesh import Axis, Mesh
-from ipmfast.discrete.operators import PIECE, block
 from ipmfast.discrete.reduction.search import nodes_at
 from ipmfast.discrete.terms import Equations, Term
 from ipmfast.errors import InputError
 from ipmfast.language.functions import Values
-from ipmfast.language.graph import ONE, Expr, call, name
+from ipmfast.language.graph import ONE, Expr, X, call, name
+from ipmfast.language.points import SIZE, as_points, coordinate, keys_in
 
 FEW_ENTRIES = 2.5e7  # of a kernel that is summed on the cells without more ado
 MOST_ENTRIES = 4e8  # of one that is summed there because no Gauss nodes serve
@@ -24,25 +25,30 @@ REMEMBERED = 128  # sets of parameter values whose nodes are kept
 
 
 class ColumnSums:
-    """A function of x and of the density's other names, in alphabetical order."""
+    """A function of x, of any traits that the density uses, and of its other names in alphabetical order."""
 
-    def __init__(self, density: Expr, transition: Transition, mesh: Mesh, parameters: Values, most: float) -> None:
+    def __init__(
+        self, density: Expr, transition: Transition, source: Axis | None, target: Axis, parameters: Values, most: float
+    ) -> None:
         """`density` is as a cell of the target sees it. A sum is cut down to `most`."""
         self._transition = transition
-        self._term = Term.of(replace(transition, source=0, target=1), density)
-        self._source = None if transition.source is None else mesh.axes[transition.source]
-        self._target = mesh.axes[transition.target]
+        self._term = Term.of(replace(transition, source=0, target=1, outcomes=()), density)
+        self._traits = sorted(keys_in(density, "x") - {SIZE})
+        self._source = None if source is None else source.spanned_by([SIZE, *self._traits])
+        self._target = target
         self._parameters = parameters
         self._most = most
         self._keys = sorted(key for key in density.names - {"x", "x_next"} if not np.ndim(parameters.get(key, 0)))
-        self._depends_on_size = "x" in density.names
         self._points = lru_cache(REMEMBERED)(self._find_points)
 
     def as_expression(self) -> Expr:
-        size = name("x") if self._depends_on_size else ONE
-        return call(self, size, *map(name, self._keys))
+        size = X if SIZE in keys_in(self._term.expr, "x") else ONE
+        return call(self, size, *(coordinate("x", key) for key in self._traits), *map(name, self._keys))
 
-    def __call__(self, sizes: ArrayLike, *arguments: ArrayLike) -> np.ndarray:
+    def __call__(self, sizes: ArrayLike, *others: ArrayLike) -> np.ndarray:
+        arguments = others[len(self._traits) :]
+        if self._traits:
+            sizes = as_points({SIZE: sizes, **dict(zip(self._traits, others, strict=False))})
         sizes, *columns = np.broadcast_arrays(sizes, *arguments)
         settings = np.reshape(columns, (len(columns), sizes.size)).T
         if all(np.ndim(argument) == 0 for argument in arguments):
@@ -66,7 +72,11 @@ class ColumnSums:
 
     def _find_points(self, setting: tuple[float, ...]) -> Axis:
         """The target's cells; or on a large mesh, Gauss nodes that give the same sums."""
-        if self._source is None or not self._depends_on_size or len(self._source) * len(self._target) <= FEW_ENTRIES:
+        if (
+            self._source is None
+            or "x" not in self._term.expr.names
+            or len(self._source) * len(self._target) <= FEW_ENTRIES
+        ):
             return self._target
         equations = Equations(frozenset(), flows=[self._term], recruits=[], immigration=[], weights={})
         _, points = nodes_at(equations, Mesh([self._source, self._target]), [self._values(setting)], math.inf).axes

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Hashable, Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipmfast.definition.definition import LARGEST_MESH, Definition
+from ipmfast.definition.definition import Definition
 from ipmfast.definition.laws import Law, named_law
-from ipmfast.definition.structure import Transition, Weights
+from ipmfast.definition.outcomes import with_ties
+from ipmfast.definition.states import LARGEST_MESH
+from ipmfast.definition.structure import State, Transition, Weights
 from ipmfast.discrete.limits import NOT_NEGATIVE, Limit, enforce, limits_of
 from ipmfast.discrete.memory import Memory, Result
-from ipmfast.discrete.mesh import RULES, Mesh, axis_for
+from ipmfast.discrete.mesh import RULES, Axis, Mesh, axis_for, grid_of
 from ipmfast.discrete.rule import Rule
 from ipmfast.discrete.terms import Equations, Term, of_kind
 from ipmfast.errors import InputError, located
@@ -24,12 +27,11 @@ from ipmfast.support.memory import require_memory
 from ipmfast.support.validation import as_count, as_option
 
 BYTES_PER_CELL = 250  # that a run or an analysis needs, about
-MOST_SHARED_CELLS = (
-    10_000  # of a mesh that a model keeps for its copies. On more, the algebra is a small part of any work
-)
+# Of a mesh that a model keeps for its copies. On more cells, the algebra is a small part of any work.
+MOST_SHARED_CELLS = 10_000
 MOST_SHARED_LAYOUTS = 4
 
-Cells = float | str | Mapping[str, float | str] | None  # for all the continuous states, or for some by name
+Cells = float | str | Mapping[str, float | str] | None  # for all the continuous sizes, or for states and traits by name
 
 
 class Discretisation:
@@ -96,9 +98,11 @@ class Discretisation:
 
     @property
     def cells(self) -> dict[str, int]:
-        """Of each continuous state."""
-        states = zip(self.definition.states, self.mesh.counts, strict=True)
-        return {state.name: count for state, count in states if state.kind == "continuous"}
+        """Of each size and trait that has a domain, by `State.mesh_name`."""
+        states = self.definition.states
+        return {
+            states[state].mesh_name(key): len(line) for (state, key), line in self.mesh.lines.items() if line.spacing
+        }
 
     @cached_property
     def sign_limits(self) -> list[Limit]:
@@ -198,13 +202,13 @@ class _Layout(NamedTuple):
     memory: Memory
 
 
-def _layout_for(definition: Definition, counts: Sequence[int], kind: str, law: Law | None, signed: bool) -> _Layout:
+def _layout_for(definition: Definition, counts: Mapping[str, int], kind: str, law: Law | None, signed: bool) -> _Layout:
     """Copies of a model share the last few small layouts. Galerkin's rule is left out, as it suits the values."""
-    key = (*counts, kind, law)
+    key = (*counts.values(), kind, law)
     layouts: dict[Hashable, _Layout] = definition.shared.setdefault("layouts", {})
     layout = layouts.get(key)
     if layout is None:
-        mesh = Mesh([axis_for(state, count, kind) for state, count in zip(definition.states, counts, strict=True)])
+        mesh = Mesh([_axis_of(state, counts, kind) for state in definition.states])
         rule = Rule(definition, mesh, kind)
         layout = _Layout(rule, limits_of(rule, signed), equations={}, memory=Memory())
         if mesh.size <= MOST_SHARED_CELLS and kind != "galerkin":
@@ -214,18 +218,47 @@ def _layout_for(definition: Definition, counts: Sequence[int], kind: str, law: L
     return layout
 
 
-def _counts_of_cells(definition: Definition, cells: Cells) -> list[int]:
-    continuous = [state.name for state in definition.states if state.kind == "continuous"]
-    given: Mapping[str, float | str] = {}
-    if isinstance(cells, Mapping):
-        given = cells
-    elif cells is not None:
-        given = dict.fromkeys(continuous, as_count("the mesh", cells, most=LARGEST_MESH))
-    for key in given:
-        as_option("continuous state", key, continuous)
-    counts = [as_count("the mesh", given.get(each.name, each.cells), most=LARGEST_MESH) for each in definition.states]
-    require_memory(BYTES_PER_CELL * sum(counts), f"a mesh of {sum(counts):,} cells", "use a coarser one.")
+def _axis_of(state: State, counts: Mapping[str, int], kind: str) -> Axis:
+    return grid_of({key: axis_for(each, counts[state.mesh_name(key)], kind) for key, each in state.dimensions.items()})
+
+
+def _counts_of_cells(definition: Definition, cells: Cells) -> dict[str, int]:
+    """Of every size and trait, by `State.mesh_name`. A mesh that cannot fit is refused before any of it is made."""
+    given = with_ties(_given_counts(definition, cells), definition.ties)
+    counts: dict[str, int] = {}
+    shapes = []
+    for state in definition.states:
+        own = {state.mesh_name(key): each.cells for key, each in state.dimensions.items()}
+        counts |= {name: given.get(name, count) for name, count in own.items()}
+        shapes.append([counts[name] for name in own])
+    size = sum(map(math.prod, shapes))
+    largest = max(shapes, key=math.prod)
+    grid = f", with a grid of {' x '.join(f'{count:,}' for count in largest)}," if len(largest) > 1 else ""
+    require_memory(BYTES_PER_CELL * size, f"a mesh of {size:,} cells{grid}", "use a coarser one.")
     return counts
+
+
+def _given_counts(definition: Definition, cells: Cells) -> dict[str, int]:
+    """One count is for all the sizes. A trait's own name stands for it in every state, unless that is named too."""
+    if cells is None:
+        return {}
+    if not isinstance(cells, Mapping):
+        count = as_count("the mesh", cells, most=LARGEST_MESH)
+        return {state.name: count for state in definition.states if state.kind == "continuous"}
+
+    meshes: dict[str, list[str]] = {}  # that each name stands for
+    for state in definition.states:
+        for key, dimension in state.dimensions.items():
+            if dimension.kind == "continuous":
+                for name in dict.fromkeys([dimension.name, state.mesh_name(key)]):
+                    meshes.setdefault(name, []).append(state.mesh_name(key))
+    has_traits = any(state.traits for state in definition.states)
+    for name in cells:
+        as_option("state or trait with a domain" if has_traits else "continuous state", name, meshes)
+    general_first = sorted(cells, key=lambda name: name in meshes[name])
+    return {
+        mesh: as_count("the mesh", cells[name], most=LARGEST_MESH) for name in general_first for mesh in meshes[name]
+    }
 
 
 def weight_vector(weights: Weights, mesh: Mesh, values: Values) -> np.ndarray:

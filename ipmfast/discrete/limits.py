@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from ipmfast.definition.laws import named_law
-from ipmfast.definition.structure import Recruitment, Transition
+from ipmfast.definition.structure import Landing, Outcome, Recruitment, Transition
 from ipmfast.discrete.mesh import spread
 from ipmfast.discrete.rule import Rule
 from ipmfast.discrete.terms import SIZES
 from ipmfast.errors import InputError, quoted
 from ipmfast.language.distributions import FAMILIES, densities_at
 from ipmfast.language.functions import Values, evaluate, evaluate_along
-from ipmfast.language.graph import ONE, X_NEXT, Expr, add_up, factors, name
+from ipmfast.language.graph import ONE, X_NEXT, Expr, X, add_up, factors, name, node, substitute
+from ipmfast.language.points import SIZE, coordinate, keys_in
 
 LARGEST = sys.float_info.max
 SMALLEST = sys.float_info.min
@@ -91,7 +92,6 @@ def _law_limits(recruitment: Recruitment, parameters: Values) -> Iterator[Limit]
 
 def _transition_limits(rule: Rule, transition: Transition, least_rate: float) -> Iterator[Limit]:
     source = transition.source
-    target = transition.target
     label = transition.label
     rate = rule.pointwise(transition.rate, source)
     if transition.is_default_immigration:
@@ -99,19 +99,51 @@ def _transition_limits(rule: Rule, transition: Transition, least_rate: float) ->
     else:
         yield Limit(f"the rate of {label}", rate, "a rate cannot be negative", source, low=least_rate)
 
-    density = transition.density
+    for landing in transition.landings:
+        yield from _landing_limits(rule, landing, least_rate)
+    for outcome in transition.outcomes:
+        if outcome.kind == "class":
+            yield from _class_limits(rule, transition, outcome)
+
+
+def _landing_limits(rule: Rule, landing: Landing, least: float) -> Iterator[Limit]:
+    transition, key, density = landing
+    source = transition.source
+    target = transition.target
+    label = landing.label
+
+    def at_points(expr: Expr, at: Expr = X) -> Expr:
+        pointwise = rule.pointwise(expr, source, at)
+        return pointwise if key == SIZE else substitute(pointwise, {"x_next": coordinate("x_next", key)})
+
     must_be_positive = rule.definition.scope.positive
     # A distribution's width is no part of it until it is written out.
     for part in dict.fromkeys([*density.order, *densities_at(density, X_NEXT).order]):
         if part in must_be_positive and not part.names >= SIZES:
             what = f"{must_be_positive[part]} in {label}"
-            yield Limit(what, rule.pointwise(part, source), POSITIVE, source, target, low=SMALLEST)
+            yield Limit(what, at_points(part), POSITIVE, source, target, low=SMALLEST)
     if density.op in FAMILIES:
         for argument in density.args:
-            yield _finite(f"an argument of {density.op}() in {label}", rule.pointwise(argument, source), source, target)
+            yield _finite(f"an argument of {density.op}() in {label}", at_points(argument), source, target)
     else:
         what = label if source is None else f"the kernel of {label}"
-        yield Limit(what, rule.pointwise(density, source, X_NEXT), NOT_NEGATIVE, source, target, low=least_rate)
+        yield Limit(what, at_points(density, X_NEXT), NOT_NEGATIVE, source, target, low=least)
+
+
+def _class_limits(rule: Rule, transition: Transition, outcome: Outcome) -> Iterator[Limit]:
+    """A class must exist wherever anybody moves to it. The limit is on a value that is the class where it does not."""
+    source = transition.source or 0
+    last = rule.definition.states[transition.target].dimensions[outcome.key].cells - 1
+    number = rule.pointwise(outcome.expr, source)
+    exists = node("==", number, node("floor", number)) * node("<=", 0, number) * node("<=", number, last)
+    if exists.names <= SIZES:
+        points = rule.mesh.axes[source].spanned_by(keys_in(exists, "x"))
+        if evaluate_along(exists, {}, "x", points.nodes).all():  # then no step and no other values need be checked
+            return
+    nobody_moves = node("==", rule.pointwise(transition.rate, source), 0)
+    wrong_class = node("where", exists, 0, node("where", nobody_moves, 0, number))
+    what = f"the {'class' if outcome.key == SIZE else outcome.key} after {transition.label}"
+    yield Limit(what, wrong_class, f"a class must be a whole number from 0 to {last}", source, high=0.0)
 
 
 def survival_limits(rule: Rule) -> Iterator[Limit]:

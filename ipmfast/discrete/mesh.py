@@ -2,22 +2,26 @@
 
 A sum over cells can be split anywhere. So a *reduced* axis is cut into *pieces*, each with the Gauss rule of its own
 sum. A piece that has as many nodes as cells is *whole*: its nodes are its cells, and its sum is exact.
+
+A state with traits is a `Grid`, which has a *line* for each trait and one for the size. Its points are laid end to end
+like any other axis, but each line is reduced by itself. The axis of a state without traits is its own single line.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ipmfast.definition.structure import State
+from ipmfast.definition.structure import Dimension
 from ipmfast.discrete.quadrature import barycentric_weights, gauss_legendre, gauss_of_cells, gauss_of_points
 from ipmfast.kernels.interpolation import barycentric
+from ipmfast.language.points import SIZE, as_points
 
 RULES = ("midpoint", "galerkin", "gauss")
 WORTH_REDUCING = 0.75  # nodes must be fewer than this share of the cells
@@ -56,13 +60,34 @@ Pieces = tuple[Piece, ...]  # of one axis, in order
 class Axis:
     """One state's points and weights: count = density x weight."""
 
-    nodes: np.ndarray
+    nodes: np.ndarray  # sizes; or records, in a state with traits. See language/points.py
     weights: np.ndarray
     spacing: Literal["even", "gauss"] | None = None  # of a continuous state's own cells, which can be reduced
     reduction: Pieces = ()  # of a reduced axis
 
     def __len__(self) -> int:
         return len(self.nodes)
+
+    @property
+    def lines(self) -> Mapping[str, Axis]:
+        """By the keys of a point's coordinates."""
+        return {SIZE: self}
+
+    @property
+    def sizes(self) -> Axis:
+        """The line of the size."""
+        return self.lines[SIZE]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the counts as an array with an axis for each line."""
+        return tuple(map(len, self.lines.values()))
+
+    def spanned_by(self, keys: Collection[str]) -> Axis:
+        """Points enough for a function of these coordinates alone, with their weights."""
+        if self.lines.keys() <= set(keys):
+            return self
+        return grid_of({key: line for key, line in self.lines.items() if key in keys})
 
     @property
     def pieces(self) -> Pieces:
@@ -138,10 +163,40 @@ class Axis:
         return polynomials * scales[:, None]
 
 
-def axis_for(state: State, cells: int, rule: str) -> Axis:
-    if state.kind != "continuous":
+@dataclass(frozen=True, eq=False)
+class Grid(Axis):
+    """Every combination of some lines' nodes, with the last line changing fastest."""
+
+    by_key: Mapping[str, Axis] = field(default_factory=dict)
+
+    @property
+    def lines(self) -> Mapping[str, Axis]:
+        return self.by_key
+
+    def interpolate(self, counts: np.ndarray, cells: Axis) -> np.ndarray:
+        array = counts.reshape(self.shape)
+        for place, (key, line) in enumerate(self.lines.items()):
+            if line.reduction:
+                array = np.apply_along_axis(line.interpolate, place, array, cells.lines[key])
+        return array.ravel()
+
+
+def grid_of(lines: Mapping[str, Axis]) -> Axis:
+    """The line of the size alone is left as it is. With no lines at all, there is a single point."""
+    if not lines:
+        return Axis(np.zeros(1), np.ones(1))
+    if list(lines) == [SIZE]:
+        return lines[SIZE]
+    nodes = np.ix_(*(line.nodes for line in lines.values()))
+    weights = math.prod(np.ix_(*(line.weights for line in lines.values())))
+    return Grid(as_points(dict(zip(lines, nodes, strict=True))).ravel(), np.ravel(weights), by_key=lines)
+
+
+def axis_for(dimension: Dimension, cells: int, rule: str) -> Axis:
+    """The line of a size or of a trait."""
+    if dimension.kind != "continuous":
         return Axis(np.arange(float(cells)), np.ones(cells))
-    lower, upper = state.domain
+    lower, upper = dimension.domain
     span = upper - lower
     if rule == "gauss":
         points, weights = gauss_legendre(cells)
@@ -152,10 +207,22 @@ def axis_for(state: State, cells: int, rule: str) -> Axis:
 
 def spread(axis: Axis, count: int) -> Axis:
     """At most `count` of the cells, evenly picked, with both ends; each weighs for those left out."""
+    if isinstance(axis, Grid):
+        return axis if count >= len(axis) else _spread_grid(axis, count)
     if count >= len(axis):
         return Axis(axis.nodes, axis.weights)
     picks = np.linspace(0, len(axis) - 1, count).round().astype(int)
     return Axis(axis.nodes[picks], axis.weights[picks] * (len(axis) / len(picks)))
+
+
+def _spread_grid(grid: Grid, count: int) -> Axis:
+    """The lines have equal shares. What a short one does not need goes to the others."""
+    picked: dict[str, Axis] = {}
+    for key in sorted(grid.lines, key=lambda key: len(grid.lines[key])):
+        share = int(count ** (1 / (len(grid.lines) - len(picked))))
+        picked[key] = spread(grid.lines[key], share)
+        count //= len(picked[key])
+    return grid_of({key: picked[key] for key in grid.lines})
 
 
 class Mesh:
@@ -174,18 +241,32 @@ class Mesh:
     def full(self) -> Mesh:
         return self._full or self
 
+    @cached_property
+    def lines(self) -> dict[tuple[int, str], Axis]:
+        """Of all the states in order, by the state's index and the coordinate's key."""
+        return {(state, key): line for state, axis in enumerate(self.axes) for key, line in axis.lines.items()}
+
+    @property
+    def has_traits(self) -> bool:
+        return any(isinstance(axis, Grid) for axis in self.axes)
+
     @property
     def pieces(self) -> list[Pieces]:
-        return [axis.pieces for axis in self.axes]
+        """Of each line."""
+        return [line.pieces for line in self.lines.values()]
 
     @cached_property
     def weights(self) -> np.ndarray:
         return np.concatenate([axis.weights for axis in self.axes])
 
     def reduced(self, pieces: Sequence[Sequence[Piece]]) -> Mesh:
-        """With these pieces for each state. It is this very mesh if all are whole."""
-        axes = tuple(axis.reduced(own) for axis, own in zip(self.axes, pieces, strict=True))
-        return self if axes == self.axes else Mesh(axes, self)
+        """With these pieces for each line. It is this very mesh if all are whole."""
+        reduced = {place: line.reduced(own) for (place, line), own in zip(self.lines.items(), pieces, strict=True)}
+        axes = []
+        for state, axis in enumerate(self.axes):
+            lines = {key: reduced[state, key] for key in axis.lines}
+            axes.append(axis if lines == axis.lines else grid_of(lines))
+        return self if tuple(axes) == self.axes else Mesh(axes, self)
 
     def refined(self, factor: float) -> Mesh:
         """With so many times the nodes in each piece."""

@@ -3,104 +3,33 @@
 from __future__ import annotations
 
 import itertools
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ipmfast.discrete.assembler import Assembler, aligned
+from ipmfast.discrete.assembler import aligned
 from ipmfast.discrete.bands import NEGLIGIBLE, Groups, may_exceed
+from ipmfast.discrete.chain_products import ChainProduct
+from ipmfast.discrete.chains import joins_grids
+from ipmfast.discrete.entries import PIECE, Block, kernel_fault
 from ipmfast.discrete.mesh import Axis, Mesh, padded
-from ipmfast.discrete.terms import SIZES, Term, separate
+from ipmfast.discrete.terms import Term
 from ipmfast.errors import InputError
-from ipmfast.kernels.instructions import INVALID, OK
-from ipmfast.kernels.machine import Strides, fill_matrix
-from ipmfast.language.functions import Values, evaluate, evaluate_along
-from ipmfast.language.graph import Expr, add_up
+from ipmfast.kernels.machine import Strides
+from ipmfast.language.functions import Values, evaluate_along
+from ipmfast.language.graph import add_up
 from ipmfast.support.memory import require_memory
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-PIECE = 2**20  # entries built at a time
-PYTHON_PIECE = 2**16  # entries in one call of a Python kernel, whose arrays then stay in the processor's cache
-SMALL_BLOCK = 2**14  # entries up to which NumPy builds a block sooner than a program for it is assembled
 LARGE_BLOCK = 2**20  # entries from which it pays to find out where a kernel vanishes
 MOST_GROUPS = 512  # along each side of such a block
 TALL = 256  # rows that are taken together where possible, since each part of a matrix evaluates its columns' rates
 SMALL_STRIP = 2**16  # entries that take as long to build as setting up to build them
-SMALLEST_NORMAL = sys.float_info.min
 SPARSE_BYTES = 40  # for each entry of a sparse matrix, while it is built
-
-
-class _Block(NamedTuple):
-    """The entries weight(i) x expr(x_j, x_i), from the source's cells j to the target's cells i."""
-
-    expr: Expr
-    source: Axis
-    target: Axis
-    values: Values
-    signed: bool  # whether an entry may be negative
-
-    def fill(self, out: np.ndarray, strides: Strides) -> bool:
-        """Store the entries. Returns whether all are valid: finite, and not wrongly negative."""
-        if any(part.op == "call" and part.names >= SIZES for part in self.expr.order):
-            return self._fill_with_numpy(out, strides)
-        scalar, at_source, at_target, core = separate(self.expr)
-        assembler = Assembler(self.values)
-        by_source = evaluate_along(at_source * scalar, self.values, "x", self.source.nodes)
-        by_target = evaluate_along(at_target, self.values, "x_next", self.target.nodes) * self.target.weights
-        axes = {"x": self.source, "x_next": self.target}
-        if_negative = OK if self.signed else INVALID
-        assembler.kernel(core, axes, if_negative, assembler.constant(by_source), assembler.constant(by_target))
-        workspace = assembler.workspace()
-        status = fill_matrix(workspace.program, out, strides)
-        workspace.reraise(status)
-        return status == OK
-
-    def entries(self) -> tuple[np.ndarray, bool]:
-        """entries[j, i], and whether all are valid."""
-        if self.expr.names >= SIZES and len(self.source) * len(self.target) > SMALL_BLOCK:
-            width = padded(len(self.target))
-            out = aligned(len(self.source) * width, np.empty)
-            valid = self.fill(out, Strides(across=width, down=8))
-            return out.reshape(-1, width)[:, : len(self.target)], valid
-        return self._from_numpy(self.source.nodes)
-
-    def _fill_with_numpy(self, out: np.ndarray, strides: Strides) -> bool:
-        """For a kernel in Python. The machine would call it for a few hundred entries at a time, which is slow."""
-        width = padded(len(self.target))
-        steps = (strides.across * out.itemsize, strides.down * out.itemsize, out.itemsize)
-        places = np.lib.stride_tricks.as_strided(out, (len(self.source), width // 8, 8), steps)
-        at_once = PYTHON_PIECE // width + 1
-        all_valid = True
-        for first in range(0, len(self.source), at_once):
-            sources = slice(first, first + at_once)
-            entries, valid = self._from_numpy(self.source.nodes[sources])
-            entries = np.pad(entries, ((0, 0), (0, width - len(self.target))))
-            places[sources] = entries.reshape(len(entries), -1, 8)
-            all_valid = all_valid and valid
-        return all_valid
-
-    def _from_numpy(self, sources: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The entries from these sizes, and whether all are valid."""
-        sizes = {"x": sources[:, None], "x_next": self.target.nodes}
-        entries = np.empty((len(sources), len(self.target)))
-        with np.errstate(all="ignore"):
-            np.multiply(evaluate(self.expr, {**self.values, **sizes}), self.target.weights, out=entries)
-        least = entries.min(initial=np.inf)
-        if not least >= SMALLEST_NORMAL:
-            entries[np.abs(entries) < SMALLEST_NORMAL] = 0  # as the machine does, since such numbers are slow
-        least_allowed = -sys.float_info.max if self.signed else -SMALLEST_NORMAL
-        return entries, bool(least >= least_allowed and entries.max(initial=0) < np.inf)
-
-
-def block(expr: Expr, source: Axis, target: Axis, values: Values) -> np.ndarray:
-    """entries[j, i] = weight(i) x expr(x_j, x_i), valid or not."""
-    entries, _ = _Block(expr, source, target, values, signed=True).entries()
-    return entries
 
 
 class Strip(NamedTuple):
@@ -118,7 +47,7 @@ class _Overlap(NamedTuple):
     """The flows between two states, as far as they lie in a wanted part of the matrix."""
 
     terms: list[Term]
-    block: _Block
+    block: Block
     columns: slice  # where the block lies in that part
     rows: slice
 
@@ -196,30 +125,15 @@ class Operator:
                 own_columns, source_cells = _part_in(self.source, source, columns)
                 own_rows, target_cells = _part_in(self.target, target, rows)
                 expr = add_up(term.expr for term in terms)
-                entries = _Block(expr, source_cells, target_cells, self.values, self.signed)
+                entries = Block(expr, source_cells, target_cells, self.values, self.signed)
                 yield _Overlap(terms, entries, own_columns, own_rows)
 
     def _fault(self, overlap: _Overlap) -> InputError:
         """Name the first term with an entry that is not valid."""
-        source = overlap.block.source
-        target = overlap.block.target
         for term in overlap.terms:
-            entries = block(term.expr, source, target, self.values) / target.weights
-            bad = ~np.isfinite(entries)
-            if not self.signed:
-                bad |= entries < 0
-            if not bad.any():
-                continue
-            j, i = np.argwhere(bad)[0]
-            if term.transition.eviction == "truncate" and not np.isfinite(entries[j, i]):
-                return InputError(
-                    f"none of {term.transition.label} from x = {source.nodes[j]:.3g} lands in the domain, so it "
-                    'cannot be truncated to it; widen the domain, or set eviction = "ends".'
-                )
-            return InputError(
-                f"the kernel of {term.transition.label} is {entries[j, i]:.3g} at x = {source.nodes[j]:.3g}, "
-                f"x_next = {target.nodes[i]:.3g}; it must be finite, and cannot be negative."
-            )
+            fault = kernel_fault(term.transition, overlap.block._replace(expr=term.expr))
+            if fault:
+                return fault
         return InputError(f"the kernel of {overlap.terms[0].transition.label} overflows.")
 
     def row_pieces(self) -> list[slice]:
@@ -263,17 +177,38 @@ class Operator:
     def weigh(self, weights: np.ndarray) -> np.ndarray:
         """The product with weights on the left."""
         out = np.zeros(self.source.size)
-        for rows, columns in self._parts():
-            out[columns] += self.transposed(rows, columns) @ weights[rows]
+        plain = self._without_chains()
+        for rows, columns in plain._parts():
+            out[columns] += plain.transposed(rows, columns) @ weights[rows]
+        for rows, columns, chain in self._chains():
+            out[columns] += chain.weigh(weights[rows])
         return out
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """The product with a vector."""
         out = np.zeros(self.target.size)
-        for rows, columns in self._parts():
+        plain = self._without_chains()
+        for rows, columns in plain._parts():
             if x[columns].any():
-                out[rows] += x[columns] @ self.transposed(rows, columns)
+                out[rows] += x[columns] @ plain.transposed(rows, columns)
+        for rows, columns, chain in self._chains():
+            out[rows] += chain.times(x[columns])
         return out
+
+    def _is_chained(self, term: Term) -> bool:
+        """Between grids, even a term of rank one must not be built as a matrix."""
+        return joins_grids(term.transition, self.source, self.target)
+
+    def _without_chains(self) -> Operator:
+        terms = [term for terms in self._terms.values() for term in terms if not self._is_chained(term)]
+        return Operator(terms, self.source, self.target, self.values, self.signed)
+
+    def _chains(self) -> Iterator[tuple[slice, slice, ChainProduct]]:
+        """The rows and columns of each chained term, and its product."""
+        for (source, target), terms in self._terms.items():
+            for term in filter(self._is_chained, terms):
+                chain = ChainProduct(term, self.source.axes[source], self.target.axes[target], self.values, self.signed)
+                yield self.target.slices[target], self.source.slices[source], chain
 
     def sparse(self) -> csr_array:
         """Without the entries that are NEGLIGIBLE."""

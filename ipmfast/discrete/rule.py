@@ -9,13 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ipmfast.definition.definition import Definition
-from ipmfast.definition.structure import Transition
+from ipmfast.definition.structure import Landing, Outcome, Transition
 from ipmfast.discrete.column_sums import ColumnSums
 from ipmfast.discrete.mesh import Mesh, spread
 from ipmfast.discrete.terms import SIZES, Term
@@ -39,6 +39,7 @@ from ipmfast.language.graph import (
     rewrite,
     substitute,
 )
+from ipmfast.language.points import SIZE, at_centres, coordinate
 
 ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)  # of the quadrature within a Galerkin cell
 DOUBLE_ORDERS = ORDERS[:7]  # where it runs over both cells, and so costs the square
@@ -68,7 +69,8 @@ class Rule:
         self.kind = kind
         self.fixed_lists: set[str] = set()  # those in a sum over the mesh, which keeps the definition's values of them
         self._integrals: dict[tuple[Expr, int], Expr] = {}
-        self._column_masses: dict[Transition, Expr] = {}
+        self._column_masses: dict[Landing, Expr] = {}
+        self._heights: dict[tuple[int, str], Expr] = {}
 
     def pointwise(self, expr: Expr, source: int | None, at: Expr = X) -> Expr:
         """With each distribution as its density at `at`, and each integral() and highest() over the source's mesh."""
@@ -77,7 +79,7 @@ class Rule:
     def weight(self, expr: Expr, state: int, values: Values, varying: Collection[str] = ()) -> Expr:
         """A function of x, as a cell sees it."""
         expr = self.pointwise(expr, state)
-        if not self._half_cell(state) or "x" not in expr.names:
+        if not self._half_cell(state) or X not in expr.order:
             return expr
 
         def averaged(order: int) -> Expr:
@@ -88,13 +90,15 @@ class Rule:
     def terms(self, transition: Transition, values: Values, varying: Collection[str] = ()) -> list[Term]:
         """The transition as a sum of terms, arranged so that the factors in `varying` names can be parted off."""
         setting = _Setting(transition.source, transition.target, values, varying)
+        rate = self.pointwise(transition.rate, transition.source)
         terms = []
-        for expr in self._with_eviction(transition):
+        for expr in self._with_eviction(Landing(transition, SIZE, transition.density), rate):
             if self.kind == "galerkin":
                 terms += self._galerkin_terms(transition, expr, setting)
             else:
                 terms.append(Term.of(transition, densities_at(expr, X_NEXT)))
-        return terms
+        of_traits = product(self._outcome_factor(transition, outcome) for outcome in transition.outcomes)
+        return [term.times(of_traits) for term in terms]
 
     # integral() and highest()
 
@@ -121,7 +125,7 @@ class Rule:
         self.fixed_lists.update(summed.names.difference(self._scalar_names(summed.names)))
 
     def _over_mesh(self, function: str, inner: Expr, state: int) -> Expr:
-        axis = self.mesh.axes[state]
+        axis = self.mesh.axes[state].sizes
         keys = self._scalar_names(inner.names - SIZES)
         self._note_lists(inner)
 
@@ -134,87 +138,125 @@ class Rule:
 
         return call(np.vectorize(at, otypes=[float]), *map(name, keys))
 
+    # Traits, and a size that is kept
+
+    def _outcome_factor(self, transition: Transition, outcome: Outcome) -> Expr:
+        """The density of one coordinate of the target. Under every rule, it is that from the centre of a cell."""
+        next_value = coordinate("x_next", outcome.key)
+        if outcome.kind == "class":
+            return node("==", next_value, at_centres(self.pointwise(outcome.expr, transition.source)))
+        if outcome.kind == "copy":
+            return node("==", next_value, outcome.expr) * self._height_of_a_cell(transition.target, outcome.key)
+        parts = []
+        for expr in self._with_eviction(Landing(transition, outcome.key, outcome.expr), rate=ONE):
+            in_cell = self._cell_integral(expr, transition.target, outcome.key)
+            parts.append(densities_at(expr, X_NEXT) if in_cell is None else in_cell)
+        return at_centres(substitute(add_up(parts), {"x_next": next_value}))
+
+    def _height_of_a_cell(self, state: int, key: str) -> Expr:
+        """The density that makes one individual, in the cell that holds the next value."""
+        line = self.mesh.lines[state, key]
+        if line.spacing == "even":
+            return lift(1 / line.weights[0])
+        if (state, key) not in self._heights:
+            height = partial(np.interp, xp=line.nodes, fp=1 / line.weights)
+            self._heights[state, key] = call(height, coordinate("x_next", key))
+        return self._heights[state, key]
+
     # Eviction
 
-    def _with_eviction(self, transition: Transition) -> list[Expr]:
+    def _with_eviction(self, landing: Landing, rate: Expr) -> list[Expr]:
         """The flow as a sum of products, with what would leave the domain put back if the model asks."""
-        rate = self.pointwise(transition.rate, transition.source)
-        density = self._with_integrals(transition.density, transition.source)
-        if transition.eviction == "lost":
+        transition = landing.transition
+        landing = landing._replace(density=self._with_integrals(landing.density, transition.source))
+        density = landing.density
+        line = self.mesh.lines[transition.target, landing.key]
+        if transition.eviction == "lost" or not line.spacing or (landing.key == SIZE and transition.keeps_size):
             return [rate * density]
         if transition.eviction == "truncate":
-            return [rate * density * (ONE / self._mass_inside(density, transition))]
-        if transition.eviction == "ends":
-            to_first, to_last = self._tails(density, transition)
-        else:
-            to_first, to_last = self._shortfall(density, transition)
-        axis = self.mesh.axes[transition.target]
-        first_cell = node("end_cell", X_NEXT, axis.nodes[0], 1 / axis.weights[0])
-        last_cell = node("end_cell", X_NEXT, axis.nodes[-1], 1 / axis.weights[-1])
+            return [rate * density * (ONE / self._mass_inside(landing))]
+        to_first, to_last = self._tails(landing) if transition.eviction == "ends" else self._shortfall(landing)
+        first_cell = node("end_cell", X_NEXT, line.nodes[0], 1 / line.weights[0])
+        last_cell = node("end_cell", X_NEXT, line.nodes[-1], 1 / line.weights[-1])
         return [rate * density, rate * to_first * first_cell, rate * to_last * last_cell]
 
-    def _mass_inside(self, density: Expr, transition: Transition) -> Expr:
-        if density.op not in FAMILIES:
-            return self._column_mass(density, transition)
-        lower, upper = self.definition.states[transition.target].domain
-        mass, _ = distributions.mass_between(density, lift(lower), lift(upper))
+    def _domain_of(self, landing: Landing) -> tuple[float, float]:
+        return self.definition.states[landing.transition.target].dimensions[landing.key].domain
+
+    def _mass_inside(self, landing: Landing) -> Expr:
+        if landing.density.op not in FAMILIES:
+            return self._column_mass(landing)
+        lower, upper = self._domain_of(landing)
+        mass, _ = distributions.mass_between(landing.density, lift(lower), lift(upper))
         return mass
 
-    def _tails(self, density: Expr, transition: Transition) -> tuple[Expr, Expr]:
+    def _tails(self, landing: Landing) -> tuple[Expr, Expr]:
         """The masses below the domain and above it."""
+        density = landing.density
         if density.op not in FAMILIES:
-            raise InputError(f'{transition.label}: eviction = "ends" needs one named distribution; try "nearest_end".')
-        lower, upper = self.definition.states[transition.target].domain
+            raise InputError(f'{landing.label}: eviction = "ends" needs one named distribution; try "nearest_end".')
+        lower, upper = self._domain_of(landing)
         return distributions.forms(density, lift(lower)).below, distributions.forms(density, lift(upper)).above
 
-    def _shortfall(self, density: Expr, transition: Transition) -> tuple[Expr, Expr]:
+    def _shortfall(self, landing: Landing) -> tuple[Expr, Expr]:
         """What the mesh's sum lacks of 1: for sources in the lower half of their domain, and for those in the upper."""
-        lost = ONE - self._column_mass(density, transition, most=1.0)
-        lower, upper = self.definition.states[transition.source or 0].domain
+        source = self.definition.states[landing.transition.source or 0]
+        if landing.key not in source.dimensions:
+            raise InputError(
+                f'{landing.label}: no end is nearest, since {source.name} has no {landing.key}; try eviction = "ends".'
+            )
+        lost = ONE - self._column_mass(landing, most=1.0)
+        lower, upper = source.dimensions[landing.key].domain
         middle = (lower + upper) / 2 + 1e-12 * (upper - lower)  # a cell that is centred on it counts as lower
-        in_lower_half = node("<=", X, middle)
+        in_lower_half = node("<=", X if landing.key == SIZE else coordinate("x", landing.key), middle)
         return lost * in_lower_half, lost * (ONE - in_lower_half)
 
-    def _column_mass(self, density: Expr, transition: Transition, most: float = math.inf) -> Expr:
+    def _column_mass(self, landing: Landing, most: float = math.inf) -> Expr:
         """The mesh's own sum of a density, or `most` if that is less, as a function of x."""
-        if transition not in self._column_masses:
-            in_cell = self._cell_integral(density, transition.target)
+        if landing not in self._column_masses:
+            transition, key, density = landing
+            in_cell = self._cell_integral(density, transition.target, key)
             if in_cell is None:
-                in_cell = add_up(self._averaged(densities_at(density, X_NEXT), X_NEXT, transition.target, 8))
+                in_cell = densities_at(density, X_NEXT)
+                if key == SIZE:
+                    in_cell = add_up(self._averaged(in_cell, X_NEXT, transition.target, 8))
             self._note_lists(in_cell)
-            sums = ColumnSums(in_cell, transition, self.mesh, self.definition.parameters, most)
-            self._column_masses[transition] = sums.as_expression()
-        return self._column_masses[transition]
+            source = None if transition.source is None else self.mesh.axes[transition.source]
+            # The density of recruits is over their traits too.
+            target = self.mesh.axes[transition.target] if source is None else self.mesh.lines[transition.target, key]
+            sums = ColumnSums(in_cell, transition, source, target, self.definition.parameters, most)
+            self._column_masses[landing] = sums.as_expression()
+        return self._column_masses[landing]
 
     # Galerkin's means over cells
 
-    def _half_cell(self, state: int | None) -> float:
+    def _half_cell(self, state: int | None, key: str = SIZE) -> float:
         """Half the width of the cells over which the rule averages, or 0."""
-        if self.kind != "galerkin" or state is None or self.definition.states[state].kind != "continuous":
+        if self.kind != "galerkin" or state is None or not self.mesh.lines[state, key].spacing:
             return 0.0
-        return float(self.mesh.axes[state].weights[0]) / 2
+        return float(self.mesh.lines[state, key].weights[0]) / 2
 
     def _averaged(self, expr: Expr, size: Expr, state: int | None, order: int) -> list[Expr]:
         """Terms that sum to the mean over a cell of `state`, in x or in x_next."""
-        if not self._half_cell(state) or size.value not in expr.names:
+        if not self._half_cell(state) or size not in expr.order:
             return [expr]
         return cell_average(lambda at: substitute(expr, {size.value: at}), size, self._half_cell(state), order)
 
-    def _cell_integral(self, expr: Expr, target: int) -> Expr | None:
+    def _cell_integral(self, expr: Expr, target: int, key: str = SIZE) -> Expr | None:
         """The mean over the target cell, if it has a closed form."""
 
         def shapes_the_target(factor: Expr) -> bool:
-            return "x_next" in factor.names or any(part.op in FAMILIES for part in factor.order)
+            return any(part is X_NEXT or part.op in FAMILIES for part in factor.order)
 
         shapes = [factor for factor in factors(expr) if shapes_the_target(factor)]
-        if len(shapes) != 1 or not self._half_cell(target):
+        if len(shapes) != 1 or not self._half_cell(target, key):
             return None
         (shape,) = shapes
         if shape.op == "end_cell":
             return expr
-        if shape.op not in FAMILIES or "x_next" in shape.names:
+        if shape.op not in FAMILIES or X_NEXT in shape.order:
             return None
-        mean = distributions.cell_density(shape, X_NEXT, self._half_cell(target))
+        mean = distributions.cell_density(shape, X_NEXT, self._half_cell(target, key))
         return product(mean if factor is shape else factor for factor in factors(expr))
 
     def _galerkin_terms(self, transition: Transition, expr: Expr, setting: _Setting) -> list[Term]:

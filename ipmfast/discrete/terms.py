@@ -58,6 +58,17 @@ class Term:
         """The parameters and observables that it uses."""
         return (self.scalar.names | self.at_source.names | self.at_target.names | self.core.names) - SIZES
 
+    def times(self, expr: Expr) -> Term:
+        """With more factors, each in its group."""
+        more = separate(expr)
+        return Term(
+            self.transition,
+            scalar=self.scalar * more.scalar,
+            at_source=self.at_source * more.at_source,
+            at_target=self.at_target * more.at_target,
+            core=self.core * more.core,
+        )
+
     def split(self, varying: Collection[str]) -> tuple[Term, Term]:
         """The fixed factors, and those that vary."""
         all_factors = factors(self.expr)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,32 +12,32 @@ import numpy as np
 from ipmfast.definition.laws import Y, Z
 from ipmfast.definition.structure import Weights
 from ipmfast.discrete.assembler import Assembler, Axes, Slot
+from ipmfast.discrete.chains import is_chained
 from ipmfast.discrete.discretisation import weight_vector
 from ipmfast.discrete.limits import LARGEST, Limit
 from ipmfast.discrete.mesh import Mesh, padded
 from ipmfast.discrete.operators import Operator, arrival_vector
 from ipmfast.discrete.reduction.needs import Strain
 from ipmfast.discrete.terms import SIZES, Equations, Term
-from ipmfast.discrete.tiling import TILE_BYTES, panel_count, tile_estimate, tiled
+from ipmfast.discrete.tiling import tile_estimate
 from ipmfast.engine.assured import RangeTest, add_range_tests
+from ipmfast.engine.chained import ChainWriter
 from ipmfast.engine.fixed import by_amount
 from ipmfast.engine.intercepts import with_intercepts_apart
 from ipmfast.engine.interface import Scenario
-from ipmfast.engine.rebuilt import short_cut
+from ipmfast.engine.rebuilt import MOST_REBUILT, NEVER, add_kernel
 from ipmfast.engine.route import StepRoute
+from ipmfast.engine.stored import MOST_STORED, StoredMatrices
 from ipmfast.engine.tilt import Tilted, tilted
 from ipmfast.engine.vouching import Voucher, varying_at_source
 from ipmfast.errors import InputError
 from ipmfast.kernels import instructions as ops
-from ipmfast.kernels.instructions import Clear, Dot, Matrix, Select
+from ipmfast.kernels.instructions import Dot
 from ipmfast.kernels.steps import Step
 from ipmfast.language.functions import evaluate_along
 from ipmfast.language.graph import ONE, Expr, factors, name, product
-from ipmfast.support.memory import fits
 
-MOST_REBUILT = 2.5e9  # entries of a kernel that is evaluated at each step, which then takes seconds
 SMALL_BLOCK = 128 * 128  # entries up to which a term of rank one joins the matrix
-MOST_STORED = 2**22  # entries up to which a step between two different meshes stores its matrices
 
 
 def bind_forced(assembler: Assembler, forced: Sequence[str]) -> Slot:
@@ -84,11 +83,9 @@ class StepProgram(Assembler):
         self._route = route
         self._signed = discrete.signed
         self._can_store = source is target or source.size * target.size <= MOST_STORED
-        self._operators: list[Operator] = []
-        self._panels = 0  # of all those
         self.state = self._vector_on(source)
         self.next_state = self._vector_on(target)
-        self._scratch = self.allocate(source.size // 8 + 1)
+        self._stored = StoredMatrices(self, route, source.size)
         self._forced = bind_forced(self, scenario.forced)
 
         series = {key: self._total(equations.weights[key]) for key in discrete.definition.observables}
@@ -101,7 +98,7 @@ class StepProgram(Assembler):
             if key not in series:
                 series[key] = self._total(weights)
 
-        self._clear(self.next_state)
+        self.clear(self.next_state)
         recruitment = discrete.definition.recruitment
         if recruitment:
             self.bind(Y, series["y"])
@@ -112,12 +109,13 @@ class StepProgram(Assembler):
         self._add_arrivals(discrete.immigration(equations))
         # A limit on a function of both sizes is checked by the kernel's own instruction.
         limits = [each for each in discrete.limits if each.expr.names & self.varying and not each.expr.names >= SIZES]
-        self._add_flows(equations.flows, limits)
+        self._add_flows([term for term in equations.flows if not is_chained(term, source)], limits)
+        self._add_chains([term for term in equations.flows if is_chained(term, source)])
         if tests.of_next_state:
             voucher.require_interpolable(self.next_state)
 
         self._outputs = np.array([series[key].offset for key in scenario.series])
-        self._tiles = tiled(self._operators)
+        self._tiles = self._stored.tiles()
 
     def for_this_thread(self, state: np.ndarray | None, linear: bool) -> Step:
         """What `run_steps` takes. With a `state`, every replicate steps from that and not from its carry."""
@@ -146,19 +144,6 @@ class StepProgram(Assembler):
         """With room to spare, since the last vector of a state runs on past its end."""
         return self.allocate(mesh.size + 8, vector=True)
 
-    def _clear(self, vector: Slot) -> None:
-        self.instructions.append(Clear(ops.CLEAR, vector.length, vector.offset))
-
-    @cached_property
-    def _select(self) -> Select:
-        """The instruction that looks for the present values among the route's keys."""
-        names = self._route.key_names
-        wanted = self.allocate(8 * len(names))
-        for i, key_name in enumerate(names):
-            self.emit(ops.MUL, Slot(wanted.offset + 8 * i), self.place(name(key_name), {}), self.place(ONE, {}))
-        keys = self.constant(np.ravel(self._route.keys))
-        return Select(ops.SELECT, len(self._route.keys), len(names), keys.offset, wanted.offset, jump=0)
-
     def _add_tests_of_what_varies(self, voucher: Voucher, equations: Equations, tests: Tests) -> None:
         """A factor that depends on the route's keys alone was tried before the run, for each of them."""
         keyed = set(self._route.key_names)
@@ -172,7 +157,7 @@ class StepProgram(Assembler):
 
         add(is_keyed=False)
         if keyed and (tests.strains or rates):
-            with self.skipped_by(self._select):
+            with self.skipped_by(self._stored.select):
                 add(is_keyed=True)
 
     def _axes(self, source: int | None, target: int | None) -> Axes:
@@ -237,21 +222,7 @@ class StepProgram(Assembler):
 
     def _add_product(self, choices: Sequence[Operator], x: Slot, out: Slot, is_selected: bool = False) -> None:
         """Store the operators, and add one of them times x to `out`."""
-        panels = panel_count(choices[0])
-        instruction = Matrix(
-            op=ops.MATRIX,
-            target=out.offset,
-            vector=x.offset,
-            scratch=self._scratch.offset,
-            first_panel=self._panels,
-            panel_count=panels,
-            columns=choices[0].source.size,
-            skips_faint=not self._route.direct,
-            is_selected=is_selected,
-        )
-        self.instructions.append(instruction)
-        self._operators += choices
-        self._panels += panels * len(choices)
+        self._stored.add_product(self._stored.store(choices, is_selected), x, out)
 
     def _add_flows(self, terms: Sequence[Term], limits: Sequence[Limit]) -> None:
         """Terms that depend on nothing varying but the route's keys share a stored matrix for each key."""
@@ -269,7 +240,7 @@ class StepProgram(Assembler):
         is_stored = set(stored).__contains__
         self._add_varying_flows([term for term in terms if not is_stored(term)])
         if keyed:
-            with self.skipped_by(self._select):  # for values that have no matrix
+            with self.skipped_by(self._stored.select):  # for values that have no matrix
                 self._check([limit for limit in limits if is_keyed(limit)])
                 self._add_varying_flows(stored)
             cases = self._route.values_of_keys(self.values)
@@ -284,7 +255,16 @@ class StepProgram(Assembler):
         if self.source is not self.target or all(term.names.isdisjoint(self.varying) for term in terms):
             return False
         tiles = tile_estimate(Operator(terms, self.source, self.target, self._route.values_of_keys(self.values)[0]))
-        return fits(4 * len(self._route.keys) * TILE_BYTES * tiles)
+        return self._stored.has_room_for_keys(tiles)
+
+    def _add_chains(self, terms: Sequence[Term]) -> None:
+        writer = ChainWriter(self, self._stored, self._signed, is_repeated=self.source is self.target)
+        for term in terms:
+            source = term.transition.source or 0
+            target = term.transition.target
+            counts = self.state.at(self.source.slices[source])
+            next_counts = self.next_state.at(self.target.slices[target])
+            writer.add(term, self.source.axes[source], self.target.axes[target], counts, next_counts)
 
     def _add_varying_flows(self, terms: Sequence[Term]) -> None:
         """Each by the cheapest way that its varying factors allow."""
@@ -308,7 +288,7 @@ class StepProgram(Assembler):
                 add_to_scaled(shortcut.term)
                 self._add_rebuilt_kernel(term, unless=self.place(shortcut.is_safe, {}))
             else:
-                self._add_rebuilt_kernel(term, unless=Slot(ops.NOWHERE))
+                self._add_rebuilt_kernel(term, unless=NEVER)
         for scaling, fixed_terms in scaled.items():
             self._add_scaled_matrix(scaling, fixed_terms)
 
@@ -328,10 +308,7 @@ class StepProgram(Assembler):
             )
         leaving = self._leaving(source, term.at_source * term.scalar)
         arriving = self.allocate(len(axes["x_next"]), vector=True)
-        needs_no_check = self._signed or term.core.op in ("bell", "cell_bell")
-        is_plain = self._route.direct or unless.offset != ops.NOWHERE
-        with nullcontext() if is_plain else short_cut(self, term.core, axes, leaving, arriving):
-            self.kernel(term.core, axes, ops.OK if needs_no_check else ops.INVALID, leaving, arriving, unless)
+        add_kernel(self, term.core, axes, leaving, arriving, self._signed, self._route.direct, unless)
         self._add(term.transition.target, arriving, term.at_target)
 
     def _add_scaled_matrix(self, scaling: _Scaling, terms: Sequence[Term]) -> None:
@@ -345,6 +322,6 @@ class StepProgram(Assembler):
             self._add_product([matrix], leaving, counts)
             return
         arriving = self.allocate(len(axes["x_next"]), vector=True)
-        self._clear(arriving)
+        self.clear(arriving)
         self._add_product([matrix], leaving, arriving)
         self.emit(ops.FMA, counts, arriving, self.place(scaling.after, axes), counts)

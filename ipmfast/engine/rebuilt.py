@@ -13,7 +13,25 @@ from ipmfast.kernels import normal
 from ipmfast.kernels.instructions import Normal
 from ipmfast.language.graph import Expr
 
+MOST_REBUILT = 2.5e9  # entries of a kernel that is evaluated at each step, which then takes seconds
 FEWEST_POINTS = 16  # on each axis, for the short cut to be quicker than the entries themselves
+NEVER = Slot(ops.NOWHERE)  # as the scalar that says when a kernel is not needed
+
+
+def add_kernel(
+    program: Assembler,
+    core: Expr,
+    axes: Axes,
+    leaving: Slot,
+    arriving: Slot,
+    signed: bool,
+    is_plain: bool,
+    unless: Slot = NEVER,
+) -> None:
+    """Make `arriving` the core times `leaving`, or 0 where the scalar `unless` is set. `is_plain` bars short cuts."""
+    needs_no_check = signed or core.op in ("bell", "cell_bell")
+    with nullcontext() if is_plain or unless is not NEVER else _short_cut(program, core, axes, leaving, arriving):
+        program.kernel(core, axes, ops.OK if needs_no_check else ops.INVALID, leaving, arriving, unless)
 
 
 def is_plain_normal(core: Expr, axes: Axes) -> bool:
@@ -23,7 +41,7 @@ def is_plain_normal(core: Expr, axes: Axes) -> bool:
     return [arg.names & SIZES for arg in core.args] == [{"x_next"}, {"x"}, set()]
 
 
-def short_cut(
+def _short_cut(
     program: Assembler, core: Expr, axes: Axes, leaving: Slot, arriving: Slot
 ) -> AbstractContextManager[None]:
     """If the core is a plain normal, add the instruction that applies it, and jumps over what is added meanwhile."""

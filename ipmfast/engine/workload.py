@@ -12,7 +12,7 @@ from ipmfast.discrete.reduction.needs import Strain
 from ipmfast.discrete.terms import SIZES, Term
 from ipmfast.discrete.tiling import TILE_BYTES, tile_estimate
 from ipmfast.engine.interface import Scenario
-from ipmfast.engine.program import MOST_REBUILT
+from ipmfast.engine.rebuilt import MOST_REBUILT
 from ipmfast.engine.route import StepRoute
 from ipmfast.engine.tilt import tilted
 from ipmfast.language.graph import ONE

@@ -65,8 +65,8 @@ class Derivatives:
         return self._known[root]
 
     def _of_part(self, part: Expr) -> Expr:
-        if part.op == "name":
-            return ONE
+        if not part.args:  # the name itself; or a trait, which counts as its side
+            return ONE if part.op == "name" else ZERO
         changes = [self._known[arg] for arg in part.args]
         if part.op in STEPWISE or all(change is ZERO for change in changes):
             return ZERO

@@ -14,7 +14,8 @@ import numpy as np
 
 from ipmfast.errors import InputError
 from ipmfast.language.curves import coefficient_of, piece_of
-from ipmfast.language.graph import ONE, ZERO, Expr, factors, lift, node, rewrite
+from ipmfast.language.graph import ONE, X_NEXT, ZERO, Expr, X, factors, lift, node, rewrite
+from ipmfast.language.points import SIZE, read_coordinate
 
 Numbers = float | np.ndarray
 Values = Mapping[str, Any]  # the number or array that each name stands for
@@ -221,8 +222,12 @@ def evaluate(root: Expr, values: Values, known: dict[Expr, Any] | None = None) -
             if part in known:
                 continue
             op = part.op
-            if op == "name":
+            if part is X or part is X_NEXT:
+                known[part] = read_coordinate(values[part.value], SIZE)
+            elif op == "name":
                 known[part] = values[part.value]
+            elif op == "coordinate":
+                known[part] = read_coordinate(values[part.value.side], part.value.key)
             elif op == "number":
                 known[part] = part.value
             elif op == "table":

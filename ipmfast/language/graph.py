@@ -43,11 +43,12 @@ class Expr:
     args
         What the operation is applied to.
     value
-        None for most operations. The leaves hold a float ("number"), a str ("name") or a `Table` ("table"). A "call"
-        holds a Python function. A random draw holds its place in the text (see `parser.DRAW_MARK`), and an
-        "over_mesh" holds the pair of "integral" or "highest" and the function of size that it is taken of.
+        None for most operations. The leaves hold a float ("number"), a str ("name"), a `Table` ("table") or a
+        `points.Coordinate` ("coordinate"). A "call" holds a Python function. A random draw holds its place in the text
+        (see `parser.DRAW_MARK`), and an "over_mesh" holds the pair of "integral" or "highest" and the function of size
+        that it is taken of.
     names
-        All the names that the expression uses.
+        All the names that the expression uses. A coordinate counts as its side, x or x_next.
     results
         What has been worked out from it by the functions that are `remembered`.
     """
@@ -58,7 +59,11 @@ class Expr:
         self.op = op
         self.args = args
         self.value = value
-        own_names = frozenset([value]) if op == "name" else frozenset()
+        own_names: frozenset[str] = frozenset()
+        if op == "name":
+            own_names = frozenset([value])
+        elif op == "coordinate":
+            own_names = frozenset([value.side])
         self.names: frozenset[str] = own_names.union(*(arg.names for arg in args))
         self._order: list[Expr] | None = None
         self.results: dict[Hashable, Any] = {}

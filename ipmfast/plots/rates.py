@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.definition.structure import Transition
+from ipmfast.discrete.entries import block
 from ipmfast.discrete.mesh import axis_for, spread
-from ipmfast.discrete.operators import block
 from ipmfast.errors import InputError, unknown
 from ipmfast.language.distributions import has_distribution
 from ipmfast.language.functions import evaluate_along

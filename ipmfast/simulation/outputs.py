@@ -70,7 +70,7 @@ def layout_of(job: Job) -> Layout:
     for name in job.recorded:
         layout.add(name, SERIES_DIMENSIONS)
     for state, axis in zip(job.discrete.definition.states, job.discrete.mesh.axes, strict=True):
-        layout.add_state(state.name, sizes=None if state.kind == "number" else len(axis))
+        layout.add_state(state.name, {name: len(axis.lines[key]) for key, name in state.stored_dimensions.items()})
     layout.add("steps_done", (), INTEGER)
     statistics.add_to_layout(layout, job.series, settings)
     return layout

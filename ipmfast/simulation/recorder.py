@@ -38,8 +38,9 @@ class Recorder:
         for name, values in self._job.forcing.draws.items():
             self._store.write(DRAWN_PREFIX + name, 0, values)
         for state, axis, _ in self._states:
-            if state.kind != "number":
-                self._store.write(f"{state.name}_size", 0, axis.nodes)
+            for key, dimension in state.stored_dimensions.items():
+                self._store.write(dimension, 0, axis.lines[key].nodes)
+            if state.stored_dimensions:
                 self._store.write(f"{state.name}_weight", 0, axis.weights)
         for batch in batches(replicates, len(self._start_density)):
             copies = np.broadcast_to(self._start_density, (batch.stop - batch.start, len(self._start_density)))

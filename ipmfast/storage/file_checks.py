@@ -156,7 +156,7 @@ def _layout_of_results(stored: dict[str, h5py.Dataset], attributes: Attributes, 
         layout.add(name, SERIES_DIMENSIONS)
     for state in json.loads(attributes["states"]):
         shape = _shape_of(stored.get(state))
-        layout.add_state(state, sizes=shape[2] if len(shape) > 2 else None)
+        layout.add_state(state, {f"{state}_size": shape[2]} if len(shape) > 2 else {})
     statistics.add_to_layout(layout, series, settings)
     layout.add("steps_done", (), INTEGER)
     return layout

@@ -64,15 +64,14 @@ class Layout:
         self.lengths.update(zip(dimensions, shape, strict=True))
         self.add(name, dimensions)
 
-    def add_state(self, name: str, sizes: int | None) -> None:
-        """A state, its mesh and its mean. One that is a single number has no sizes."""
-        by_size: tuple[str, ...] = ()
-        if sizes is not None:
-            by_size = (f"{name}_size",)
-            self.add_dimension(f"{name}_size", sizes)
-            self.add(f"{name}_weight", by_size)
-        self.add(name, ("snapshot", "replicate", *by_size))
-        self.add(f"summary/mean_{name}", by_size)
+    def add_state(self, name: str, lengths: Mapping[str, int]) -> None:
+        """A state, its mesh and its mean. `lengths` has its own dimensions; a single number has none."""
+        for dimension, length in lengths.items():
+            self.add_dimension(dimension, length)
+        if lengths:
+            self.add(f"{name}_weight", tuple(lengths))
+        self.add(name, ("snapshot", "replicate", *lengths))
+        self.add(f"summary/mean_{name}", tuple(lengths))
 
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(self.lengths[dimension] for dimension in self.datasets[name].dimensions)

@@ -9,8 +9,9 @@ import numpy as np
 
 from ipmfast.analysis.algebra.kernel import Kernel, SparseKernel
 from ipmfast.discrete.bands import NEGLIGIBLE
+from ipmfast.discrete.entries import PIECE, block
 from ipmfast.discrete.mesh import Mesh, spread
-from ipmfast.discrete.operators import PIECE, Operator, block
+from ipmfast.discrete.operators import Operator
 from ipmfast.discrete.terms import Term
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import ONE, add_up

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ipmfast.discrete.operators import PIECE
+from ipmfast.discrete.entries import PIECE
 from ipmfast.support.lazy import cached_property
 from ipmfast.support.memory import require_memory
 

@@ -13,8 +13,8 @@ from ipmfast.analysis.algebra.resolvent import resolvent
 from ipmfast.analysis.algebra.spectra import TIE, below, radius
 from ipmfast.definition.structure import Transition
 from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.entries import PIECE, block
 from ipmfast.discrete.mesh import Axis
-from ipmfast.discrete.operators import PIECE, block
 from ipmfast.errors import InputError
 from ipmfast.language.distributions import FAMILIES, has_distribution, mass_between
 from ipmfast.language.functions import Values, evaluate_along

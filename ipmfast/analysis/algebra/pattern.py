@@ -20,7 +20,8 @@ from ipmfast.discrete.rule import Rule
 from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.errors import quoted
 from ipmfast.language.functions import Values, evaluate_along
-from ipmfast.language.graph import ONE, Expr, X, substitute
+from ipmfast.language.graph import ONE, Expr, X
+from ipmfast.language.points import on_side
 from ipmfast.support.lazy import cached_property
 
 # A description names no more than these, to keep a message short.
@@ -288,7 +289,7 @@ def _split_by_nodes(classes: np.ndarray, cells: Axis, nodes: Axis) -> np.ndarray
 
 def _is_set(mark: Expr, axis: Axis, values: Values) -> np.ndarray:
     """The cells at which a mark, in x or in x_next, is 1."""
-    return evaluate_along(substitute(mark, {"x_next": X}), values, "x", axis.nodes) > 0
+    return evaluate_along(on_side(mark, "x"), values, "x", axis.nodes) > 0
 
 
 def _class_of_each_cell(marks: list[Expr], axis: Axis, values: Values) -> np.ndarray:

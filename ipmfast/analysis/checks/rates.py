@@ -9,9 +9,9 @@ import numpy as np
 
 from ipmfast.analysis.checks.context import Context
 from ipmfast.analysis.checks.flaws import Flaw
+from ipmfast.discrete.entries import block
 from ipmfast.discrete.limits import CERTAIN_AS_PRINTED, breach, survival_limits
 from ipmfast.discrete.mesh import spread
-from ipmfast.discrete.operators import block
 from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.language.distributions import FAMILIES, has_distribution
 from ipmfast.language.graph import Expr

@@ -14,8 +14,8 @@ from ipmfast.analysis.algebra.stack import Bell, Flow, Passage, Stack
 from ipmfast.analysis.sweeps.quantities import Columns, count_of
 from ipmfast.definition.structure import Transition
 from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.discrete.entries import block
 from ipmfast.discrete.mesh import Axis, Mesh
-from ipmfast.discrete.operators import block
 from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.engine.tilt import Tilted, tilted
 from ipmfast.language.distributions import FAMILIES

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ipmfast.discrete.bands import Groups, may_exceed
+from ipmfast.discrete.entries import PIECE, block
 from ipmfast.discrete.mesh import Axis, Mesh, Piece, spread
-from ipmfast.discrete.operators import PIECE, block
 from ipmfast.discrete.reduction.breaks import first_break
 from ipmfast.discrete.reduction.costs import SETTING_UP, Budget, seconds_to_evaluate
 from ipmfast.discrete.reduction.strain import Spacing
