@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 
 from ipmfast import __version__
+from ipmfast.definition.structure import State
 from ipmfast.simulation.inputs import RESAMPLE_TOGETHER, inputs_of
 from ipmfast.simulation.job import Job
 from ipmfast.simulation.recorder import Recorder
 from ipmfast.storage import checkpoint, evidence, statistics
-from ipmfast.storage.layout import CHECKSUM, DRAWN_PREFIX, FORMAT_VERSION, INTEGER, SERIES_DIMENSIONS, Layout
+from ipmfast.storage.layout import CHECKSUM, DRAWN_PREFIX, FORMAT_VERSION, INTEGER, SERIES_DIMENSIONS, TRAITS, Layout
 from ipmfast.storage.store import RECORD_LESS, FileStore, MemoryStore
 from ipmfast.storage.stored_inputs import checksum_of
 from ipmfast.support.safe_writing import PendingFile
@@ -57,7 +59,16 @@ def _attributes_of(job: Job) -> dict[str, object]:
         "states": json.dumps([state.name for state in definition.states], ensure_ascii=False),
         "series": json.dumps(job.series, ensure_ascii=False),
         "recorded": json.dumps(job.recorded, ensure_ascii=False),
+        **_attributes_of_states(definition.states),
     }
+
+
+def _attributes_of_states(states: Sequence[State]) -> dict[str, str]:
+    """Those that have something to say."""
+    tables = {
+        TRAITS: {state.name: [trait.name for trait in state.traits] for state in states if state.traits},
+    }
+    return {name: json.dumps(table, ensure_ascii=False) for name, table in tables.items() if table}
 
 
 def layout_of(job: Job) -> Layout:

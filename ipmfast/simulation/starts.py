@@ -13,15 +13,17 @@ from ipmfast.columns.labelled import is_labelled, labelled_values
 from ipmfast.columns.reference import as_reference
 from ipmfast.definition.stages import by_label
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.discrete.mesh import Axis, axis_for
+from ipmfast.discrete.mesh import Axis, axis_for, grid_of, spread
 from ipmfast.errors import InputError, and_others, located, unknown, warn
 from ipmfast.language.functions import evaluate_along
 from ipmfast.language.graph import X_NEXT, Expr
+from ipmfast.language.points import SIZE
 from ipmfast.simulation import start_files
 from ipmfast.support.validation import as_finite, as_table
 
 _FINE_CELLS = 20_000  # on which a start's total is taken to be right
 _MOST_CELLS_CHECKED = _FINE_CELLS / 4  # on a finer mesh, that total would be little better than the mesh's own
+_CELLS_SEARCHED = 50  # across the other axes, for a start that the mesh misses altogether; each takes _FINE_CELLS
 _MISCOUNT = 0.1  # the share of a start that a mesh may miss or add without a warning
 _LARGEST_TOTAL = 1e290  # it leaves room below the largest double
 _LIKENESS = 0.75  # to "equilibrium", from which a text is taken for a misspelling of it
@@ -137,23 +139,42 @@ def miscounted_initials(discrete: Discretisation) -> list[str]:
 
 
 def _miscounted(discrete: Discretisation, density: Expr, index: int) -> str | None:
-    """A message if the mesh misses much of a starting density, or adds as much."""
+    """A message if the mesh misses much of a starting density along any of its axes, or adds as much."""
     state = discrete.definition.states[index]
     axis = discrete.mesh.axes[index]
-    if state.kind != "continuous" or discrete.rule.kind == "galerkin" or len(axis) > _MOST_CELLS_CHECKED:
+    keys = [key for key, line in axis.lines.items() if line.spacing and len(line) <= _MOST_CELLS_CHECKED]
+    if not keys or discrete.rule.kind == "galerkin":
         return None
     pointwise = discrete.rule.pointwise(density, None, X_NEXT)
     if any(part.op == "call" for part in pointwise.order):  # a Python function may be meant for the mesh's own points
         return None
 
-    def total_on(cells: Axis) -> float:
-        return evaluate_along(pointwise, discrete.definition.parameters, "x_next", cells.nodes) @ cells.weights
+    def counts_on(cells: Axis) -> np.ndarray:
+        return evaluate_along(pointwise, discrete.definition.parameters, "x_next", cells.nodes) * cells.weights
 
-    counted = total_on(axis)
-    true = total_on(axis_for(state, _FINE_CELLS, "midpoint"))
-    if abs(counted - true) > _MISCOUNT * true > 0:
-        return (
-            f"the start of {state.name} is too narrow for {len(axis):,} cells, which count {counted:.3g} of its "
-            f'{true:.3g}; use a finer mesh, or the rule "galerkin".'
-        )
+    counts = counts_on(axis)
+    for key in keys:
+        lines = _lines_across(axis, counts, key)
+        counted = counts_on(grid_of(lines)).sum()
+        true = counts_on(grid_of(lines | {key: axis_for(state.dimensions[key], _FINE_CELLS, "midpoint")})).sum()
+        if abs(counted - true) > _MISCOUNT * true > 0:
+            cells = f"{len(lines[key]):,} cells" + ("" if key == SIZE else f" of {key}")
+            share = f"{counted / true:.0%} of it" if state.traits else f"{counted:.3g} of its {true:.3g}"
+            return (
+                f"the start of {state.name} is too narrow for {cells}, which count {share}; use a finer mesh, or the "
+                'rule "galerkin".'
+            )
     return None
+
+
+def _lines_across(axis: Axis, counts: np.ndarray, key: str) -> dict[str, Axis]:
+    """One line whole, and of the others the fullest cell; or a few cells, if the mesh sees nobody at all."""
+    if counts.any():
+        fullest = np.unravel_index(counts.argmax(), axis.shape)
+        others = {
+            other: line.part(slice(cell, cell + 1))
+            for (other, line), cell in zip(axis.lines.items(), fullest, strict=True)
+        }
+    else:
+        others = dict(spread(axis.spanned_by(axis.lines.keys() - {key}), _CELLS_SEARCHED).lines)
+    return {other: line if other == key else others[other] for other, line in axis.lines.items()}

@@ -10,7 +10,7 @@ import json
 import math
 import os
 from contextlib import suppress
-from itertools import pairwise
+from itertools import chain, pairwise, repeat
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -30,6 +30,7 @@ from ipmfast.storage.layout import (
     START,
     Attributes,
     Layout,
+    traits_of,
 )
 from ipmfast.storage.settings import Marks, Settings
 
@@ -145,7 +146,7 @@ def _read_count(stored: dict[str, h5py.Dataset], name: str, possible: range, sho
 
 
 def _layout_of_results(stored: dict[str, h5py.Dataset], attributes: Attributes, steps_done: int) -> Layout:
-    """What the attributes promise. They do not count a state's sizes, so the state's own dataset does."""
+    """What the attributes promise."""
     settings = Settings.from_attributes(attributes)
     series = json.loads(attributes["series"])
     layout = Layout()
@@ -155,11 +156,21 @@ def _layout_of_results(stored: dict[str, h5py.Dataset], attributes: Attributes, 
     for name in _recorded(stored, attributes):
         layout.add(name, SERIES_DIMENSIONS)
     for state in json.loads(attributes["states"]):
-        shape = _shape_of(stored.get(state))
-        layout.add_state(state, {f"{state}_size": shape[2]} if len(shape) > 2 else {})
+        layout.add_state(state, _lengths_of_state(stored, attributes, state))
     statistics.add_to_layout(layout, series, settings)
     layout.add("steps_done", (), INTEGER)
     return layout
+
+
+def _lengths_of_state(stored: dict[str, h5py.Dataset], attributes: Attributes, state: str) -> dict[str, int]:
+    """Of its own dimensions. The attributes do not count the cells, so the state's dataset does.
+
+    A trait for which that has no axis gets the length 0, which no dataset may have.
+    """
+    lengths = _shape_of(stored.get(state))[2:]
+    traits = traits_of(attributes, state)
+    names = [*traits, "size"] if len(lengths) > len(traits) else traits
+    return {f"{state}_{name}": length for name, length in zip(names, chain(lengths, repeat(0)), strict=False)}
 
 
 def _recorded(stored: dict[str, h5py.Dataset], attributes: Attributes) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -23,7 +24,15 @@ FINGERPRINT = "inputs/fingerprint"
 SERIES_PREFIX = "inputs/forcing_"
 CHECKSUM = "inputs_checksum"  # an attribute
 
+# Attributes that only some runs have
+TRAITS = "traits"  # the names of each state's traits, in the order of its dimensions
+
 Attributes = Mapping[str, Any]  # of a run as a whole; each is a text or a number
+
+
+def traits_of(attributes: Attributes, state: str) -> list[str]:
+    """The dimension of the trait "age" of the state "sheep" is "sheep_age"."""
+    return json.loads(attributes.get(TRAITS, "{}")).get(state, [])
 
 
 class Dataset(NamedTuple):

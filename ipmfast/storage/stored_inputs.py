@@ -20,6 +20,7 @@ from ipmfast.storage.attributes import (
     FOR_READING,
     FOR_READING_FROM_FORMAT_2,
     FOR_RESUMING,
+    FOR_TRAITS,
     first_fault,
 )
 from ipmfast.storage.damage import DamagedFile
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from ipmfast.storage.sources import FileSource
 
 _ATTRIBUTES_COVERED = (*FOR_READING, *FOR_READING_FROM_FORMAT_2, *FOR_RESUMING)
-_COVERED_IF_PRESENT = (*FOR_OTHER_THRESHOLDS, *FOR_DRAWS)
+_COVERED_IF_PRESENT = (*FOR_OTHER_THRESHOLDS, *FOR_DRAWS, *FOR_TRAITS)
 
 
 class _Input(NamedTuple):
