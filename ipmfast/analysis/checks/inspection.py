@@ -64,6 +64,8 @@ class Inspection:
 
     def flaws(self, context: Context, notes: bool = False) -> list[Flaw]:
         """The serious flaws. With `notes`, a more thorough list of all."""
+        if self.discrete.mesh.has_traits or any(each.keeps_size for each in self.definition.transitions):
+            return [_unchecked("the model", InputError("it has traits, or keeps a size."))] if notes else []
         flaws = []
         with np.errstate(all="ignore"):
             for year in context.each_year:
