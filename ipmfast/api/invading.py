@@ -8,7 +8,6 @@ from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.checks.at_equilibrium import warn_at_equilibrium
 from ipmfast.analysis.demography.ess import ess
 from ipmfast.analysis.demography.invasion import Invasion, invasion
-from ipmfast.analysis.demography.variants import variant_of
 from ipmfast.analysis.sweeps.one_by_one import assessment_of
 
 
@@ -26,6 +25,6 @@ def checked_ess(matrices: Matrices, parameter: str, ends: tuple[float, float], s
     value = ess(matrices, parameter, ends, state)
     own = matrices.discrete
     if own.cells and own.feedback([parameter]):
-        evolved = variant_of(own, {parameter: value})
+        evolved = own.with_parameters({parameter: value})
         warn_at_equilibrium(evolved, assessment_of(Matrices.of(evolved)).densities)
     return value

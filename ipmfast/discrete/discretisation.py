@@ -96,6 +96,10 @@ class Discretisation:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Discretisation, (self.definition, self.cells, self.rule.kind)
 
+    def with_parameters(self, changes: Mapping[str, object]) -> Discretisation:
+        """On the same mesh and by the same rule. Raises InputError if the model is not valid with the changes."""
+        return Discretisation(self.definition.with_parameters(changes), self.cells, self.rule.kind)
+
     @property
     def cells(self) -> dict[str, int]:
         """Of each size and trait that has a domain, by `State.mesh_name`."""

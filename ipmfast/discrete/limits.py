@@ -40,6 +40,7 @@ class Limit:
     target: int | None = None
     low: float = 0.0
     high: float = LARGEST
+    is_of_class: bool = False  # it asks that the class to which a transition leads exists
 
     def holds(self, value: Any) -> Any:
         """For a number, or for each in an array. It never holds for NaN."""
@@ -143,7 +144,9 @@ def _class_limits(rule: Rule, transition: Transition, outcome: Outcome) -> Itera
     nobody_moves = node("==", rule.pointwise(transition.rate, source), 0)
     wrong_class = node("where", exists, 0, node("where", nobody_moves, 0, number))
     what = f"the {'class' if outcome.key == SIZE else outcome.key} after {transition.label}"
-    yield Limit(what, wrong_class, f"a class must be a whole number from 0 to {last}", source, high=0.0)
+    yield Limit(
+        what, wrong_class, f"a class must be a whole number from 0 to {last}", source, high=0.0, is_of_class=True
+    )
 
 
 def survival_limits(rule: Rule) -> Iterator[Limit]:

@@ -11,7 +11,6 @@ from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.spectra import Spectrum, below, radius
 from ipmfast.analysis.demography.invasion import Environment, named_species, species_with, warn_of_doubts
 from ipmfast.analysis.demography.smoothness import moving_jumps, switches
-from ipmfast.analysis.demography.variants import variant_of
 from ipmfast.analysis.density.community import nodes_of, species_of
 from ipmfast.errors import InputError, located, warn, without_place
 
@@ -82,7 +81,7 @@ class _Selection:
         own = self._discrete
         with located(f"at {self._parameter} = {resident:g}"):
             try:
-                return Environment(Matrices.of(variant_of(own, {self._parameter: resident})), self._everyone)
+                return Environment(Matrices.of(own.with_parameters({self._parameter: resident})), self._everyone)
             except InputError as error:
                 raise InputError(without_place(own.definition.label, error)) from None
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.forcing.reach import Reach, own_reach
 from ipmfast.language.functions import live_names
-from ipmfast.language.graph import X_NEXT, Expr
+from ipmfast.language.graph import X_NEXT, Expr, node, product
 
 
 def names_in_flows(discrete: Discretisation, unknown: Collection[str]) -> set[str]:
@@ -36,9 +37,13 @@ def _kernels(discrete: Discretisation, unknown: Collection[str], *kinds: str) ->
     changing = discrete.observed.union(unknown)
     kernels = []
     for transition in discrete.definition.transitions:
-        if transition.kind in kinds and not changing.isdisjoint(transition.rate.names | transition.density.names):
-            rate = discrete.rule.pointwise(transition.rate, transition.source)
-            kernels.append(rate * discrete.rule.pointwise(transition.density, transition.source, X_NEXT))
+        outcomes = [outcome.expr for outcome in transition.outcomes]
+        names = transition.rate.names.union(transition.density.names, *(expr.names for expr in outcomes))
+        if transition.kind in kinds and not changing.isdisjoint(names):
+            at_points = partial(discrete.rule.pointwise, source=transition.source)
+            # An outcome enters as a test, since a class of 0 is no factor of 0.
+            of_traits = product(node("==", X_NEXT, at_points(expr, at=X_NEXT)) for expr in outcomes)
+            kernels.append(at_points(transition.rate) * at_points(transition.density, at=X_NEXT) * of_traits)
     return kernels
 
 

@@ -12,7 +12,6 @@ from ipmfast.analysis.algebra.kernel import Kernel, among, plus_outer
 from ipmfast.analysis.algebra.matrices import Matrices, nodes_for
 from ipmfast.analysis.algebra.spectra import below, radius
 from ipmfast.analysis.demography.forced import own_forcing, shown_values
-from ipmfast.analysis.demography.variants import variant_of
 from ipmfast.analysis.density.community import Species, at_densities, nodes_of, species_of
 from ipmfast.analysis.density.search import find_equilibria
 from ipmfast.analysis.theorems.equilibria import Equilibrium
@@ -113,7 +112,7 @@ class Environment:
         discrete = self._discrete
         if discrete.rule.kind == "galerkin":  # its quadrature is chosen for the values
             parameters = {name: values[name] for name in discrete.definition.parameters}
-            discrete = variant_of(discrete, parameters)
+            discrete = discrete.with_parameters(parameters)
         matrices = at_densities(Matrices(discrete, nodes, values), {})  # for a quadrature that suits any density
         kernel = matrices.flows
         own = nodes_of(nodes, species)

@@ -14,7 +14,6 @@ from ipmfast.analysis.demography.life_history import Demography
 from ipmfast.analysis.demography.low_density import establishment_at_low_density, spectrum_at_low_density
 from ipmfast.analysis.demography.sensitivity import sensitivities
 from ipmfast.analysis.demography.smoothness import switches
-from ipmfast.analysis.demography.variants import variant_of
 from ipmfast.analysis.ltre.pair import Change
 from ipmfast.analysis.sweeps.models import FEWEST_FAST, SweptModels
 from ipmfast.discrete.discretisation import Discretisation
@@ -111,7 +110,7 @@ def _with_numbers(discrete: Discretisation, numbers: Mapping[Change, float]) -> 
     values = {change.parameter: np.array(definition.parameters[change.parameter]) for change in numbers}
     for change, number in numbers.items():
         values[change.parameter][change.place] = number
-    matrices = Matrices.of(variant_of(discrete, {name: value.tolist() for name, value in values.items()}))
+    matrices = Matrices.of(discrete.with_parameters({name: value.tolist() for name, value in values.items()}))
     require_finite_births(matrices)
     return matrices
 

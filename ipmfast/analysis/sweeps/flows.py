@@ -21,6 +21,7 @@ from ipmfast.engine.tilt import Tilted, tilted
 from ipmfast.language.distributions import FAMILIES
 from ipmfast.language.functions import Values, evaluate
 from ipmfast.language.graph import Expr, X, call, name, remembered, substitute
+from ipmfast.language.points import Coordinate, keys_in, read_coordinate, with_coordinates
 
 
 def _look_up(column: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -29,8 +30,13 @@ def _look_up(column: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 @remembered
 def _by_place(core: Expr, names: frozenset[str]) -> Expr:
-    """With x standing for a place in some columns, from which the size and the other names are looked up."""
-    return substitute(core, {key: call(_look_up, name(f"<column of {key}>"), X) for key in names})
+    """With x standing for a place in some columns, from which the point's coordinates and the names are looked up."""
+
+    def column(key: str) -> Expr:
+        return call(_look_up, name(f"<column of {key}>"), X)
+
+    at_place = with_coordinates(core, {Coordinate("x", key): column(key) for key in keys_in(core, "x")})
+    return substitute(at_place, {key: column(key) for key in names})
 
 
 def _is_plain_bell(core: Expr) -> bool:
@@ -94,10 +100,10 @@ class Blueprint:
         # Each pair of a row and a node is taken as a source of its own, so that all are built as one tall matrix.
         count = count_of(swept)
         columns = {key: np.repeat(swept[key], len(sources)) for key in core.names & self.swept}
-        columns["x"] = np.tile(sources.nodes, count)
+        columns |= {key: np.tile(read_coordinate(sources.nodes, key), count) for key in keys_in(core, "x")}
         values = {**self.values, **{f"<column of {key}>": column for key, column in columns.items()}}
         places = Axis(np.arange(float(count * len(sources))), np.ones(count * len(sources)))
-        entries = block(_by_place(core, frozenset(columns)), places, unweighted, values)
+        entries = block(_by_place(core, core.names & self.swept), places, unweighted, values)
         return entries.reshape(count, len(sources), len(targets))
 
 
@@ -156,20 +162,22 @@ class Rows:
             return self.flow_of(shifted.term)
         return self.flow_of(term)
 
+    def bell_of(self, core: Expr, sources: Axis, targets: Axis) -> Bell | None:
+        """The parts of a core that is a bell and changes from row to row; None for any other."""
+        if not _is_plain_bell(core) or core.names.isdisjoint(self.swept):
+            return None
+        at, centre, inverse_sd = core.args
+        return Bell(
+            self.along(at, "x_next", targets), self.along(centre, "x", sources), self.along(inverse_sd, "x", sources)
+        )
+
     def _evaluated(self, term: Term) -> Flow:
         source = term.transition.source or 0
         target = term.transition.target
         sources = self.mesh.axes[source]
         targets = self.mesh.axes[target]
-        core: np.ndarray | Bell
-        if _is_plain_bell(term.core) and not term.core.names.isdisjoint(self.swept):
-            at, centre, inverse_sd = term.core.args
-            core = Bell(
-                self.along(at, "x_next", targets),
-                self.along(centre, "x", sources),
-                self.along(inverse_sd, "x", sources),
-            )
-        else:
+        core: np.ndarray | Bell | None = self.bell_of(term.core, sources, targets)
+        if core is None:
             core = self.blueprint.stored(term.core, sources, targets, self.swept)
             if term.transition.density.op not in FAMILIES:
                 self.require_valid(core)

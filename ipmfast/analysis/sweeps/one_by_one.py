@@ -10,7 +10,6 @@ from ipmfast.analysis.algebra.matrices import Matrices, is_defined_at, low_densi
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.assessment import Assessment
 from ipmfast.analysis.demography.low_density import establishment_at_low_density
-from ipmfast.analysis.demography.variants import variant_of
 from ipmfast.analysis.sweeps.quantities import BALANCE, GENERATIONS, GROWTH, STABILITY, Group, observed_group
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError, without_place
@@ -24,7 +23,7 @@ def matrices_at(discrete: Discretisation, changes: Mapping[str, float]) -> Matri
     values: Values = {**low_density(discrete), **changes}
     # Galerkin's quadrature is chosen for the values, and so is the start, which stands in for a density of 0.
     if discrete.rule.kind == "galerkin" or not is_defined_at(discrete, values):
-        discrete = variant_of(discrete, changes)
+        discrete = discrete.with_parameters(changes)
         values = when_rare(discrete)
     else:
         discrete.enforce(values, changes)

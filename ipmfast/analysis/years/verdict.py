@@ -16,7 +16,6 @@ from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.spectra import below
 from ipmfast.analysis.demography.assessment import Assessment
 from ipmfast.analysis.demography.forced import names_in_establishment, names_in_flows, own_forcing, shown_values
-from ipmfast.analysis.demography.variants import variant_of
 from ipmfast.analysis.theorems.condition import compared
 from ipmfast.analysis.theorems.equilibria import Equilibrium
 from ipmfast.analysis.theorems.finding import Finding
@@ -157,7 +156,7 @@ class ForcedAssessment(Assessment):
         ranges = {**self.forcing.ranges, **self.ranges}
         if not self.forcing.held:
             return Assessment(self.matrices, self.pattern, ranges)
-        matrices = Matrices.of(variant_of(self.discrete, self.forcing.held))
+        matrices = Matrices.of(self.discrete.with_parameters(self.forcing.held))
         return Assessment(matrices, Pattern(matrices), ranges)
 
     def _undecided(self, why: str) -> Finding:
