@@ -31,6 +31,7 @@ from ipmfast.kernels.instructions import (
     Select,
     Skip,
 )
+from ipmfast.kernels.instructions import Scatter
 from ipmfast.language.curves import coefficients
 from ipmfast.language.functions import NUMPY, Values, evaluate, evaluate_along
 from ipmfast.language.graph import ONE, Expr, parts
@@ -221,6 +222,18 @@ class Assembler:
     def clear(self, vector: Slot) -> None:
         """Add a CLEAR."""
         self.instructions.append(Clear(ops.CLEAR, vector.length, vector.offset))
+
+    def zeros(self, length: int) -> Slot:
+        """A vector that is cleared at each step. It has room to spare, since a product may run on past its end."""
+        vector = self.allocate(length + 8, vector=True)
+        self.clear(vector)
+        return vector.at(slice(0, length))
+
+    def scatter(self, vector: Slot, sources: np.ndarray, out: Slot, targets: np.ndarray, weights: np.ndarray) -> None:
+        """Add a SCATTER, for out[targets] += weights x vector[sources]."""
+        entries = np.column_stack([sources, targets, weights])[weights != 0]
+        table = self.constant(entries.ravel())
+        self.instructions.append(Scatter(ops.SCATTER, len(entries), table.offset, vector.offset, out.offset))
 
     def require(self, op: int, values: Slot, low: float, high: float) -> None:
         """Add a CHECK or a GUARD."""

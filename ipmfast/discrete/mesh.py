@@ -89,6 +89,17 @@ class Axis:
             return self
         return grid_of({key: line for key, line in self.lines.items() if key in keys})
 
+    def along(self, key: str) -> np.ndarray:
+        """The places of the points, as [layer, row, node of this line].
+
+        There is a layer for each value of the other lines that are whole, and a row for each of those that are reduced.
+        """
+        keys = list(self.lines)
+        whole = [each for each in keys if each != key and not self.lines[each].reduction]
+        reduced = [each for each in keys if each != key and each not in whole]
+        places = np.arange(len(self)).reshape(self.shape).transpose([keys.index(each) for each in (*whole, *reduced, key)])
+        return places.reshape(math.prod(places.shape[: len(whole)]), -1, len(self.lines[key]))
+
     @property
     def pieces(self) -> Pieces:
         """An axis that is not reduced is one whole piece."""
@@ -247,6 +258,15 @@ class Mesh:
         return {(state, key): line for state, axis in enumerate(self.axes) for key, line in axis.lines.items()}
 
     @property
+    def by_line(self) -> Mesh:
+        """With each line as an axis of its own. Without traits, it is this very mesh."""
+        return self._by_line if self.has_traits else self
+
+    @cached_property
+    def _by_line(self) -> Mesh:
+        return Mesh(list(self.lines.values()), self._full and self._full.by_line)
+
+    @cached_property
     def has_traits(self) -> bool:
         return any(isinstance(axis, Grid) for axis in self.axes)
 

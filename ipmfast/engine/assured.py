@@ -21,7 +21,7 @@ from ipmfast.language.intervals import Range, range_of
 
 # The boxes that are tried, as the largest size of any varying value. The second keeps an exponential finite.
 BOXES = (1e30, 100.0)
-MOST_POINTS = 4096  # of an axis, past which the proof would slow the set-up, and the test is little of a step
+MOST_POINTS = 16_384  # of an axis, past which the proof would slow the set-up, and the test is little of a step
 
 
 class RangeTest(NamedTuple):

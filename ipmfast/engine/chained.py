@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ipmfast.definition.structure import Transition
 from ipmfast.discrete.assembler import Assembler, Slot
 from ipmfast.discrete.chain_products import not_finite
 from ipmfast.discrete.chains import Move, Spread, chain_of
@@ -54,15 +55,9 @@ class ChainWriter:
         if varying.at_target is ONE:
             self._add_moved(chain.moves[-1], counts, next_counts, factors, arrivals)
             return
-        arriving = self._empty(len(target))
+        arriving = self._program.zeros(len(target))
         self._add_moved(chain.moves[-1], counts, arriving, factors, arrivals)
         program.emit(ops.FMA, next_counts, arriving, program.place(varying.at_target, {"x_next": target}), next_counts)
-
-    def _empty(self, size: int) -> Slot:
-        """Zeros, with room to spare, since the last row's last vector may run on past its end."""
-        vector = self._program.allocate(size + 8, vector=True)
-        self._program.clear(vector)
-        return vector.at(slice(0, size))
 
     def _moved(self, move: Move, counts: Slot, factors: np.ndarray | None) -> Slot:
         """The counts, times any factors, after a move."""
@@ -70,7 +65,7 @@ class ChainWriter:
             if factors is None or (factors == 1).all():
                 return counts
             return self._program.compute(ops.MUL, counts, self._program.constant(factors))
-        moved = self._empty(move.size_after)
+        moved = self._program.zeros(move.size_after)
         self._add_moved(move, counts, moved, factors, None)
         return moved
 
@@ -84,9 +79,7 @@ class ChainWriter:
             weights *= before[places.before]
         if after is not None:
             weights *= after[places.after]
-        entries = np.column_stack([places.before, places.after, weights])[weights != 0]
-        table = self._program.constant(entries.ravel())
-        self._program.instructions.append(Scatter(ops.SCATTER, len(entries), table.offset, counts.offset, out.offset))
+        self._program.scatter(counts, places.before, out, places.after, weights)
 
     def _spread(self, term: Term, spread: Spread, counts: Slot, signed: bool) -> Slot:
         """By the cheapest way that what varies allows."""
@@ -94,7 +87,7 @@ class ChainWriter:
         route = self._stored.route
         shape = spread.shape
         alone = Term(term.transition, core=spread.expr)
-        out = self._empty(shape.matrices * shape.rows * shape.targets)
+        out = self._program.zeros(shape.matrices * shape.rows * shape.targets)
         varying = spread.expr.names & program.varying
         if not varying and (self._is_repeated or shape.entries <= MOST_STORED):
             self._add_stored(alone, spread, counts, out, [program.values], signed, is_selected=False)
@@ -118,12 +111,11 @@ class ChainWriter:
         signed: bool,
         is_selected: bool,
     ) -> None:
+        room = TILE_BYTES * len(cases) * tiles_of_spread(term.transition, spread, cases[0])
+        require_memory(room, f"the kernel of {term.transition.label}", "use a coarser mesh.")
         for matrix in range(spread.shape.matrices):
             source = spread.source_of(matrix)
             choices = [Operator.between([term], source, spread.target, values, signed) for values in cases]
-            if matrix == 0:  # so that a hopeless size is refused at once
-                room = TILE_BYTES * tile_estimate(choices[0]) * spread.shape.matrices
-                require_memory(room, f"the kernel of {term.transition.label}", "use a coarser mesh.")
             stored = self._stored.store(choices, is_selected)
             for before, after in _rows_of(spread, matrix, counts, out):
                 self._stored.add_product(stored, before, after)
@@ -139,6 +131,13 @@ class ChainWriter:
             axes = {"x": spread.source_of(matrix), "x_next": spread.target}
             for before, after in _rows_of(spread, matrix, counts, out):
                 add_kernel(self._program, spread.expr, axes, before, after, signed, is_plain=self._stored.route.direct)
+
+
+def tiles_of_spread(transition: Transition, spread: Spread, values: Values) -> int:
+    """About how many all its matrices have, from the one in the middle."""
+    source = spread.source_of(spread.shape.matrices // 2)
+    middle = Operator.between([Term(transition, core=spread.expr)], source, spread.target, values, signed=True)
+    return spread.shape.matrices * tile_estimate(middle)
 
 
 def _rows_of(spread: Spread, matrix: int, counts: Slot, out: Slot) -> Iterator[tuple[Slot, Slot]]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ipmfast.discrete.chains import is_chained
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.engine.blocks import BlockEngine
 from ipmfast.engine.fixed import LinearPart, has_fixed_operator
@@ -106,6 +107,8 @@ def _in_blocks(scenario: Scenario, mesh: Mesh, error: float, workload: Workload)
     has_rank_one_flows_only = all(term.core is ONE for term in scenario.equations.flows)
     if large and (mesh.size > MOST_FOR_BLOCKS or workload.steps_in_all < 10 * mesh.size or has_rank_one_flows_only):
         return None
+    if large and any(is_chained(term, mesh) for term in scenario.equations.flows):
+        return None  # blocks need the joint matrix
     linear = LinearPart(scenario, mesh)
     matrix = linear.matrix
     if large and np.mean(matrix > FAINT * matrix.max(axis=1, keepdims=True)) < BANDED:

@@ -30,7 +30,7 @@ def _is_reduced(pieces: list[Pieces]) -> bool:
 class BlockRoute:
     """For a fixed A: eight steps at a time."""
 
-    pieces: list[Pieces]  # for each state
+    pieces: list[Pieces]  # for each line of the mesh
     tails: list[TailShape]  # for each input
     error: float  # the relative error to which each step is held
 

@@ -45,7 +45,8 @@ MOVE_SECONDS = 5e-4  # that going down and up again costs in Python, at a guess
 
 
 def _seconds_on(mesh: Mesh) -> float:
-    return 2e-7 + 1e-10 * mesh.size**2
+    """Each point takes from as many others as its lines have nodes."""
+    return 2e-7 + 1e-10 * (mesh.size * mesh.by_line.size)
 
 
 class _Retaken(NamedTuple):

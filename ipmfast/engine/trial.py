@@ -62,23 +62,25 @@ def nodes_to_interpolate(mesh: Mesh, outlook: Outlook) -> Mesh:
     while True:
         counts = outlook.engine.counts_on(mesh, outlook.kept)
         pieces = []
-        for axis, cut, at_first in zip(mesh.axes, mesh.slices, first, strict=True):
-            pieces.append(_with_more_where_rough(axis, counts[:, cut], at_first))
+        for ((state, key), line), at_first in zip(mesh.lines.items(), first, strict=True):
+            own = counts[:, mesh.slices[state]][:, mesh.axes[state].along(key)]
+            pieces.append(_with_more_where_rough(line, own, at_first))
         if pieces == mesh.pieces:
             return mesh
         mesh = mesh.full.reduced(pieces)
 
 
 def _with_more_where_rough(axis: Axis, counts: np.ndarray, at_first: Pieces) -> Pieces:
-    """`counts` has a row for each population."""
+    """From counts[population, layer, row, node]. Each layer of each population must pass."""
     if not axis.reduction:
         return axis.pieces
+    totals = np.abs(counts).sum(axis=(2, 3))
     pieces = []
     for (piece, place), original in zip(axis.places(), at_first, strict=True):
         if not piece.is_whole and piece.nodes < FINER * original.nodes:
-            roughness = np.abs(counts[:, place] @ axis.part(place).highest_terms().T).sum(axis=1)
+            roughness = np.abs(counts[..., place] @ axis.part(place).highest_terms().T).sum(axis=(2, 3))
             # Half the tolerance is shared out among the pieces by their numbers, and half evenly.
-            share = (np.abs(counts[:, place]).sum(axis=1) + np.abs(counts).sum(axis=1) / len(axis.pieces)) / 2
+            share = (np.abs(counts[..., place]).sum(axis=(2, 3)) + totals / len(axis.pieces)) / 2
             if (roughness > share * INTERPOLABLE / MARGIN).any():
                 piece = piece.with_nodes(piece.nodes + 1 if piece.nodes < FEW_NODES else padded(piece.nodes + 1))
         pieces.append(piece)

@@ -12,7 +12,7 @@ A step that fails leaves no trace, and is taken again on finer nodes.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from ipmfast.kernels import instructions as ops
 from ipmfast.kernels.instructions import Smooth
 from ipmfast.language.functions import evaluate
 from ipmfast.language.graph import Expr, factors, node, product
+from ipmfast.language.points import keys_in
 
 # The highest terms of a polynomial through the densities, as a share of the total
 SUMMABLE = 1 / DECAY  # for a sum over the nodes, whose error is near the square of this
@@ -53,13 +54,13 @@ def varying_at_source(equations: Equations) -> list[VaryingRate]:
 
 
 class Voucher:
-    """Adds the tests to a program that steps from `source` to `target`. An axis that is not reduced needs none."""
+    """Adds the tests to a program that steps from `source` to `target`. A line that is not reduced needs none."""
 
     def __init__(self, program: Assembler, source: Mesh, target: Mesh) -> None:
         self._program = program
         self._source = source
         self._target = target
-        self._tests: dict[Axis, Smooth] = {}
+        self._tests: dict[tuple[Axis, int], Smooth] = {}
 
     def require_low(self, strains: Sequence[Strain]) -> None:
         tests = [test for strain in strains if (test := self._test_of(strain))]
@@ -67,14 +68,10 @@ class Voucher:
 
     def _test_of(self, strain: Strain) -> RangeTest | None:
         """Of a strain that varies, in at most one size. Any other is dealt with here."""
-        side = strain.side
-        own, other = (self._source, self._target) if side.size == "x" else (self._target, self._source)
-        axis = own.axes[side.state]
-        if not axis.reduction:
+        on_nodes = strain.on_nodes(self._source, self._target)
+        if on_nodes is None:
             return None
-        expr = Spacing(side.size).on_axis(strain.expr, own.full.axes[side.state], axis)
-        (other_size,) = SIZES - {side.size}
-        axes = {side.size: axis, other_size: other.axes[side.partner or 0]}
+        expr, axes = on_nodes
         program = self._program
         if expr.names.isdisjoint(program.varying):
             sizes = {"x": axes["x"].nodes[:, None], "x_next": axes["x_next"].nodes}
@@ -90,37 +87,48 @@ class Voucher:
 
     def require_summable(self, state: int, factor: Expr, population: Slot) -> None:
         axis = self._source.axes[state]
-        if axis.reduction:
+        if axis is not self._source.full.axes[state]:
             rate = self._program.place(factor, {"x": axis})
             counts = self._program.compute(ops.MUL, population.at(self._source.slices[state]), rate)
-            self._require_smooth(axis, counts, SUMMABLE)
+            self._require_smooth(axis, counts, SUMMABLE, keys_in(factor, "x"))
 
     def require_interpolable(self, population: Slot) -> None:
         for axis, cut in zip(self._target.axes, self._target.slices, strict=True):
-            if axis.reduction:
-                self._require_smooth(axis, population.at(cut), INTERPOLABLE)
+            self._require_smooth(axis, population.at(cut), INTERPOLABLE, axis.lines)
 
-    def _require_smooth(self, axis: Axis, counts: Slot, tolerance: float) -> None:
-        if axis not in self._tests:
-            self._tests[axis] = self._test_on(axis)
-        test = self._tests[axis]._replace(counts=counts.offset, tolerance=self._program.constant(tolerance).offset)
-        self._program.instructions.append(test)
+    def _require_smooth(self, axis: Axis, counts: Slot, tolerance: float, keys: Collection[str]) -> None:
+        """Along each of these lines that is reduced. A class, however rare, must pass by itself, as a state must."""
+        for key, line in axis.lines.items():
+            if key not in keys or not line.reduction:
+                continue
+            places = axis.along(key)
+            in_order = self._in_order(counts, places.ravel())
+            layers, rows, _ = places.shape
+            if (line, rows) not in self._tests:
+                self._tests[line, rows] = self._test_on(line, rows)
+            test = self._tests[line, rows]._replace(tolerance=self._program.constant(tolerance).offset)
+            for layer in range(layers):
+                self._program.instructions.append(test._replace(counts=in_order.offset + layer * test.length))
 
-    def _test_on(self, axis: Axis) -> Smooth:
-        """All of the instruction but what it is applied to."""
-        extents = []
-        terms = []
-        for piece, place in axis.places():
-            if not piece.is_whole:
-                extents += [place.start, padded(piece.nodes)]
-                terms.append(np.pad(axis.part(place).highest_terms(), ((0, 0), (0, -piece.nodes % 8))).ravel())
+    def _in_order(self, counts: Slot, places: np.ndarray) -> Slot:
+        if (np.diff(places) == 1).all():
+            return counts
+        in_order = self._program.zeros(len(places))
+        self._program.scatter(counts, places, in_order, np.arange(len(places)), np.ones(len(places)))
+        return in_order
+
+    def _test_on(self, line: Axis, rows: int) -> Smooth:
+        """Of so many rows along a line, one after another: all of the instruction but what it is applied to."""
+        reduced = [(piece, place) for piece, place in line.places() if not piece.is_whole]
+        extents = [(row * len(line) + place.start, padded(piece.nodes)) for row in range(rows) for piece, place in reduced]
+        terms = [np.pad(line.part(place).highest_terms(), ((0, 0), (0, -piece.nodes % 8))) for piece, place in reduced]
         return Smooth(
             op=ops.SMOOTH,
-            length=len(axis),
+            length=rows * len(line),
             counts=ops.NOWHERE,
-            mask=self._program.constant(np.ones(len(axis))).offset,
-            piece_count=len(terms),
-            extents=self._program.constant(np.array(extents, dtype=float)).offset,
-            highest_terms=self._program.constant(np.concatenate(terms)).offset,
+            mask=self._program.constant(np.ones(rows * len(line))).offset,
+            piece_count=len(extents),
+            extents=self._program.constant(np.array(extents, dtype=float).ravel()).offset,
+            highest_terms=self._program.constant(np.concatenate([each.ravel() for each in terms] * rows)).offset,
             tolerance=ops.NOWHERE,
         )

@@ -7,5 +7,6 @@ years or densities has to be foreseen.
 - A function of size that is known before the run is tried against the mesh's own sums: `demands`.
 - One that changes from step to step has its *strain* on the nodes worked out at every step, from the structure of its
   expression: `strain`.
+- `sides` lists those functions for each line of the mesh, and `joint` tries those that also depend on traits.
 - `breaks` finds the jumps and kinks at which an axis is cut, and `search` finds pieces that meet all the demands.
 """

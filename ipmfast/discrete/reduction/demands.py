@@ -17,9 +17,10 @@ import numpy as np
 
 from ipmfast.discrete.bands import Groups, may_exceed
 from ipmfast.discrete.entries import PIECE, block
-from ipmfast.discrete.mesh import Axis, Mesh, Piece, spread
+from ipmfast.discrete.mesh import Axis, Mesh, Piece, grid_of, spread
 from ipmfast.discrete.reduction.breaks import first_break
 from ipmfast.discrete.reduction.costs import SETTING_UP, Budget, seconds_to_evaluate
+from ipmfast.discrete.reduction.sides import OPPOSITE, Partner, Side
 from ipmfast.discrete.reduction.strain import Spacing
 from ipmfast.discrete.terms import SIZES
 from ipmfast.language.functions import POINTS_AT_ONCE, Values, evaluate, evaluate_along
@@ -41,6 +42,8 @@ GOLDEN = (math.sqrt(5) - 1) / 2
 REFERENCE_NODES = 264  # of the rule that stands for a long piece's cells, but in the last trial
 OVERLAPPING = 8  # so many neighbouring rows or columns of a resolved kernel overlap
 MANY_PARTNERS = 256  # from which it pays to find those that reach a piece
+MOST_PARTNERS = 6000  # on a grid of several lines, up to which all are tried
+THINNING = 4  # beyond that, every fourth along each line; half of OVERLAPPING, so that nothing resolved is passed over
 SHARPEST_BELL = 4.0  # standard deviations in a cell, past which a bell can fall between cells and nodes alike
 
 
@@ -52,8 +55,8 @@ def tolerance_of(cells: Axis, piece: Piece) -> float:
 
 def error_on(mesh: Mesh) -> float:
     """The relative error to which the trials hold a step on these nodes."""
-    states = zip(mesh.full.axes, mesh.pieces, strict=True)
-    tolerances = [tolerance_of(cells, piece) for cells, pieces in states for piece in pieces if not piece.is_whole]
+    lines = zip(mesh.full.lines.values(), mesh.pieces, strict=True)
+    tolerances = [tolerance_of(cells, piece) for cells, pieces in lines for piece in pieces if not piece.is_whole]
     return PAIRED * max(tolerances, default=0.0)
 
 
@@ -99,11 +102,11 @@ class Trial:
 
 
 class Demand(Protocol):
-    """Something that the nodes of one state must do. `mesh` has the nodes of all the states so far."""
+    """Something that the nodes of one line must do. `mesh` has an axis for each line, with its nodes so far."""
 
     @property
-    def partner(self) -> int | None:
-        """The state whose nodes it is tried at, if any."""
+    def partners(self) -> tuple[int, ...]:
+        """The lines at whose nodes it is tried."""
 
     def is_met(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool: ...
 
@@ -114,7 +117,7 @@ class Demand(Protocol):
         """Where to cut a piece that cannot meet the demand, if it knows a better place than the middle."""
 
 
-def _slack(expr: Expr) -> Expr:
+def slack_of(expr: Expr) -> Expr:
     """How much to add to a function's size, so that the digits lost in a difference do not count as roughness."""
     slack: dict[Expr, Expr] = {}
     for part in expr.order:
@@ -135,9 +138,19 @@ def _slack(expr: Expr) -> Expr:
     return slack[expr]
 
 
-def _thinned(place: slice, every: int) -> list[int]:
-    """With both ends."""
-    return [*range(place.start, place.stop, every), place.stop - 1]
+def thinned(mesh: Mesh, line: int, every: int) -> Axis:
+    """Some of a line's nodes, with both ends of each piece; but all its classes."""
+    axis = mesh.axes[line]
+    if every == 1 or not mesh.full.axes[line].spacing:
+        return axis
+    picks = [[*range(place.start, place.stop, every), place.stop - 1] for _, place in axis.places()]
+    return axis.part(np.unique(np.concatenate(picks)))
+
+
+def partner_points(partners: tuple[Partner, ...], mesh: Mesh) -> Axis:
+    """The grid of the partners' nodes, or of some of them if they are many."""
+    are_many = len(partners) > 1 and math.prod(mesh.counts[each.line] for each in partners) > MOST_PARTNERS
+    return grid_of({each.key: thinned(mesh, each.line, THINNING if are_many else 1) for each in partners})
 
 
 class _Sums(NamedTuple):
@@ -148,7 +161,7 @@ class _Sums(NamedTuple):
 
 
 class KnownFunction:
-    """A function of this state's size, which may also depend on the size in a partner state.
+    """A function of this line's value, which may also depend on that of one partner line, across the flow.
 
     Those that arrive from each partner are tried one by one, and those that leave for all the partners together.
     """
@@ -163,18 +176,20 @@ class KnownFunction:
         own_factors = [factor for factor in factors(expr) if factor.names & SIZES == {size}]
         self._own = product(own_factors)
         self._rest = product(factor for factor in factors(expr) if factor not in own_factors)
-        self._slack = _slack(self._own)
+        self._slack = slack_of(self._own)
         self._calls_python = any(part.op == "call" for part in self._own.order)
         self._largest = 0.0  # of its sums over any piece so far
-        self._looks: dict[Axis | None, np.ndarray] = {}  # by the partner's axis
+        self._looks: dict[tuple[Axis, ...], np.ndarray] = {}  # by the partners' axes
 
-    def _partners(self, sizes: Axis, mesh: Mesh, every: int = 1) -> Axis | None:
+    @property
+    def partners(self) -> tuple[int, ...]:
+        return () if self.partner is None else (self.partner,)
+
+    def _partner_points(self, sizes: Axis, mesh: Mesh, every: int = 1) -> Axis | None:
         """The partner's nodes at which the function may matter for some of these sizes; some of each piece's."""
         if self.partner is None:
             return None
-        axis = mesh.axes[self.partner]
-        if every > 1 and mesh.full.axes[self.partner].spacing:
-            axis = axis.part(np.unique([i for _, place in axis.places() for i in _thinned(place, every)]))
+        axis = thinned(mesh, self.partner, every)
         if self._only_from is not ONE:
             axis = axis.part(evaluate_along(self._only_from, self.values, "x", axis.nodes) != 0)
         if len(mesh.axes[self.partner]) < MANY_PARTNERS or not len(axis):
@@ -194,33 +209,50 @@ class KnownFunction:
         if partners is None:
             return _Sums(own[None] @ probes, magnitude[None] @ probes)
         spend(seconds_to_evaluate(self._rest, len(axis) * len(partners)))
+        rest = self._block(self._rest, axis, partners)
+        magnitudes = self._magnitudes(rest, axis, partners)
+        return _Sums(rest @ (probes * own[:, None]), magnitudes @ (probes * magnitude[:, None]))
+
+    def _block(self, expr: Expr, axis: Axis, partners: Axis) -> np.ndarray:
+        """[partner, point of the axis], with the partners' weights where they are the targets."""
         unweighted = Axis(axis.nodes, np.ones(len(axis)))
         if self.size == "x":
-            rest = block(self._rest, unweighted, partners, self.values).T
-        else:
-            rest = block(self._rest, partners, unweighted, self.values)
-        return _Sums(rest @ (probes * own[:, None]), np.abs(rest) @ (probes * magnitude[:, None]))
+            return block(expr, unweighted, partners, self.values).T
+        return block(expr, partners, unweighted, self.values)
+
+    def _magnitudes(self, rest: np.ndarray, axis: Axis, partners: Axis) -> np.ndarray:
+        """Against which the errors of the factors that depend on a partner are measured."""
+        return np.abs(rest)
+
+    def _pooled(self, sums: np.ndarray, partners: Axis | None) -> np.ndarray:
+        """Of what leaves: the sums for all the partners together."""
+        return sums.sum(axis=0)
 
     def _note(self, sizes: np.ndarray) -> None:
         self._largest = sizes.max(where=np.isfinite(sizes), initial=max(self._largest, UNDERFLOW))
 
     def _wholes(self, cells: Axis, partners: Axis | None, mesh: Mesh, budget: Budget) -> np.ndarray:
-        """Each partner's sum over the whole axis, from a coarse look. That would miss the narrow bells of many: 0."""
-        axis = None if self.partner is None else mesh.axes[self.partner]
-        if axis is not None and len(axis) >= MANY_PARTNERS and self._largest:
+        """Each partner's sum over the whole axis, from a coarse look; or 0 where that could not be trusted."""
+        if self._largest and not self._can_look_at_wholes(mesh):
             return np.zeros((1, 1))
-        if axis not in self._looks:
+        axes = tuple(mesh.axes[line] for line in self.partners)
+        if axes not in self._looks:
             sample = spread(cells, REFERENCE_NODES)
-            self._looks[axis] = self._sums(sample, sample.weights[:, None], partners, budget.spend).sizes
-            self._note(self._looks[axis])
-        return self._looks[axis]
+            self._looks[axes] = self._sums(sample, sample.weights[:, None], partners, budget.spend).sizes
+            self._note(self._looks[axes])
+        return self._looks[axes]
 
-    def _agree(self, on_nodes: _Sums, exact: _Sums, wholes: np.ndarray, tolerance: float) -> bool:
+    def _can_look_at_wholes(self, mesh: Mesh) -> bool:
+        """A coarse look would miss the narrow bells of many partners."""
+        return all(mesh.counts[line] < MANY_PARTNERS for line in self.partners)
+
+    def _agree(self, on_nodes: _Sums, exact: _Sums, partners: Axis | None, wholes: np.ndarray, trial: Trial) -> bool:
+        tolerance = trial.tolerance
         misses = np.abs(on_nodes.values - exact.values)
         sizes = exact.sizes
         if self.size == "x":
-            misses = misses.sum(axis=0)
-            sizes = sizes.sum(axis=0)
+            misses = self._pooled(misses, partners)
+            sizes = self._pooled(sizes, partners)
         self._note(sizes)
         sizes = sizes + FAR_TAIL * self._largest
         allowed = tolerance * sizes
@@ -231,22 +263,22 @@ class KnownFunction:
         return bool((misses <= allowed + UNDERFLOW).all())
 
     def is_met(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool:
-        partners = self._partners(trial.reference, mesh)
+        partners = self._partner_points(trial.reference, mesh)
         if partners is not None and not len(partners):
             return True
         wholes = self._wholes(trial.cells, partners, mesh, budget)
         probes_on_nodes, probes_on_reference = trial.probes
         on_nodes = self._sums(trial.nodes, probes_on_nodes, partners, budget.spend)
         exact = self._sums(trial.reference, probes_on_reference, partners, budget.spend)
-        return self._agree(on_nodes, exact, wholes, trial.tolerance)
+        return self._agree(on_nodes, exact, partners, wholes, trial)
 
     def hides_nothing(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool:
         cells = trial.cells.part(slice(trial.piece.start, trial.piece.stop))
         if self._has_needles(cells, mesh):
             return False
-        if len(trial.reference) == len(cells):
+        if self._has_seen_all_cells(trial):
             return True
-        partners = self._partners(cells, mesh, every=OVERLAPPING)
+        partners = self._partner_points(cells, mesh, every=OVERLAPPING)
         if partners is not None and not len(partners):
             return True
         length = POINTS_AT_ONCE if partners is None else min(POINTS_AT_ONCE, PIECE // len(partners) + 1)
@@ -257,7 +289,11 @@ class KnownFunction:
         exact = _Sums(np.sum([part.values for part in parts], axis=0), np.sum([part.sizes for part in parts], axis=0))
         on_nodes = self._sums(trial.nodes, trial.gentle_probes(trial.nodes), partners, budget.spend)
         # The trial has judged the tails more finely. Here it is enough that they hide nothing.
-        return self._agree(on_nodes, exact, np.full((1, 1), self._largest), trial.tolerance)
+        return self._agree(on_nodes, exact, partners, np.full((1, 1), self._largest), trial)
+
+    def _has_seen_all_cells(self, trial: Trial) -> bool:
+        """Whether `is_met` has."""
+        return len(trial.reference) == trial.piece.cells
 
     def better_cut(self, cells: Axis, piece: Piece, budget: Budget) -> int | None:
         """At the first knot or jump of a Python function, whose structure cannot be read."""
@@ -286,21 +322,21 @@ class KnownFunction:
 class LowStrain:
     """A strain should be at most 1 at some typical values, so that most steps can be taken on these nodes."""
 
-    strain: Expr
-    size: str
-    partner: int | None
+    side: Side  # whose function is the strain
     values: Values  # each that varies is an array, [case, 1, 1]
 
+    @property
+    def partners(self) -> tuple[int, ...]:
+        return tuple(each.line for each in self.side.partners)
+
     def is_met(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool:
-        spacing = Spacing(self.size)
+        side = self.side
+        spacing = Spacing(side.size)
         known: dict[Expr, Any] = spacing.values_on(trial.cells, trial.piece, trial.nodes.nodes)
         known[spacing.widest_reach] = known[spacing.reach].max()
-        sizes = {self.size: trial.nodes.nodes}
-        if self.partner is not None:
-            (other,) = SIZES - {self.size}
-            sizes[other] = mesh.axes[self.partner].nodes[:, None]
-        strains = evaluate(self.strain, {**self.values, **sizes}, known)
-        budget.spend(seconds_to_evaluate(self.strain, 5 * np.size(strains)))  # NumPy is slower than the machine
+        sizes = {side.size: trial.nodes.nodes, OPPOSITE[side.size]: partner_points(side.partners, mesh).nodes[:, None]}
+        strains = evaluate(side.expr, {**self.values, **sizes}, known)
+        budget.spend(seconds_to_evaluate(side.expr, 5 * np.size(strains)))  # NumPy is slower than the machine
         return bool(np.all(strains <= 1))
 
     def hides_nothing(self, trial: Trial, mesh: Mesh, budget: Budget) -> bool:

@@ -1,14 +1,19 @@
-"""From a model's equations to what each state's nodes need: their breaks, their demands, and their strains."""
+"""From a model's equations to what each line's nodes need: their breaks, their demands, and their strains."""
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.discrete.mesh import Mesh
+from ipmfast.discrete.mesh import Axis, Mesh
+from ipmfast.discrete.reduction.sides import Side, copied_lines, sides_of
+from ipmfast.discrete.reduction.joint import JointFunction
+from ipmfast.language.points import SIZE, keys_in
 from ipmfast.discrete.reduction.breaks import (
     Sample,
     breaks_of,
@@ -25,34 +30,7 @@ from ipmfast.language.functions import Values
 from ipmfast.language.graph import ONE, Expr, factors, node, product
 
 TYPICAL = (0.02, 0.5, 0.98)  # the quantiles of each varying name at which the nodes are made to serve
-
-
-class Side(NamedTuple):
-    """A function that is summed over one state's cells: what arrives there, or what leaves or is counted."""
-
-    state: int
-    size: str  # x_next for what arrives, and x for the rest
-    expr: Expr
-    partner: int | None = None  # the state of its other size, if it has one
-    only_from: Expr = ONE  # the rate, for what arrives from a partner
-
-
-def sides_of(equations: Equations, mesh: Mesh) -> list[Side]:
-    """Those of the states that can be reduced."""
-    sides = []
-    for term in equations.terms:
-        source = term.transition.source
-        target = term.transition.target
-        if term.core is ONE:
-            sides.append(Side(target, "x_next", term.at_target))
-            if source is not None:
-                sides.append(Side(source, "x", term.at_source))
-        elif source is not None:
-            sides.append(Side(target, "x_next", term.core * term.at_target, source, term.at_source))
-            sides.append(Side(source, "x", term.core * term.at_source * term.at_target, target))
-    for weights in equations.weights.values():
-        sides += [Side(state, "x", weight) for state, weight in weights.items()]
-    return [side for side in dict.fromkeys(sides) if mesh.axes[side.state].spacing and side.size in side.expr.names]
+MOST_CLASSES = 2000  # combinations of classes, for each of which a function is tried. With more, its line stays whole
 
 
 def without(names: Collection[str], expr: Expr) -> Expr:
@@ -65,11 +43,25 @@ def varying_factors(side: Side, varying: Collection[str]) -> list[Expr]:
 
 
 class Strain(NamedTuple):
-    """An expression that must be at most 1 at all of a side's nodes."""
+    """An expression that must be at most 1 at all of a line's nodes."""
 
-    side: Side
-    expr: Expr
+    side: Side  # whose function is that expression
     names: frozenset[str]  # that vary in the factor whose strain it is
+
+    def on_nodes(self, source: Mesh, target: Mesh) -> tuple[Expr, dict[str, Axis]] | None:
+        """In the model's own coordinates, and the points of each side at which to try it. None on a whole line."""
+        side = self.side
+        meshes = {"x": source, "x_next": target}
+        own = meshes[side.size]
+        line = own.by_line.axes[side.line]
+        if not line.reduction:
+            return None
+        expr = Spacing(side.size).on_axis(side.expr, own.full.by_line.axes[side.line], line)
+        expr = side.restored(expr, own)
+        states = [state for state, _ in own.lines]
+        state_on = {side.size: states[side.line], **{each.original.side: states[each.line] for each in side.partners}}
+        axes = {size: mesh.axes[state_on.get(size, 0)].spanned_by(keys_in(expr, size)) for size, mesh in meshes.items()}
+        return expr, axes
 
 
 def operations_that_vary(equations: Equations, mesh: Mesh) -> int:
@@ -79,24 +71,21 @@ def operations_that_vary(equations: Equations, mesh: Mesh) -> int:
 
 def strains_of(equations: Equations, mesh: Mesh) -> list[Strain]:
     """Of all the factors that vary."""
-    strains = {}
+    strains = []
     for side in sides_of(equations, mesh):
-        along = Strains(side.size, mesh.axes[side.state], equations.varying)
+        along = Strains(side.size, mesh.by_line.axes[side.line], equations.varying)
         for factor in varying_factors(side, equations.varying):
-            names = factor.names & equations.varying
             for expr in along.of(factor):
                 # A whole piece has no strain, even where the formula breaks down.
                 guarded = node("where", Spacing(side.size).reach, expr, 0) if side.size in expr.names else expr
-                partner = side.partner if guarded.names - {side.size} & SIZES else None
-                strains[side.state, side.size, partner, guarded, names] = Strain(
-                    side._replace(partner=partner), guarded, names
-                )
-    return list(strains.values())
+                strained = side._replace(only_from=ONE).with_function(guarded)
+                strains.append(Strain(strained, factor.names & equations.varying))
+    return list(dict.fromkeys(strains))
 
 
 @dataclass
 class Needs:
-    """Of one state's nodes."""
+    """Of one line's nodes."""
 
     breaks: set[int] = field(default_factory=set)  # the cells at which pieces must start
     exact: list[range] = field(default_factory=list)  # cells that must stay whole
@@ -104,15 +93,31 @@ class Needs:
 
 
 class Survey:
-    """Gathers the needs of all the states."""
+    """Gathers the needs of all the lines."""
 
     def __init__(self, equations: Equations, mesh: Mesh, needs: list[Needs] | None = None) -> None:
         """Given the `needs` of another survey, it adds to those."""
-        self.needs = needs or [Needs() for _ in mesh.axes]
+        self.needs = needs or [Needs() for _ in mesh.lines]
         self._equations = equations
-        self._mesh = mesh
+        self._mesh = mesh.by_line
         self._sides = sides_of(equations, mesh)
         self._seen: set[tuple[object, ...]] = set()
+        for line in copied_lines(equations, mesh):
+            self._keep_whole(line)
+
+    def _keep_whole(self, line: int) -> None:
+        self.needs[line].exact.append(range(self._mesh.counts[line]))
+
+    def _in_each_class(self, side: Side) -> Iterator[Side]:
+        """A function of traits with classes counts as so many functions, each with its own breaks and its own trial."""
+        side = side.with_function(side.expr)
+        classes = [each for each in side.partners if each.key != SIZE and not self._mesh.axes[each.line].spacing]
+        counts = [self._mesh.counts[each.line] for each in classes]
+        if math.prod(counts) > MOST_CLASSES:
+            self._keep_whole(side.line)
+            return
+        for numbers in itertools.product(*map(range, counts)):
+            yield side.at_classes(dict(zip(classes, numbers, strict=True)))
 
     def _is_new(self, what: object, expr: Expr, values: Values) -> bool:
         """Whether it has not been met before with the same values, of those that it can tell apart."""
@@ -123,23 +128,27 @@ class Survey:
         return is_new
 
     def _add_breaks(self, side: Side, switch: Expr, values: Values) -> None:
-        if self._is_new(("breaks", side.state), switch, values):
-            self.needs[side.state].breaks.update(breaks_of(switch, side.size, self._mesh.axes[side.state], values))
+        if self._is_new(("breaks", side.line), switch, values):
+            self.needs[side.line].breaks.update(breaks_of(switch, side.size, self._mesh.axes[side.line], values))
 
     def _add_function(self, side: Side, values: Values) -> None:
         if side.size not in side.expr.names or not self._is_new(side, side.expr * side.only_from, values):
             return
-        for switch in switches_in(side.expr, side.size):
-            self._add_breaks(side, switch, values)
-        partner = side.partner if side.expr.names >= SIZES else None
+        for case in self._in_each_class(side):
+            for switch in switches_in(case.expr, case.size):
+                self._add_breaks(case, switch, values)
+            self.needs[case.line].demands.append(self._demand_of(case, values))
+
+    def _demand_of(self, side: Side, values: Values) -> Demand:
+        partner = side.plain_partner
+        if side.partners and partner is None:
+            return JointFunction(side, values)
         if partner is not None and side.size == "x_next":
             source = self._mesh.axes[partner]
-            target = self._mesh.axes[side.state]
-            if source.spacing and has_slanting_break(side.expr, source, target, values):
-                self.needs[partner].exact.append(range(len(source)))
-                self.needs[side.state].exact.append(range(len(target)))
-        expr = side.expr if partner is not None else without(SIZES - {side.size}, side.expr)
-        self.needs[side.state].demands.append(KnownFunction(expr, side.size, partner, values, side.only_from))
+            if source.spacing and has_slanting_break(side.expr, source, self._mesh.axes[side.line], values):
+                self._keep_whole(partner)
+                self._keep_whole(side.line)
+        return KnownFunction(side.expr, side.size, partner, values, side.only_from)
 
     def add_known(self, values: Values, unknown: Collection[str] = ()) -> None:
         """The nodes must serve at these values, for all the factors that are free of the `unknown` names."""
@@ -148,10 +157,9 @@ class Survey:
             self._add_function(known, values)
             # Strain takes it on trust that the fixed switches and Python functions within a varying factor are served.
             for factor in varying_factors(side, unknown):
-                leaves = [part for part in live_parts(factor, side.size) if opaque_leaf(part, unknown)]
-                leaves += [switch for switch in switches_in(factor, side.size) if switch.names.isdisjoint(unknown)]
-                for leaf in leaves:
-                    self._add_function(Side(side.state, side.size, leaf), values)
+                for case in self._in_each_class(side.with_function(factor)):
+                    for leaf in _fixed_leaves(case.expr, side.size, unknown):
+                        self._add_function(Side(side.line, side.size, leaf), values)
 
     def add_typical(self, strains: Sequence[Strain], values: Values, sample: Sample, smoothly: Collection[str]) -> None:
         """The nodes should serve most rows of a sample. This saves time, and vouches for nothing.
@@ -164,19 +172,26 @@ class Survey:
             for setting in settings or []:
                 self._add_breaks(side, switch, setting)
             if settings is None:
-                cells = self._mesh.axes[side.state]
-                self.needs[side.state].exact.append(swept_cells(switch, side.size, cells, values, sample))
-        for side, expr, names in strains:
+                cells = self._mesh.axes[side.line]
+                self.needs[side.line].exact.append(swept_cells(switch, side.size, cells, values, sample))
+        for side, names in strains:
             if names.isdisjoint(unsampled):
-                rows = _typical_rows(sample, expr.names & names)
+                rows = _typical_rows(sample, side.expr.names & names)
                 typical = {key: column[rows, None, None] for key, column in sample.items()}
-                self.needs[side.state].demands.append(LowStrain(expr, side.size, side.partner, {**values, **typical}))
+                self.needs[side.line].demands.append(LowStrain(side, {**values, **typical}))
 
     def _moving_switches(self, sample: Sample, unsampled: Collection[str]) -> Iterator[tuple[Side, Expr]]:
         for side in self._sides:
-            for switch in switches_in(side.expr, side.size):
-                if not switch.names.isdisjoint(sample) and switch.names.isdisjoint(unsampled):
-                    yield side, switch
+            for case in self._in_each_class(side) if side.expr.names & sample.keys() else ():
+                for switch in switches_in(case.expr, side.size):
+                    if not switch.names.isdisjoint(sample) and switch.names.isdisjoint(unsampled):
+                        yield side, switch
+
+
+def _fixed_leaves(factor: Expr, size: str, unknown: Collection[str]) -> list[Expr]:
+    """The Python functions and the switches within a varying factor that depend on this size alone."""
+    calls = [part for part in live_parts(factor, size) if opaque_leaf(part, unknown)]
+    return calls + [switch for switch in switches_in(factor, size) if switch.names.isdisjoint(unknown)]
 
 
 def _typical_rows(sample: Sample, names: Collection[str]) -> list[int]:

@@ -20,7 +20,7 @@ from ipmfast.language.functions import Values
 COUNTS = (8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64, 72, 80, 88, 96, 112, 128)
 SHORTEST_CUT = 32  # cells. A piece no longer than this is made whole rather than cut
 FIRST_PARTNERS = 64
-MOST_NODES = 20_000  # of a state that is reduced
+MOST_NODES = 20_000  # of a line that is reduced
 LONGEST_SEARCH = 5.0  # seconds, at a guess, without the passes over all the cells
 
 TOO_ROUGH = (
@@ -81,12 +81,13 @@ def _first_passing(options: Sequence[Piece], passes: Callable[[Piece], bool], gu
 class Search:
     """Starts from the fewest nodes, and only ever adds to them.
 
-    A kernel is tried at the other state's nodes, which change as the search goes on. So it goes round the states until
+    A kernel is tried at the other line's nodes, which change as the search goes on. So it goes round the lines until
     nothing changes. Only then are the pieces held against the cells themselves, which is the costly part.
     """
 
     def __init__(self, full: Mesh, needs: Sequence[Needs], budget: Budget) -> None:
-        self._full = full
+        self._of_states = full
+        self._full = full = full.by_line
         self._needs = needs
         self._budget = budget
         self._pieces = [(_fresh(0, len(axis)),) if axis.spacing else axis.pieces for axis in full.axes]
@@ -98,9 +99,9 @@ class Search:
 
     def settle(self) -> Mesh:
         """Nodes that meet the needs as they now stand. Raises OverBudget."""
-        for state, needs in enumerate(self._needs):
-            if not all(piece.is_whole for piece in self._pieces[state]):
-                self._pieces[state] = _tidied(_cut_at_breaks(self._pieces[state], needs))
+        for line, needs in enumerate(self._needs):
+            if not all(piece.is_whole for piece in self._pieces[line]):
+                self._pieces[line] = _tidied(_cut_at_breaks(self._pieces[line], needs))
         with np.errstate(all="ignore"):
             # The first round has more partners than there are nodes yet, or it would see mostly far tails.
             self._mesh = self._full.reduced([_with_at_least(FIRST_PARTNERS, pieces) for pieces in self._pieces])
@@ -108,75 +109,74 @@ class Search:
             self._mesh = self._full.reduced(self._pieces)
             while self._go_round(self._fitted) or self._go_round(self._cut_if_hiding):
                 pass
-        return self._mesh
+        return self._of_states.reduced(self._pieces)
 
     def _go_round(self, improve: Callable[[int, Piece], list[Piece]]) -> bool:
         """Returns whether any piece has changed."""
         changed = False
-        for state, before in enumerate(self._pieces):
-            after = _tidied([better for piece in before for better in improve(state, piece)])
+        for line, before in enumerate(self._pieces):
+            after = _tidied([better for piece in before for better in improve(line, piece)])
             if after != before:
                 changed = True
-                self._pieces[state] = after
+                self._pieces[line] = after
                 axes = list(self._mesh.axes)
-                axes[state] = self._full.axes[state].reduced(after)
+                axes[line] = self._full.axes[line].reduced(after)
                 self._mesh = self._full if tuple(axes) == self._full.axes else Mesh(axes, self._full)
         return changed
 
-    def _new_reference(self, state: int, start: int, stop: int) -> Axis:
-        return self._full.axes[state].nodes_of(Piece(start, stop, 0).with_nodes(REFERENCE_NODES))
+    def _new_reference(self, line: int, start: int, stop: int) -> Axis:
+        return self._full.axes[line].nodes_of(Piece(start, stop, 0).with_nodes(REFERENCE_NODES))
 
-    def _new_trial(self, state: int, piece: Piece) -> Trial:
+    def _new_trial(self, line: int, piece: Piece) -> Trial:
         self._budget.spend(5 * SETTING_UP)
-        return Trial(self._full.axes[state], piece, self._reference(state, piece.start, piece.stop))
+        return Trial(self._full.axes[line], piece, self._reference(line, piece.start, piece.stop))
 
-    def _meets(self, demand: Demand, state: int, piece: Piece) -> bool:
-        partners = None if demand.partner is None else self._mesh.axes[demand.partner]
-        key = (id(demand), piece, partners)
-        if key not in self._met and demand.is_met(self._trial(state, piece), self._mesh, self._budget):
+    def _meets(self, demand: Demand, line: int, piece: Piece) -> bool:
+        key = (id(demand), piece, *(self._mesh.axes[partner] for partner in demand.partners))
+        if key not in self._met and demand.is_met(self._trial(line, piece), self._mesh, self._budget):
             self._met.add(key)
         return key in self._met
 
-    def _fitted(self, state: int, piece: Piece) -> list[Piece]:
+    def _fitted(self, line: int, piece: Piece) -> list[Piece]:
         """The piece with enough nodes for every demand, or the parts into which it has to be cut for that."""
         fitted = []
         waiting = [piece]
         while waiting:
             piece = waiting.pop()
-            for demand in self._needs[state].demands:
-                enough = self._with_enough_nodes(demand, state, piece)
+            for demand in self._needs[line].demands:
+                enough = self._with_enough_nodes(demand, line, piece)
                 if enough is None:
-                    waiting += reversed(self._halves(demand, state, piece))
+                    waiting += reversed(self._halves(demand, line, piece))
                     break
                 piece = enough
             else:
                 fitted.append(piece)
         return fitted
 
-    def _with_enough_nodes(self, demand: Demand, state: int, piece: Piece) -> Piece | None:
+    def _with_enough_nodes(self, demand: Demand, line: int, piece: Piece) -> Piece | None:
         if piece.is_whole:
             return piece
         larger = [piece.with_nodes(count) for count in COUNTS if count > piece.nodes]
         options = [piece, *(each for each in larger if not each.is_whole)]
         likely = self._nodes_per_cell.get(id(demand), 0) * piece.cells if piece.nodes == COUNTS[0] else 0
         guess = min(bisect.bisect_left(options, round(likely), key=lambda each: each.nodes), len(options) - 1)
-        first = _first_passing(options, lambda each: self._meets(demand, state, each), guess)
+        first = _first_passing(options, lambda each: self._meets(demand, line, each), guess)
         if first is None:
             return piece.with_nodes(piece.cells) if piece.cells <= SHORTEST_CUT else None
         self._nodes_per_cell[id(demand)] = first.nodes / first.cells
         return first
 
-    def _halves(self, demand: Demand, state: int, piece: Piece) -> list[Piece]:
-        cut = demand.better_cut(self._full.axes[state], piece, self._budget) or (piece.start + piece.stop) // 2
+    def _halves(self, demand: Demand, line: int, piece: Piece) -> list[Piece]:
+        cut = demand.better_cut(self._full.axes[line], piece, self._budget) or (piece.start + piece.stop) // 2
         return [_fresh(piece.start, cut), _fresh(cut, piece.stop)]
 
-    def _cut_if_hiding(self, state: int, piece: Piece) -> list[Piece]:
+    def _cut_if_hiding(self, line: int, piece: Piece) -> list[Piece]:
         if piece.is_whole:
             return [piece]
-        for demand in self._needs[state].demands:
+        for demand in self._needs[line].demands:
             key = (id(demand), piece.start, piece.stop)
-            if key not in self._met and not demand.hides_nothing(self._trial(state, piece), self._mesh, self._budget):
-                return self._halves(demand, state, piece)
+            if key not in self._met and not demand.hides_nothing(self._trial(line, piece), self._mesh, self._budget):
+                return self._halves(demand, line, piece)
             self._met.add(key)
         return [piece]
 
