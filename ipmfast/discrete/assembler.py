@@ -28,10 +28,10 @@ from ipmfast.kernels.instructions import (
     Kernel,
     Normal,
     Program,
+    Scatter,
     Select,
     Skip,
 )
-from ipmfast.kernels.instructions import Scatter
 from ipmfast.language.curves import coefficients
 from ipmfast.language.functions import NUMPY, Values, evaluate, evaluate_along
 from ipmfast.language.graph import ONE, Expr, parts

@@ -97,7 +97,9 @@ class Axis:
         keys = list(self.lines)
         whole = [each for each in keys if each != key and not self.lines[each].reduction]
         reduced = [each for each in keys if each != key and each not in whole]
-        places = np.arange(len(self)).reshape(self.shape).transpose([keys.index(each) for each in (*whole, *reduced, key)])
+        places = (
+            np.arange(len(self)).reshape(self.shape).transpose([keys.index(each) for each in (*whole, *reduced, key)])
+        )
         return places.reshape(math.prod(places.shape[: len(whole)]), -1, len(self.lines[key]))
 
     @property

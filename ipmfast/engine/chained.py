@@ -18,7 +18,6 @@ from ipmfast.engine.rebuilt import MOST_REBUILT, add_kernel
 from ipmfast.engine.stored import MOST_STORED, StoredMatrices
 from ipmfast.errors import InputError
 from ipmfast.kernels import instructions as ops
-from ipmfast.kernels.instructions import Scatter
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import ONE
 from ipmfast.support.memory import require_memory

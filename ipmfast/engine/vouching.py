@@ -20,7 +20,7 @@ import numpy as np
 from ipmfast.discrete.assembler import Assembler, Slot
 from ipmfast.discrete.mesh import Axis, Mesh, padded
 from ipmfast.discrete.reduction.needs import Strain
-from ipmfast.discrete.reduction.strain import DECAY, Spacing
+from ipmfast.discrete.reduction.strain import DECAY
 from ipmfast.discrete.terms import SIZES, Equations
 from ipmfast.engine.assured import RangeTest, add_range_tests
 from ipmfast.kernels import instructions as ops
@@ -120,7 +120,9 @@ class Voucher:
     def _test_on(self, line: Axis, rows: int) -> Smooth:
         """Of so many rows along a line, one after another: all of the instruction but what it is applied to."""
         reduced = [(piece, place) for piece, place in line.places() if not piece.is_whole]
-        extents = [(row * len(line) + place.start, padded(piece.nodes)) for row in range(rows) for piece, place in reduced]
+        extents = [
+            (row * len(line) + place.start, padded(piece.nodes)) for row in range(rows) for piece, place in reduced
+        ]
         terms = [np.pad(line.part(place).highest_terms(), ((0, 0), (0, -piece.nodes % 8))) for piece, place in reduced]
         return Smooth(
             op=ops.SMOOTH,

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 from functools import cached_property
+from typing import NamedTuple
 
 from ipmfast.discrete.chains import Spread, chain_of, is_chained
-from ipmfast.engine.chained import tiles_of_spread
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.operators import Operator
 from ipmfast.discrete.reduction.costs import STORED_ENTRY, seconds_per_entry
 from ipmfast.discrete.reduction.needs import Strain
 from ipmfast.discrete.terms import SIZES, Term
 from ipmfast.discrete.tiling import TILE_BYTES, tile_estimate
+from ipmfast.engine.chained import tiles_of_spread
 from ipmfast.engine.interface import Scenario
 from ipmfast.engine.rebuilt import MOST_REBUILT
 from ipmfast.engine.route import StepRoute

@@ -15,10 +15,8 @@ from ipmfast.analysis.sweeps.quantities import Columns
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Axis, Mesh
 from ipmfast.discrete.reduction.costs import Budget, OverBudget
-from ipmfast.discrete.reduction.needs import Strain, Survey, strains_of
+from ipmfast.discrete.reduction.needs import Survey, strains_of
 from ipmfast.discrete.reduction.search import LONGEST_SEARCH, Search
-from ipmfast.discrete.reduction.strain import Spacing
-from ipmfast.discrete.terms import SIZES
 from ipmfast.engine.vouching import SUMMABLE, varying_at_source
 from ipmfast.language.functions import evaluate
 from ipmfast.language.graph import ONE, Expr
@@ -59,26 +57,17 @@ class RowTests:
         self._mesh = mesh = blueprint.mesh
         equations = blueprint.equations
         strains = strains_of(equations, mesh.full) if mesh is not mesh.full else []
-        self._strains = [self._on_nodes(strain) for strain in strains if mesh.axes[strain.side.state].reduction]
+        self._strains = [placed for strain in strains if (placed := strain.on_nodes(mesh, mesh))]
         rates = [*((state, ONE) for state in range(len(mesh.axes))), *varying_at_source(equations)]
         self._rates: list[tuple[int, Expr]] = [(state, rate) for state, rate in rates if mesh.axes[state].reduction]
         self._highest_terms = {state: _highest_terms(mesh.axes[state]) for state, _ in self._rates}
-
-    def _on_nodes(self, strain: Strain) -> Strain:
-        state = strain.side.state
-        expr = Spacing(strain.side.size).on_axis(strain.expr, self._mesh.full.axes[state], self._mesh.axes[state])
-        return strain._replace(expr=expr)
 
     def passed(self, rows: Rows, counts: np.ndarray) -> np.ndarray:
         """For each row: whether no strain passes 1, and its population times each varying rate is smooth."""
         passed = np.ones(rows.count, dtype=bool)
         values = {**rows.blueprint.values, **{name: column[:, None, None] for name, column in rows.swept.items()}}
-        for side, strain, _ in self._strains:
-            (other_size,) = SIZES - {side.size}
-            sizes = {
-                side.size: self._mesh.axes[side.state].nodes,
-                other_size: self._mesh.axes[side.partner or 0].nodes[:, None],
-            }
+        for strain, axes in self._strains:
+            sizes = {"x": axes["x"].nodes[:, None], "x_next": axes["x_next"].nodes}
             is_low = np.array(evaluate(strain, {**values, **sizes}) <= 1, ndmin=3)
             passed &= is_low.all(axis=(1, 2))
         for state, rate in self._rates:

@@ -7,14 +7,12 @@ import math
 import numpy as np
 
 from ipmfast.discrete.entries import PIECE
-from ipmfast.discrete.mesh import Axis, Mesh, Piece, grid_of
-from ipmfast.discrete.reduction.costs import Budget
+from ipmfast.discrete.mesh import Axis, Mesh, grid_of
 from ipmfast.discrete.reduction.demands import SHARPEST_BELL, KnownFunction, Trial, partner_points, slack_of, thinned
-from ipmfast.discrete.reduction.sides import OPPOSITE, Partner, Side
+from ipmfast.discrete.reduction.sides import OPPOSITE, Side
 from ipmfast.language.functions import Values
-from ipmfast.language.graph import ZERO, Expr
+from ipmfast.language.graph import ZERO
 from ipmfast.language.points import coordinate_read_by, keys_in
-
 
 
 class JointFunction(KnownFunction):

@@ -11,9 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.discrete.mesh import Axis, Mesh
-from ipmfast.discrete.reduction.sides import Side, copied_lines, sides_of
-from ipmfast.discrete.reduction.joint import JointFunction
-from ipmfast.language.points import SIZE, keys_in
 from ipmfast.discrete.reduction.breaks import (
     Sample,
     breaks_of,
@@ -24,10 +21,13 @@ from ipmfast.discrete.reduction.breaks import (
     switches_in,
 )
 from ipmfast.discrete.reduction.demands import Demand, KnownFunction, LowStrain
+from ipmfast.discrete.reduction.joint import JointFunction
+from ipmfast.discrete.reduction.sides import Side, copied_lines, sides_of
 from ipmfast.discrete.reduction.strain import Spacing, Strains, opaque_leaf
 from ipmfast.discrete.terms import SIZES, Equations
 from ipmfast.language.functions import Values
 from ipmfast.language.graph import ONE, Expr, factors, node, product
+from ipmfast.language.points import SIZE, keys_in
 
 TYPICAL = (0.02, 0.5, 0.98)  # the quantiles of each varying name at which the nodes are made to serve
 MOST_CLASSES = 2000  # combinations of classes, for each of which a function is tried. With more, its line stays whole

@@ -1,9 +1,9 @@
 """The functions that a step sums along each line of the mesh, each written as a function of that line's own value.
 
-A sum over a grid is a sum along each of its lines in turn. So its lines can be reduced one by one, if each serves at all
-the values of the others. To that end a flow with traits is renamed for each line: the line's own coordinate takes the
-name of its side, x or x_next, and all its other coordinates become those of a point on the opposite side. What tries and
-strains the nodes of a size then does the same for a trait.
+A sum over a grid is a sum along each of its lines in turn. So its lines can be reduced one by one, if each serves at
+all the values of the others. To that end a flow with traits is renamed for each line: the line's own coordinate takes
+the name of its side, x or x_next, and all its other coordinates become those of a point on the opposite side. What
+tries and strains the nodes of a size then does the same for a trait.
 """
 
 from __future__ import annotations
@@ -101,7 +101,9 @@ def sides_of(equations: Equations, mesh: Mesh) -> list[Side]:
                 sides += _along_each_line(weight, {"x": state}, places)
             else:
                 sides.append(Side(places[state, SIZE], "x", weight))
-    reducible = {place for place, line in enumerate(mesh.lines.values()) if line.spacing} - copied_lines(equations, mesh)
+    reducible = {place for place, line in enumerate(mesh.lines.values()) if line.spacing} - copied_lines(
+        equations, mesh
+    )
     return [side for side in dict.fromkeys(sides) if side.line in reducible and side.size in side.expr.names]
 
 
