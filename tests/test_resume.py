@@ -22,6 +22,7 @@ from ipmfast.support.safe_writing import PendingFile
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 LONG = ("run", "thistle", "--force", "u=uniform(0.5, 1.5)", "--steps", "1e10", "--every", "1e6", "-o", "run.h5")
+MODELS = Path(__file__).parent / "models"
 CASES = {
     "krylov": (
         ipmfast.veratrum().discretize(300),
@@ -36,6 +37,9 @@ CASES = {
     ),
     "gauss": (ipmfast.load("soay").discretize(400), {"growth_sd": "0.15 / (1 + t % 50 / 9) * uniform(0.9, 1)"}, "auto"),
     "all parts": (ipmfast.load(Path(__file__).parent / "formats/model-1.toml").discretize(), {}, "auto"),
+    "by age": (ipmfast.load("soay-age").discretize(80), {"survival_intercept": "normal(-17, 0.3)"}, "auto"),
+    "two traits": (ipmfast.load(MODELS / "meadow.toml").discretize(), {"seeds_per_plant": "uniform(1, 3)"}, "auto"),
+    "fixed traits": (ipmfast.load(MODELS / "last_size.toml").discretize(20), {}, "auto"),
 }
 
 

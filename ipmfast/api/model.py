@@ -25,7 +25,7 @@ class Model:
 
     The arguments are the parts of a model file. Wherever a file has an expression, such as
     ``"logistic(a + b * x)"``, a number or a Python function of NumPy arrays will also do. A function's arguments are
-    matched by name to the size ``x``, the next size ``x_next``, parameters, rates and observables, even if
+    matched by name to the size ``x``, the next size ``x_next``, traits, parameters, rates and observables, even if
     they have defaults. Its value at each size must not depend on the other sizes in the array.
 
     Parameters
@@ -33,11 +33,15 @@ class Model:
     states : dict
         For each state, by name: ``domain`` and ``mesh`` for a density over size, or ``classes`` for stages (their
         number, or their names), or neither for a single number such as a seed bank. ``initial`` is its starting
-        density.
+        density. ``traits`` gives up to two more things in which individuals differ, each with ``classes`` or a
+        ``domain``, as in ``{"age": {"classes": 22}}``; the state's expressions may use their names.
     transitions : list of dict, optional
         The flows between states, which add up. Each has ``from``, ``to``, a ``kind`` ("survival", "reproduction",
         or "both" if they cannot be told apart), a ``rate`` for each individual, and the distribution of the new
         ``size`` or else a whole ``kernel``. ``eviction`` says what happens to those that land outside the domain.
+        ``keeps_size`` may stand in place of a ``size``. ``becomes`` gives each trait's next value: a class, as in
+        ``{"age": "min(age + 1, 21)"}``, a distribution, or "x" for the present size. Survivors keep a trait that it
+        does not name.
     parameters : dict, optional
         Numbers, or lists of them with up to three indices, by name.
     rates : dict, optional
@@ -80,7 +84,7 @@ class Model:
     ...     ],
     ... )
     >>> model
-    <Model 'herb': plants on [-2, 8]; 1 parameters>
+    <Model 'herb': plants on [-2, 8]; 1 parameter>
     >>> round(model.discretize().analyze().growth_rate, 3)
     1.1
     """
@@ -198,6 +202,7 @@ class Model:
         ----------
         mesh : int or dict, optional
             The number of cells for every continuous state, or for some by name. By default each has the model's own.
+            A trait with a domain is set by name too: ``{"plants": 200, "q": 50}``, or "plants_q" for one state's alone.
         rule : {"midpoint", "galerkin", "gauss"}, default "midpoint"
             How the kernel becomes a matrix. "midpoint" takes its value at the cells' centres. "galerkin" averages it
             over the cells, and so keeps the mass of growth that is narrower than a cell. "gauss" takes it at
@@ -217,6 +222,8 @@ class Model:
         >>> import ipmfast
         >>> ipmfast.load("soay").discretize(mesh=250)
         <System 'Soay sheep': midpoint; cells: sheep 250>
+        >>> ipmfast.load("soay-age").discretize(mesh=250)
+        <System 'Soay sheep by age': midpoint; cells: sheep 22 x 250>
         """
         # Imported here, so that reading a model does not wait for the compiled engine.
         from ipmfast.api.system import System
@@ -226,7 +233,8 @@ class Model:
 
     def __repr__(self) -> str:
         states = ", ".join(_describe_state(state) for state in self._definition.states)
-        return f"<Model {self.name!r}: {states}; {len(self._definition.parameters)} parameters>"
+        count = len(self._definition.parameters)
+        return f"<Model {self.name!r}: {states}; {count} {'parameter' if count == 1 else 'parameters'}>"
 
 
 def definition_of(model: Model) -> Definition:
@@ -242,10 +250,13 @@ def _model_of(definition: Definition) -> Model:
 
 
 def _describe_state(state: State) -> str:
-    if state.kind != "continuous":
-        return state.name
-    lower, upper = state.domain
-    return f"{state.name} on [{lower:g}, {upper:g}]"
+    words = [state.name]
+    if state.kind == "continuous":
+        lower, upper = state.domain
+        words.append(f"on [{lower:g}, {upper:g}]")
+    if state.traits:
+        words.append(f"by {' and '.join(trait.name for trait in state.traits)}")
+    return " ".join(words)
 
 
 def load(model: str | os.PathLike[str], /, **parameters: ArrayLike) -> Model:

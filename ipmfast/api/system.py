@@ -23,9 +23,11 @@ from ipmfast.api.invading import checked_ess, checked_invasion
 from ipmfast.api.stochastic import recording_interval, stochastic_sensitivity
 from ipmfast.api.sweeping import sweep
 from ipmfast.definition.parameter_table import Ignore
+from ipmfast.definition.states import trait_names
 from ipmfast.discrete.discretisation import Discretisation, weight_vector
 from ipmfast.discrete.operators import Operator, arrival_vector
 from ipmfast.errors import InputError, located, quoted
+from ipmfast.language.points import SIZE, read_coordinate
 from ipmfast.results.analysis import Analysis
 from ipmfast.results.bifurcation import Bifurcation
 from ipmfast.results.ltre import LTRE
@@ -45,7 +47,8 @@ class System:
     density-dependent recruitment. A model with no such recruitment has all of its births in `A`.
 
     The arrays run over all the states end to end, as `slices` says. They act on counts: the density in each cell
-    times the cell's weight.
+    times the cell's weight. A state with traits has a cell for each size at each value of its traits, with the size
+    changing fastest; `sizes` and `traits` tell which is which.
 
     Examples
     --------
@@ -64,7 +67,20 @@ class System:
     @property
     def sizes(self) -> np.ndarray:
         """The size that each cell stands for; for a state with classes, their numbers from 0."""
-        return np.concatenate([axis.nodes for axis in self._discrete.mesh.axes])
+        return self._coordinates(SIZE)
+
+    @property
+    def traits(self) -> dict[str, np.ndarray]:
+        """Each trait's value in each cell, by name: the number of a class, from 0, and NaN in a state that lacks it.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> system = ipmfast.load("soay-age").discretize(mesh=50)
+        >>> system.traits["age"][48:52]
+        array([0., 0., 1., 1.])
+        """
+        return {key: self._coordinates(key) for key in trait_names(self._discrete.definition.states)}
 
     @property
     def weights(self) -> np.ndarray:
@@ -186,7 +202,8 @@ class System:
             The same seed gives the same draws. By default one is drawn, and recorded in the run.
         start : str, path, array_like, callable or dict, optional
             The population at time 0: "equilibrium", a CSV or run file, or densities as an array, an expression or a
-            function of size. For several states, give them by name. By default it is the model's own.
+            function of size and any traits. For several states, give them by name. By default it is the model's own.
+            An array has an axis for each trait and then the size, or is flat; one of xarray is read by its names.
         every : int, default 1
             The steps between records of the totals and the other series.
         state_every : int, optional
@@ -585,9 +602,19 @@ class System:
 
     def __repr__(self) -> str:
         discrete = self._discrete
-        states_and_counts = zip(discrete.definition.states, discrete.mesh.counts, strict=True)
-        cells = ", ".join(f"{state.name} {count:,}" for state, count in states_and_counts)
+        shapes = {
+            state.name: " x ".join(f"{len(axis.lines[key]):,}" for key in state.stored_dimensions or [SIZE])
+            for state, axis in zip(discrete.definition.states, discrete.mesh.axes, strict=True)
+        }
+        cells = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         return f"<System {discrete.definition.name!r}: {discrete.rule.kind}; cells: {cells}>"
+
+    def _coordinates(self, key: str) -> np.ndarray:
+        """The size or a trait, in each cell."""
+        axes = self._discrete.mesh.axes
+        return np.concatenate(
+            [read_coordinate(axis.nodes, key) if key in axis.lines else np.full(len(axis), np.nan) for axis in axes]
+        )
 
     def _with_finite_births(self) -> Matrices:
         matrices = self._when_rare()

@@ -78,7 +78,7 @@ def _add_model(
 ) -> None:
     command.add_argument("model", metavar=metavar, help=help)
     _add_repeatable(command, "--set", "NAME=VALUE", "change a parameter")
-    _add_repeatable(command, "--mesh", "N", "cells for each continuous state, or STATE=N")
+    _add_repeatable(command, "--mesh", "N", "cells for each continuous state; or STATE=N, or TRAIT=N")
     command.add_argument("--rule", choices=("midpoint", "galerkin", "gauss"), help="default: midpoint")
 
 
@@ -195,7 +195,7 @@ def _define_plot(plot: ArgumentParser) -> None:
     plot.add_argument(
         "--kind", choices=_RUN_PLOTS + _MODEL_PLOTS, help="the first four are for a run, the others for a model"
     )
-    plot.add_argument("--name", help="the series, state, rate or threshold to draw")
+    plot.add_argument("--name", help="the series, state, trait, rate or threshold to draw")
     plot.add_argument("--range", metavar="NAME=LOW,HIGH", help="the parameter of a bifurcation diagram")
     plot.add_argument("--log", action="store_true", help="use a logarithmic vertical axis")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import ipmfast
+from ipmfast.api.model import definition_of
 from ipmfast.cli.values import Constant, read_mesh, read_pairs, read_parameters
 from ipmfast.definition.library import holds_a_matrix
 from ipmfast.errors import InputError, quoted
@@ -18,8 +19,9 @@ def load_system(
 ) -> ipmfast.System:
     """The model that the options name, or another, with their parameters and any further changes, on their mesh."""
     parameters = {**read_parameters(options.set), **(changes or {})}
-    mesh: Any = read_mesh(options.mesh)  # `discretize` is declared for numbers, and reads counts such as "1e6" too
     loaded = ipmfast.load(model) if model else _load_model(options)
+    sized_states = [state.name for state in definition_of(loaded).states if state.kind == "continuous"]
+    mesh: Any = read_mesh(options.mesh, sized_states)  # `discretize` is declared for numbers, and reads "1e6" too
     return loaded.with_parameters(**parameters).discretize(mesh, options.rule or "midpoint")
 
 

@@ -28,7 +28,7 @@ def draw(options: Namespace) -> Path:
         if options.range:
             _draw_bifurcation(options, ax)
         else:
-            _draw_run_or_model(options, ax)
+            ax = _draw_run_or_model(options, ax)
         if options.log:
             for panel in figure.axes if options.kind == "rates" else [ax]:
                 panel.set_yscale("log")
@@ -71,10 +71,10 @@ def _draw_bifurcation(options: Namespace, ax: Axes) -> None:
     system.bifurcation(parameter, np.linspace(low, high, _BIFURCATION_VALUES)).plot(ax=ax)
 
 
-def _draw_run_or_model(options: Namespace, ax: Axes) -> None:
+def _draw_run_or_model(options: Namespace, ax: Axes) -> Axes:
+    """Returns the first panel, if panels have taken the place of the axes."""
     is_run = _is_run_file(options.model)
     subject = ipmfast.open(options.model) if is_run else load_system(options).analyze()
     if options.kind:
-        subject.plot(options.kind, name=options.name, ax=ax)
-    else:
-        subject.plot(name=options.name, ax=ax)  # a run and a model each have their own default kind
+        return subject.plot(options.kind, name=options.name, ax=ax)
+    return subject.plot(name=options.name, ax=ax)  # a run and a model each have their own default kind

@@ -49,13 +49,16 @@ def read_ranges(items: Sequence[str]) -> dict[str, Constant]:
     return ranges
 
 
-def read_mesh(items: Sequence[str]) -> dict[str, str] | str | None:
-    """The cells for each state, or the last count given for all states, or None for the model's own mesh."""
-    if not items:
-        return None
-    if any("=" in item for item in items):
-        return read_pairs("--mesh", items, "STATE=N")
-    return items[-1]
+def read_mesh(items: Sequence[str], sized_states: Sequence[str]) -> dict[str, str] | str | None:
+    """The cells for states and traits by name, or for all sizes; None for the model's own mesh.
+
+    The last count without a name is for those of the `sized_states` that are not named.
+    """
+    named = read_pairs("--mesh", [item for item in items if "=" in item], "STATE=N or TRAIT=N")
+    general = next((item for item in reversed(items) if "=" not in item), None)
+    if not named:
+        return general
+    return named if general is None else dict.fromkeys(sized_states, general) | named
 
 
 def read_start(items: Sequence[str]) -> dict[str, str] | str | Constant | None:

@@ -17,6 +17,7 @@ DECIMAL_MARKS = (".", ",")
 _MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", ".", "?"}
 _DASHES = "-\u2013\u2014"
 _FOOTNOTE_MARKS = "*#\u2020\u2021"  # after a number, as for an estimate
+_STARTS_OF_FORMULAS = ("=", "+", "-", "@")
 _LONGEST_CELL = 40  # characters that are kept, as one long cell would widen its whole column
 _MINUS_SIGN = "\u2212"
 
@@ -47,6 +48,11 @@ def cleaned(cell: str) -> str:
     if _SPACED_NUMBER.fullmatch(cell):
         return re.sub(_SPACER, "", cell)
     return cell
+
+
+def as_cell(text: str) -> str:
+    """A user's text as it is written to a CSV. An apostrophe keeps a spreadsheet from taking it for a formula."""
+    return f"'{text}" if text.lstrip().startswith(_STARTS_OF_FORMULAS) else text
 
 
 def is_missing(cell: str) -> bool:

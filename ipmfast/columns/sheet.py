@@ -80,6 +80,18 @@ class Sheet:
                 return cells
         return []
 
+    def labels(self, name: str) -> list[str]:
+        """The cells of a column as text, up to the last that is not empty."""
+        column = self._header.index(name_key(name))
+        cells = [row.cell(column).strip() for row in self._table.rows() if not row.is_blank()]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
+
+    def counters(self, name: str) -> NDArray[np.float64] | None:
+        """The values of a column that a program has numbered, where 999 is no code. None if it holds anything else."""
+        return plain_numbers(self._read(name).columns[0], marks="")
+
     def numbers(self, name: str) -> NDArray[np.float64]:
         """The values of a column, which may end before the others do: in empty cells, or in NA as R pads it."""
         cells = self._read(name)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from matplotlib.axes import Axes
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 
 from ipmfast.errors import InputError
@@ -20,6 +22,8 @@ DASHES = ("-", "--", "-.", ":")
 
 LONGEST_TITLE = 90  # characters
 DOTS_PER_INCH = 130
+PANELS_IN_A_ROW = 3
+MOST_NAMED_CLASSES = 30
 
 
 def labelled(ax: Axes | None, x: str, y: str, title: str = "") -> Axes:
@@ -37,6 +41,29 @@ def labelled(ax: Axes | None, x: str, y: str, title: str = "") -> Axes:
     ax.set_title(printable_title, parse_math=False, fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def name_classes(side: XAxis | YAxis, names: Sequence[str]) -> None:
+    """Mark the classes 0, 1, ... with their names, if they have any and are few enough."""
+    if 0 < len(names) <= MOST_NAMED_CLASSES:
+        slant = {"rotation": 30, "horizontalalignment": "right"} if isinstance(side, XAxis) else {}
+        side.set_ticks(range(len(names)), names, minor=False, parse_math=False, **slant)
+
+
+def subdivided(ax: Axes, count: int, advice: str, in_a_row: int = PANELS_IN_A_ROW) -> list[Axes]:
+    """Panels that take the place of the axes, whose title goes above them. `advice` says how to ask for just one."""
+    if count == 1:
+        return [ax]
+    place = ax.get_subplotspec()
+    if place is None:
+        raise InputError(f"these axes cannot be divided into panels; {advice}")
+    figure = ax.figure
+    columns = 2 if count == 4 else min(count, in_a_row)
+    grid = place.subgridspec(math.ceil(count / columns), columns)
+    if len(figure.axes) == 1:
+        figure.suptitle(ax.get_title(), parse_math=False, fontsize="medium")
+    ax.remove()
+    return [figure.add_subplot(grid[index]) for index in range(count)]
 
 
 @contextmanager

@@ -1,38 +1,49 @@
-"""A model's vital rates against size, one panel for each."""
+"""A model's vital rates against size, one panel for each, with a curve for each of several values of any traits."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+import itertools
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 
 from ipmfast.analysis.algebra.matrices import Matrices
-from ipmfast.definition.structure import Transition
+from ipmfast.definition.structure import Dimension, Landing, State, Transition
 from ipmfast.discrete.entries import block
-from ipmfast.discrete.mesh import axis_for, spread
+from ipmfast.discrete.mesh import Axis, axis_for, grid_of, spread
 from ipmfast.errors import InputError, unknown
 from ipmfast.language.distributions import has_distribution
 from ipmfast.language.functions import evaluate_along
 from ipmfast.language.graph import X_NEXT, Expr
-from ipmfast.plots.canvas import INK, PALE, labelled
+from ipmfast.language.points import SIZE, keys_in
+from ipmfast.plots.canvas import DASHES, INK, MID, PALE, labelled, name_classes, subdivided
 
 MOST_PANELS = 12  # more could not be read
-PANELS_IN_A_ROW = 3
 SOURCE_POINTS = 300
 TARGET_POINTS = 4000  # enough to find the quantiles of growth that is a thousandth of the domain
 QUANTILES = (0.05, 0.5, 0.95)
+VALUES_OF_ONE_TRAIT = 5  # that get a curve each
+VALUES_WITH_BANDS = 3  # more bands would run together
+VALUES_OF_TWO_TRAITS = 2  # of each, in all their combinations
 
 
 class _Panel(NamedTuple):
-    """A rate; or the sizes that a transition leads to, if it has no `rate`."""
+    """A rate; or where a transition leads along one dimension, if it has no `rate`."""
 
     name: str
-    state: int  # whose sizes it is drawn over
+    state: int  # whose sizes or traits it is drawn over
     rate: Expr | None = None
-    transition: Transition | None = None
+    landing: Landing | None = None
+
+
+class _Curve(NamedTuple):
+    """The points of one curve: all along one dimension of a state, at one value of each of the others."""
+
+    points: Axis
+    label: str
 
 
 def plot_rates(matrices: Matrices, name: str | None, ax: Axes | None) -> Axes:
@@ -51,7 +62,7 @@ def plot_rates(matrices: Matrices, name: str | None, ax: Axes | None) -> Axes:
         raise InputError(f"{len(panels):,} rates are too many for one figure; name a rate or a state to draw.")
 
     ax = labelled(ax, "", "", definition.name)
-    all_axes = [ax] if len(panels) == 1 else _subdivided(ax, len(panels))
+    all_axes = subdivided(ax, len(panels), "name one rate to draw.")
     for panel, own in zip(panels, all_axes, strict=True):
         _draw(matrices, panel, own)
     return all_axes[0]
@@ -77,59 +88,128 @@ def _panels(matrices: Matrices) -> Iterator[_Panel]:
                 drawn.add((state, expr))
                 yield _Panel(named.get(expr, label), state, rate=expr)
     for transition in definition.transitions:
-        if definition.states[transition.target].kind != "continuous" or transition.is_default_immigration:
+        if not transition.is_default_immigration:
+            yield from _panels_of_landings(transition, definition.states[transition.target])
+
+
+def _panels_of_landings(transition: Transition, target: State) -> Iterator[_Panel]:
+    """One for each dimension with a domain along which individuals are shared out."""
+    landings = transition.landings
+    if transition.source is None:  # its one density is over all the target's dimensions
+        landings = [Landing(transition, key, transition.density) for key in reversed(target.dimensions)]
+    who = {"reproduction": "offspring", "survival": "survivors"}.get(transition.kind, transition.kind)
+    for landing in landings:
+        if target.dimensions[landing.key].kind != "continuous":
             continue
-        if transition.source is not None and "x" in transition.density.names:
-            label = "size of offspring" if transition.kind == "reproduction" else "next size"
-            yield _Panel(label, transition.source, transition=transition)
+        noun = "size" if landing.key == SIZE else landing.key
+        if transition.source is not None and "x" in landing.density.names:
+            name = f"{noun} of {who}" if transition.kind == "reproduction" else f"next {noun}"
+            yield _Panel(name, transition.source, landing=landing)
         else:
-            label = "size of offspring" if transition.kind == "reproduction" else f"size of {transition.kind}"
-            yield _Panel(
-                "size of survivors" if transition.kind == "survival" else label,
-                transition.target,
-                transition=transition,
-            )
-
-
-def _subdivided(ax: Axes, count: int) -> list[Axes]:
-    place = ax.get_subplotspec()
-    if place is None:
-        raise InputError("these axes cannot be divided into panels; name one rate to draw.")
-    figure = ax.figure
-    columns = 2 if count == 4 else min(count, PANELS_IN_A_ROW)
-    grid = place.subgridspec(math.ceil(count / columns), columns)
-    if len(figure.axes) == 1:
-        figure.suptitle(ax.get_title(), parse_math=False, fontsize="medium")
-    ax.remove()
-    return [figure.add_subplot(grid[index]) for index in range(count)]
+            yield _Panel(f"{noun} of {who}", transition.target, landing=landing)
 
 
 def _draw(matrices: Matrices, panel: _Panel, ax: Axes) -> None:
-    discrete = matrices.discrete
-    state = discrete.definition.states[panel.state]
-    sizes = spread(discrete.mesh.axes[panel.state], SOURCE_POINTS)
-    across = f"size of {state.name}" if state.kind == "continuous" else f"stage of {state.name}"
-    labelled(ax, across, panel.name, ax.get_title())
-    transition = panel.transition
+    rule = matrices.discrete.rule
     if panel.rate is not None:
-        values = evaluate_along(discrete.rule.pointwise(panel.rate, panel.state), matrices.values, "x", sizes.nodes)
-        ax.plot(sizes.nodes, values, "-" if state.kind == "continuous" else "o-", color=INK)
+        _draw_rate(matrices, panel, rule.pointwise(panel.rate, panel.state), ax)
         return
+    landing = panel.landing
+    assert landing is not None
+    density = rule.pointwise(landing.density, landing.transition.source, X_NEXT)
+    if "x" in density.names:
+        _draw_quantiles(matrices, panel, landing._replace(density=density), ax)
+    else:
+        _draw_density(matrices, panel, landing._replace(density=density), ax)
 
-    assert transition is not None
-    density = discrete.rule.pointwise(transition.density, transition.source, X_NEXT)
-    if "x" not in density.names:
-        ax.set_xlabel(panel.name, parse_math=False)
-        ax.set_ylabel("density")
-        ax.plot(sizes.nodes, evaluate_along(density, matrices.values, "x_next", sizes.nodes), color=INK)
-        return
-    targets = axis_for(discrete.definition.states[transition.target], TARGET_POINTS, "midpoint")
-    below = np.cumsum(block(density, sizes, targets, matrices.values), axis=1)
-    lands = below[:, -1] > 0
-    low, median, high = (
-        np.where(lands, targets.nodes[(below >= share * below[:, -1:]).argmax(axis=1)], np.nan) for share in QUANTILES
-    )
-    ax.fill_between(sizes.nodes, low, high, color=PALE)
-    ax.plot(sizes.nodes, median, color=INK)
-    if transition.source == transition.target:
-        ax.plot(sizes.nodes, sizes.nodes, ":", color="black", linewidth=1)
+
+def _draw_rate(matrices: Matrices, panel: _Panel, rate: Expr, ax: Axes) -> None:
+    state = matrices.discrete.definition.states[panel.state]
+    axis = matrices.discrete.mesh.axes[panel.state]
+    across, curves = _curves(state, axis, keys_in(rate, "x"), VALUES_OF_ONE_TRAIT)
+    heights = [evaluate_along(rate, matrices.values, "x", curve.points.nodes) for curve in curves]
+    _draw_curves(state, across, panel.name, list(zip(curves, heights, strict=True)), ax)
+
+
+def _draw_density(matrices: Matrices, panel: _Panel, landing: Landing, ax: Axes) -> None:
+    """Of a distribution that is the same from any source. That of recruits is summed over the other dimensions."""
+    lines = matrices.discrete.mesh.axes[landing.transition.target].lines
+    line = spread(lines[landing.key], SOURCE_POINTS)
+    points = line
+    if landing.transition.source is None:
+        others = {key: other for key, other in lines.items() if key != landing.key}
+        points = grid_of(others | {landing.key: line})
+    counts = evaluate_along(landing.density, matrices.values, "x_next", points.nodes) * points.weights
+    labelled(ax, panel.name, "density", ax.get_title())
+    ax.plot(line.nodes, counts.reshape(-1, len(line)).sum(axis=0) / line.weights, color=INK)
+
+
+def _draw_quantiles(matrices: Matrices, panel: _Panel, landing: Landing, ax: Axes) -> None:
+    """The median of where individuals land, in a band that holds most of them."""
+    states = matrices.discrete.definition.states
+    state = states[panel.state]
+    axis = matrices.discrete.mesh.axes[panel.state]
+    across, curves = _curves(state, axis, keys_in(landing.density, "x"), VALUES_WITH_BANDS)
+    targets = axis_for(states[landing.transition.target].dimensions[landing.key], TARGET_POINTS, "midpoint")
+    sources = curves[0].points.lines[across].nodes
+    medians = []
+    for curve in curves:
+        below = np.cumsum(block(landing.density, curve.points, targets, matrices.values), axis=1)
+        lands = below[:, -1] > 0
+        low, median, high = (
+            np.where(lands, targets.nodes[(below >= share * below[:, -1:]).argmax(axis=1)], np.nan)
+            for share in QUANTILES
+        )
+        ax.fill_between(sources, low, high, color=PALE)
+        medians.append((curve, median))
+    _draw_curves(state, across, panel.name, medians, ax)
+    if panel.state == landing.transition.target and across == landing.key:
+        ax.plot(sources, sources, ":", color="black", linewidth=1)
+
+
+def _curves(state: State, axis: Axis, keys: Collection[str], count: int) -> tuple[str, list[_Curve]]:
+    """For a function of these coordinates: the one to draw it against, if possible the size; and its curves."""
+    *others, across = [key for key in axis.lines if key in keys] or [SIZE]
+    anywhere = {key: line.part(slice(1)) for key, line in axis.lines.items()}
+    values_of_each = count if len(others) == 1 else VALUES_OF_TWO_TRAITS
+    picks = [_some_values(state.dimensions[key], values_of_each).parts(1) for key in others]
+    curves = []
+    for cells in itertools.product(*picks):
+        held = dict(zip(others, cells, strict=True))
+        label = ", ".join(_in_words(state.dimensions[key], cell.nodes[0]) for key, cell in held.items())
+        curves.append(_Curve(grid_of(anywhere | held | {across: spread(axis.lines[across], SOURCE_POINTS)}), label))
+    return across, curves
+
+
+def _some_values(trait: Dimension, count: int) -> Axis:
+    """Classes from the first to the last, or the middles of equal parts of a domain."""
+    if trait.kind == "continuous":
+        return axis_for(trait, count, "midpoint")
+    return spread(axis_for(trait, trait.cells, "midpoint"), count)
+
+
+def _in_words(trait: Dimension, value: float) -> str:
+    if trait.stage_names:
+        return f"{trait.name} = {trait.stage_names[int(value)]}"
+    return trait.describe_value(value, trait.name)
+
+
+def _draw_curves(state: State, across: str, name: str, curves: list[tuple[_Curve, np.ndarray]], ax: Axes) -> None:
+    """Each with its heights. They darken in their order."""
+    dimension = state.dimensions[across]
+    noun = across if across != SIZE else "size" if state.kind == "continuous" else "stage"
+    labelled(ax, f"{noun} of {state.name}", name, ax.get_title())
+    places = curves[0][0].points.lines[across].nodes
+    if len(places) == len(dimension.stage_names):
+        name_classes(ax.xaxis, dimension.stage_names)
+    marker = "" if dimension.kind == "continuous" else "o"
+    colours = np.linspace(to_rgb(INK), to_rgb(MID), len(curves))[::-1]
+    lines = []
+    for number, (_, heights) in enumerate(curves):
+        dashes = DASHES[number % len(DASHES)]
+        lines += ax.plot(places, heights, linestyle=dashes, marker=marker, color=colours[number])
+    if len(curves) > 1:
+        labels = [curve.label for curve, _ in curves]
+        legend = ax.legend(lines, labels, frameon=False, fontsize="x-small", labelspacing=0.2, borderpad=0)
+        for text in legend.get_texts():
+            text.set_parse_math(False)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-import tomllib
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from ipmfast.errors import InputError, warn
+from ipmfast.errors import InputError
 from ipmfast.plots.canvas import DASHES, INK, MID, PALE, labelled
+from ipmfast.plots.stored_states import plot_sizes
 from ipmfast.storage.reader import RunReader
 from ipmfast.storage.sources import BLOCK
 from ipmfast.storage.summary import Statistics, Summary
@@ -24,11 +24,6 @@ _QUANTILES = [0.1, 0.5, 0.9]
 _FEWEST_FOR_A_BAND = 5  # replicates
 _LARGEST_LOG_TOTAL = 200  # either way. Past it, the logarithm is drawn in place of the total
 
-# Size distributions
-_MOST_SNAPSHOTS = 300
-_MOST_NAMED_STAGES = 30
-_MOST_SIZES = 500
-
 # A stationary distribution
 _TAIL = 0.0005  # the share of steps left out at each end
 _MOST_EDGES = 80  # of its bars
@@ -36,7 +31,7 @@ _MOST_EDGES = 80  # of its bars
 
 def plot_run(reader: RunReader, kind: str, name: str | None, ax: Axes | None) -> Axes:
     """Draw one kind of plot of a series, a state or a threshold; on new axes if none are given."""
-    drawers = {"trajectory": _trajectory, "sizes": _sizes, "stationary": _stationary, "extinction": _extinction}
+    drawers = {"trajectory": _trajectory, "sizes": plot_sizes, "stationary": _stationary, "extinction": _extinction}
     draw = drawers[as_option("plot of a run", kind, drawers)]
     return draw(reader, name, ax)
 
@@ -119,70 +114,6 @@ def _line_label(replicates: int, merged: bool) -> str:
         return "local mean"
     label = f"median of {replicates:,} replicates"
     return f"{label}, smoothed" if merged else label
-
-
-class _Distributions(NamedTuple):
-    """A state's stored size distributions, as few and as coarse as they are drawn."""
-
-    times: np.ndarray
-    sizes: np.ndarray
-    densities: np.ndarray  # [time, size]
-
-
-def _distributions(reader: RunReader, state: str) -> _Distributions:
-    """Averaged over neighbouring cells, and over as many replicates as fit in a block."""
-    sizes = reader.read(f"{state}_size")
-    times = reader.read("snapshot")
-    picks = np.unique(np.linspace(0, len(times) - 1, _MOST_SNAPSHOTS).round().astype(int))
-    replicates = slice(max(1, BLOCK // len(sizes)))
-    edges = np.arange(0, len(sizes), math.ceil(len(sizes) / _MOST_SIZES))
-    cells_merged = np.diff(edges, append=len(sizes))
-
-    def coarsened(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, edges) / cells_merged
-
-    with np.errstate(all="ignore"):
-        densities = np.array([coarsened(reader.read(state, int(pick), replicates).mean(axis=0)) for pick in picks])
-    times = times[picks]
-    finite = np.isfinite(densities).all(axis=1)
-    if not finite.all():
-        warn(f"{state} has left the range of a float by time {times[~finite][0]:,}; only earlier times are drawn.")
-    return _Distributions(times[finite], coarsened(sizes), densities[finite])
-
-
-def _stage_names(reader: RunReader, state: str) -> list[str]:
-    """From the model that the run holds. There are none if it does not name them, or is damaged."""
-    try:
-        classes = tomllib.loads(str(reader.attributes["model"]))["states"][state]["classes"]
-    except (tomllib.TOMLDecodeError, KeyError):
-        return []
-    return classes if isinstance(classes, list) else []
-
-
-def _sizes(reader: RunReader, name: str | None, ax: Axes | None) -> Axes:
-    """A state's size distributions: as lines if they are few, and else as an image."""
-    sized_states = [state for state in reader.states if reader.has_sizes(state)]
-    if not sized_states:
-        raise InputError("the run has no state with sizes; plot its trajectory.")
-    state = as_option("state with sizes", name or sized_states[0], sized_states)
-    times, sizes, densities = _distributions(reader, state)
-    stages = _stage_names(reader, state) if len(sizes) <= _MOST_NAMED_STAGES else []
-    across, amount = ("stage", "number") if stages else ("size", f"density of {state}")
-    if len(times) <= len(DASHES):
-        ax = labelled(ax, across, amount, reader.model_name)
-        if stages:
-            ax.set_xticks(sizes, stages, rotation=30, horizontalalignment="right", parse_math=False)
-        styles = reversed(DASHES[: len(times)])  # the last line is solid
-        for time, density, dashes in zip(times, densities, styles, strict=True):
-            ax.plot(sizes, density, dashes, color=INK, label=f"time {time:,}")
-        ax.legend(frameon=False)
-        return ax
-    ax = labelled(ax, "time", across, reader.model_name)
-    if stages:
-        ax.set_yticks(sizes, stages, parse_math=False)
-    image = ax.pcolormesh(times, sizes, densities.T, cmap="Blues", vmin=0, rasterized=True)
-    ax.figure.colorbar(image, ax=ax).set_label(amount, parse_math=False)
-    return ax
 
 
 def _stationary(reader: RunReader, name: str | None, ax: Axes | None) -> Axes:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 from ipmfast.errors import InputError, unknown
 from ipmfast.results.stochastic_growth import StochasticGrowth, estimate_growth
 from ipmfast.storage import export
+from ipmfast.storage.layout import traits_of
 from ipmfast.storage.reader import RunReader, stored_draws
 from ipmfast.storage.summary import Summary
 from ipmfast.support.memory import require_memory
@@ -34,8 +35,9 @@ class Run:
     - ``total``, each observable and each forced parameter, by (time, replicate). A model with a recruitment also has
       ``y``, ``z`` and ``recruits``, and a linear one ``log_total``.
     - ``snapshot``: the times of the stored states.
-    - Each state, by (snapshot, replicate, size), or by (snapshot, replicate) if it is a single number.
-    - ``STATE_size`` and ``STATE_weight``: a state's mesh. Its count is the sum of density x weight.
+    - Each state, by (snapshot, replicate, size), or by (snapshot, replicate) if it is a single number. Any traits come
+      before the size, as in (snapshot, replicate, age, size).
+    - ``STATE_size``, ``STATE_TRAIT`` and ``STATE_weight``: a state's mesh. Its count is the sum of density x weight.
 
     Attributes
     ----------
@@ -187,7 +189,7 @@ class Run:
         every : int, optional
             Keep every so many of the recorded times. The last step of a finished run is always kept.
         state : str, optional
-            Give this state in place of the series, with a row for each size too.
+            Give this state in place of the series, with a row for each cell too, and a column for each trait.
 
         Returns
         -------
@@ -242,7 +244,9 @@ class Run:
             distribution of a series over all steps; or the quasi-extinction curves.
         name : str, optional
             The series, state or threshold. By default the total, the first state with sizes, or all the thresholds.
-            A threshold is named by its level, its series, or both, as in "adults=10".
+            A threshold is named by its level, its series, or both, as in "adults=10". The sizes of a state with
+            traits are summed over those, and drawn beside their last joint distribution with each. A name such as
+            "age" or "sheep_size" gives the distribution of that alone.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
 
@@ -272,7 +276,8 @@ class Run:
         every : int, optional
             Keep every so many of the recorded times. The last step of a finished run is always kept.
         state : str, optional
-            For a CSV: write this state in place of the series, with a line for each size too.
+            For a CSV: write this state in place of the series, with a line for each cell too, and a column for each
+            trait. Classes that have names are given by name.
         overwrite : bool, optional
             Whether a file of that name may be replaced.
 
@@ -299,6 +304,11 @@ class Run:
         if settings.mesh:
             cells = ", ".join(f"{count:,} cells for {state}" for state, count in settings.mesh.items())
             lines.append(f"  mesh     {cells} ({settings.rule})")
+        for state in self.states:
+            if traits_of(self._reader.attributes, state):
+                dimensions = self._reader.dimensions_of(state)
+                shape = " x ".join(f"{len(each.values):,}" for each in dimensions)
+                lines.append(f"  traits   {state} is {shape}, {' by '.join(each.label for each in dimensions)}")
         for name, signal in settings.forcing.items():
             lines.append(f"  forcing  {name} = {_PLAIN_LIST.sub(_shortened, signal)}")
         if settings.drawn:

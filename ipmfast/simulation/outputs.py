@@ -11,7 +11,16 @@ from ipmfast.simulation.inputs import RESAMPLE_TOGETHER, inputs_of
 from ipmfast.simulation.job import Job
 from ipmfast.simulation.recorder import Recorder
 from ipmfast.storage import checkpoint, evidence, statistics
-from ipmfast.storage.layout import CHECKSUM, DRAWN_PREFIX, FORMAT_VERSION, INTEGER, SERIES_DIMENSIONS, TRAITS, Layout
+from ipmfast.storage.layout import (
+    CHECKSUM,
+    CLASS_NAMES,
+    DRAWN_PREFIX,
+    FORMAT_VERSION,
+    INTEGER,
+    SERIES_DIMENSIONS,
+    TRAITS,
+    Layout,
+)
 from ipmfast.storage.store import RECORD_LESS, FileStore, MemoryStore
 from ipmfast.storage.stored_inputs import checksum_of
 from ipmfast.support.safe_writing import PendingFile
@@ -64,9 +73,15 @@ def _attributes_of(job: Job) -> dict[str, object]:
 
 
 def _attributes_of_states(states: Sequence[State]) -> dict[str, str]:
-    """Those that have something to say."""
+    """Each is left out if no state has what it tells of."""
     tables = {
         TRAITS: {state.name: [trait.name for trait in state.traits] for state in states if state.traits},
+        CLASS_NAMES: {
+            name: state.dimensions[key].stage_names
+            for state in states
+            for key, name in state.stored_dimensions.items()
+            if state.dimensions[key].stage_names
+        },
     }
     return {name: json.dumps(table, ensure_ascii=False) for name, table in tables.items() if table}
 

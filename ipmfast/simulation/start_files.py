@@ -1,24 +1,22 @@
-"""Starting densities from a table or from an earlier run, brought onto the mesh."""
+"""Starting densities from a table or from an earlier run."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ipmfast.columns.cells import name_key
+from ipmfast.columns.cells import as_cell, name_key
 from ipmfast.columns.layout import NoSuchColumn
 from ipmfast.columns.reference import Reference, as_reference, is_file
 from ipmfast.columns.sheet import Sheet
-from ipmfast.definition.stages import as_stage_names
+from ipmfast.definition.structure import State
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.errors import InputError, and_others, located, quoted, unknown, warn
-from ipmfast.storage.reader import open_run
+from ipmfast.errors import InputError, and_others, located, quoted, warn
+from ipmfast.language.points import SIZE
+from ipmfast.simulation.regridding import from_grid, from_rows, names_for
+from ipmfast.storage.reader import RunReader, open_run
 from ipmfast.support.validation import as_path
-
-_SAME_SIZE = 1e-3  # of the gap between mesh points: a size this near to one is that point, rounded
-_DOMAIN_MARGIN = 0.01  # of the domain's width: a size no further than this outside it is not counted as lost
-_MOST_LOST = 0.01  # the share of the densities that may lie outside the domain without a warning
 
 _RUN_SUFFIXES = (".h5", ".hdf5")
 _NAMES_OF_COUNTS = {"count", "counts", "number", "numbers", "abundance", "frequency", "freq", "individuals"}
@@ -62,12 +60,36 @@ def _from_run(discrete: Discretisation, path: str) -> dict[str, np.ndarray]:
     if not reader.finished:
         time = reader.read("snapshot")[-1]
         warn(f"{path} is unfinished; its last stored state, of time {time:,}, is the start.")
-    start = {state.name: reader.read(state.name, rows=-1, replicate=0) for state in states}
-    for index, state in enumerate(states):
-        if state.kind == "continuous":
-            sizes = reader.read(f"{state.name}_size")
-            start[state.name] = _on_mesh(discrete, index, sizes, start[state.name])
-    return start
+    return {state.name: _stored_state(discrete, index, reader) for index, state in enumerate(states)}
+
+
+def _stored_state(discrete: Discretisation, index: int, reader: RunReader) -> np.ndarray:
+    """Traits are matched by name, and so are classes if both the run and the model name them."""
+    state = discrete.definition.states[index]
+    densities = reader.read(state.name, rows=-1, replicate=0)
+    stored = {dimension.trait or SIZE: dimension for dimension in reader.dimensions_of(state.name)}
+    if stored.keys() != state.stored_dimensions.keys():
+        raise InputError(
+            f"{state.name} {_varies_by(stored)} in {reader.path}, and {_varies_by(state.stored_dimensions)} in the "
+            "model; give its start as an array."
+        )
+    places = {}
+    for key in state.stored_dimensions:
+        own = state.dimensions[key]
+        by_name = own.stage_names and stored[key].class_names
+        places[key] = np.array(stored[key].class_names) if by_name else stored[key].values
+        if own.kind == "classes" and not by_name and len(places[key]) != own.cells:
+            raise InputError(
+                f"{state.name_of(key)} has {own.cells:,} classes in the model, and {len(places[key]):,} in "
+                f"{reader.path}."
+            )
+    in_order = densities.transpose([list(stored).index(key) for key in places])
+    return from_grid(state, discrete.mesh.axes[index], places, in_order)
+
+
+def _varies_by(keys: Collection[str]) -> str:
+    names = ["size" if key == SIZE else key for key in keys]
+    return f"varies by {' and '.join(names)}" if names else "is a single number"
 
 
 def _from_table(discrete: Discretisation, reference: Reference) -> dict[str, np.ndarray]:
@@ -100,71 +122,71 @@ def _no_densities(discrete: Discretisation, headings: list[str], error: NoSuchCo
 
 
 def _densities_in(discrete: Discretisation, index: int, sheet: Sheet, column: str) -> np.ndarray:
-    """A column: interpolated if the table also has one of sizes, and put in order if it has one of stages."""
+    """A column, placed by those of the sizes and traits if the table has them, and else with a row for each cell."""
     state = discrete.definition.states[index]
+    axis = discrete.mesh.axes[index]
     densities = sheet.numbers(column)
-    if state.kind == "continuous":
-        for heading in (f"{state.name}_size", "size", "x"):
-            if sheet.has(heading) and heading != name_key(column):
-                sizes = sheet.numbers(heading)
-                if len(sizes) != len(densities):
-                    sheet.require_rows(column, len(sizes))
-                    sheet.require_rows(heading, len(densities))
-                return _on_mesh(discrete, index, sizes, densities)
-    labels = sheet.labels_among(set(state.stage_names)) if state.stage_names else []
-    if labels:
-        sheet.require_rows(column, len(labels))
-        return _by_stage(state.stage_names, labels, densities)
-    cells = len(discrete.mesh.axes[index])
-    if len(densities) < cells:
-        sheet.require_rows(column, cells)
-    return densities
+    headings = _headings_of_places(state, sheet, column)
+    places = {key: _places_in(state, key, sheet, heading) for key, heading in headings.items()}
+    if state.stage_names and not state.traits:
+        places = _stages_in(state, sheet)
+    for key, along in places.items():
+        if len(along) != len(densities):
+            sheet.require_rows(column, len(along))
+            if along.dtype.kind == "f":
+                sheet.require_rows(headings[key], len(densities))
+            raise InputError(f"it has {len(densities):,} densities, and {len(along):,} rows with {state.name_of(key)}.")
+    rows = _rows_of_the_start(sheet, len(densities), taken=[column, *headings.values()])
+    if places:
+        return from_rows(state, axis, {key: along[rows] for key, along in places.items()}, densities[rows])
+    if len(densities) < len(axis):
+        sheet.require_rows(column, len(axis))
+    return densities[rows]
 
 
-def _by_stage(stages: Sequence[str], labels: Sequence[str], numbers: np.ndarray) -> np.ndarray:
-    """The numbers of labelled rows, in the order of the stages. A stage that has no row is empty."""
-    places = {stage: place for place, stage in enumerate(stages)}
-    ordered = np.zeros(len(stages))
-    for label, number in zip(as_stage_names(labels), numbers, strict=True):
-        if label not in places:
-            raise unknown("stage", label, stages)
-        ordered[places[label]] = number
-    return ordered
+def _headings_of_places(state: State, sheet: Sheet, column: str) -> dict[str, str]:
+    """The column for each of a state's dimensions, by its key. A table has all of them, or none."""
+    if state.kind == "classes" and not state.traits:
+        return {}  # a column "size" may then hold anything, such as each class's mean size
+    headings = {}
+    for key in state.stored_dimensions:
+        found = [name for name in names_for(state, key) if sheet.has(name) and name_key(name) != name_key(column)]
+        if found:
+            headings[key] = found[0]
+    missing = [key for key in state.stored_dimensions if key not in headings]
+    if headings and missing:
+        wanted = quoted(names_for(state, missing[0])[1])
+        raise InputError(f"{state.name} {_varies_by(state.stored_dimensions)}, so the table needs a column {wanted}.")
+    return headings
 
 
-def _on_mesh(discrete: Discretisation, index: int, sizes: np.ndarray, densities: np.ndarray) -> np.ndarray:
-    """Linear between the sizes given, level for half a gap past the outer ones, and 0 beyond."""
-    nodes = discrete.mesh.axes[index].nodes
-    if len(sizes) != len(densities) or len(np.unique(sizes)) != len(sizes) or len(sizes) < min(2, len(nodes)):
-        raise InputError("it needs at least two sizes, all different, with one density for each.")
-    order = np.argsort(sizes)
-    sizes = sizes[order]
-    densities = densities[order]
-    if densities.min() < 0:  # the caller refuses it, so interpolation must not hide it
-        return densities if len(sizes) == len(nodes) else np.full(len(nodes), densities.min())
-    if _are_the_nodes(sizes, nodes):
-        return densities
-    lowest = 1.5 * sizes[0] - 0.5 * sizes[1]
-    highest = 1.5 * sizes[-1] - 0.5 * sizes[-2]
-    covered = (nodes >= lowest) & (nodes <= highest)
-    if not covered.any():
-        raise InputError(f"its sizes, {sizes[0]:g} to {sizes[-1]:g}, cover no point of the mesh.")
-    _warn_of_lost_sizes(discrete, index, sizes, densities)
-    return np.interp(nodes, sizes, densities) * covered
+def _places_in(state: State, key: str, sheet: Sheet, heading: str) -> np.ndarray:
+    """Classes that have names may be given by those, or by their numbers."""
+    names = state.dimensions[key].stage_names
+    labels = sheet.labels(heading) if names else []
+    if not _written_forms(names).isdisjoint(labels) or any(label.isalpha() for label in labels):
+        return np.array(labels)
+    return sheet.numbers(heading)
 
 
-def _are_the_nodes(sizes: np.ndarray, nodes: np.ndarray) -> bool:
-    gap = np.diff(nodes).min(initial=1)
-    return len(sizes) == len(nodes) and np.allclose(sizes, nodes, rtol=0, atol=_SAME_SIZE * gap)
+def _stages_in(state: State, sheet: Sheet) -> dict[str, np.ndarray]:
+    """For a state without traits, the names of its stages may stand under any heading."""
+    labels = sheet.labels_among(_written_forms(state.stage_names))
+    return {SIZE: np.array(labels)} if labels else {}
 
 
-def _warn_of_lost_sizes(discrete: Discretisation, index: int, sizes: np.ndarray, densities: np.ndarray) -> None:
-    state = discrete.definition.states[index]
-    lower, upper = state.domain
-    margin = _DOMAIN_MARGIN * (upper - lower)
-    outside = (sizes < lower - margin) | (sizes > upper + margin)
-    if densities[outside].sum() > _MOST_LOST * densities.sum():
-        warn(
-            f"the start of {state.name} has sizes from {sizes[0]:g} to {sizes[-1]:g}; those outside [{lower:g}, "
-            f"{upper:g}] are left out. Are they on the model's scale?"
-        )
+def _written_forms(names: Collection[str]) -> set[str]:
+    return {form.strip() for name in names for form in (name, as_cell(name))}
+
+
+def _rows_of_the_start(sheet: Sheet, count: int, taken: Collection[str]) -> np.ndarray:
+    """Of an exported table, those of the last time and the first replicate. The `taken` columns hold other things."""
+    rows = np.arange(count)
+    if not all(sheet.has(name) and name not in map(name_key, taken) for name in ("time", "replicate")):
+        return rows
+    times = sheet.counters("time")
+    replicates = sheet.counters("replicate")
+    if times is None or replicates is None or len(times) != count:
+        return rows
+    rows = rows[times == times.max()]
+    return rows[replicates[rows] == replicates[rows].min()]

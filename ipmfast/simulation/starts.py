@@ -12,13 +12,15 @@ import numpy as np
 from ipmfast.columns.labelled import is_labelled, labelled_values
 from ipmfast.columns.reference import as_reference
 from ipmfast.definition.stages import by_label
+from ipmfast.definition.structure import State
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Axis, axis_for, grid_of, spread
-from ipmfast.errors import InputError, and_others, located, unknown, warn
+from ipmfast.errors import InputError, and_others, located, printable, unknown, warn
 from ipmfast.language.functions import evaluate_along
 from ipmfast.language.graph import X_NEXT, Expr
 from ipmfast.language.points import SIZE
 from ipmfast.simulation import start_files
+from ipmfast.simulation.regridding import from_grid, names_for
 from ipmfast.support.validation import as_finite, as_table
 
 _FINE_CELLS = 20_000  # on which a start's total is taken to be right
@@ -95,16 +97,47 @@ def _dimensions(value: Any) -> int:
 def _state_counts(discrete: Discretisation, index: int, value: object, drawn: Collection[str]) -> np.ndarray:
     """From a column of a file, a number, an expression, a function or an array."""
     reference = as_reference(os.fspath(value)) if isinstance(value, str | os.PathLike) else None
-    has_stage_names = bool(discrete.definition.states[index].stage_names)
+    state = discrete.definition.states[index]
     if reference:
         value = start_files.read_column(discrete, index, reference)
-    elif has_stage_names and by_label(value):
+    elif state.stage_names and by_label(value):
         value = by_label(value)
+    elif is_labelled(value) and getattr(value, "ndim", None) == 0:
+        value = as_finite(state.name, value, [0])
+    elif is_labelled(value) and state.traits and not isinstance(value, Mapping):
+        value = _by_its_labels(state, discrete.mesh.axes[index], value)
     elif is_labelled(value) and _dimensions(value) == 1:
         value = labelled_values(value)
     if callable(value) or isinstance(value, Mapping) or _dimensions(value) == 0:
         return _counts_of_formula(discrete, index, value, drawn)
     return _counts_of_array(discrete, index, value)
+
+
+def _by_its_labels(state: State, axis: Axis, given: Any) -> np.ndarray:
+    """An xarray DataArray, by the names of its dimensions and by any coordinates. A plain Series is a flat array."""
+    if not hasattr(given, "dims"):
+        if given.ndim > 1 or given.index.nlevels > 1 or by_label(given):
+            raise InputError(
+                f"the labels of a pandas object cannot be matched to the traits of {state.name}; give an xarray "
+                "DataArray, a CSV, or its .to_numpy()."
+            )
+        return labelled_values(given)
+    names = {
+        key: next((name for name in names_for(state, key) if name in given.dims), "") for key in state.stored_dimensions
+    }
+    if set(names.values()) != set(given.dims):
+        wanted = ", ".join(state.stored_dimensions.values())
+        raise InputError(
+            f"{state.name} has the dimensions ({wanted}), not ({printable(', '.join(map(str, given.dims)))})."
+        )
+    densities = as_finite(state.name, given.transpose(*names.values()).to_numpy(), [len(names)])
+    places = {}
+    for key, name in names.items():
+        if name not in given.coords and given.sizes[name] != len(axis.lines[key]):
+            raise _wrong_shape(state, axis, densities.shape)
+        along = given[name].to_numpy() if name in given.coords else axis.lines[key].nodes
+        places[key] = along.astype(str) if along.dtype.kind in "OU" else as_finite(name, along, [1])
+    return from_grid(state, axis, places, densities)
 
 
 def _counts_of_formula(discrete: Discretisation, index: int, formula: object, drawn: Collection[str]) -> np.ndarray:
@@ -121,13 +154,27 @@ def _counts_of_formula(discrete: Discretisation, index: int, formula: object, dr
 def _counts_of_array(discrete: Discretisation, index: int, array: object) -> np.ndarray:
     state = discrete.definition.states[index]
     axis = discrete.mesh.axes[index]
-    densities = as_finite(state.name, array, [1])
-    if len(densities) != len(axis):
-        raise InputError(f"{state.name} has {len(axis):,} cells, and {len(densities):,} values were given.")
+    given = as_finite(state.name, array, [1, 2, 3] if state.traits else [1])
+    if given.shape not in [(len(axis),), axis.shape, _stored_shape(state, axis)]:
+        raise _wrong_shape(state, axis, given.shape)
+    densities = given.ravel()
     if densities.min() < 0:
-        place = "" if state.kind == "number" else f" at {state.describe(axis.nodes[densities.argmin()])}"
+        place = f" at {state.describe(axis.nodes[densities.argmin()])}" if state.stored_dimensions else ""
         raise InputError(f"{state.name} is {densities.min():.3g}{place}; it cannot be negative.")
     return densities * axis.weights
+
+
+def _stored_shape(state: State, axis: Axis) -> tuple[int, ...]:
+    return tuple(len(axis.lines[key]) for key in state.stored_dimensions)
+
+
+def _wrong_shape(state: State, axis: Axis, shape: tuple[int, ...]) -> InputError:
+    cells = " x ".join(f"{count:,}" for count in _stored_shape(state, axis) or [1])
+    given = " x ".join(f"{count:,}" for count in shape)
+    order = " by ".join("size" if key == SIZE else key for key in state.stored_dimensions)
+    return InputError(
+        f"{state.name} has {cells} cells{f' ({order})' if state.traits else ''}, and {given} values were given."
+    )
 
 
 def miscounted_initials(discrete: Discretisation) -> list[str]:

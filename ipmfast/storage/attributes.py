@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ipmfast.storage.damage import SIGNS_OF_DAMAGE, damaged
-from ipmfast.storage.layout import TRAITS, Attributes
+from ipmfast.storage.layout import CLASS_NAMES, TRAITS, Attributes
 
 if TYPE_CHECKING:
     import h5py
@@ -41,6 +41,10 @@ def _is_positive_count(value: object) -> bool:
 
 def _is_seed(value: object) -> bool:
     return isinstance(value, str) and _is_count(_parsed(value))
+
+
+def _are_texts(value: object) -> bool:
+    return isinstance(value, list) and all(isinstance(item, str) and item.isprintable() for item in value)
 
 
 def _are_traits(value: object) -> bool:
@@ -104,6 +108,7 @@ FOR_READING_FROM_FORMAT_2: dict[str, Test] = {
 FOR_OTHER_THRESHOLDS: dict[str, Test] = {"threshold_series": _list_of(_is_name)}
 FOR_DRAWS: dict[str, Test] = {"draws": _is_text, "drawn": _list_of(_is_name), "draw_rows": _is_positive_count}
 FOR_TRAITS: dict[str, Test] = {TRAITS: _table_of(_are_traits)}
+FOR_NAMED_CLASSES: dict[str, Test] = {CLASS_NAMES: _table_of(_are_texts)}
 FOR_RESUMING: dict[str, Test] = {
     "route_details": lambda value: isinstance(_parsed(value), dict),
     "python_functions": _is_count,
@@ -117,7 +122,7 @@ def read_attributes(file: h5py.File, shown: Path) -> dict[str, Any]:
         with suppress(*SIGNS_OF_DAMAGE):  # if it is needed, it is missed below
             attributes[name] = plain(file.attrs[name])
     needed = FOR_READING if file.attrs["format_version"] == 1 else FOR_READING | FOR_READING_FROM_FORMAT_2
-    for optional in (FOR_OTHER_THRESHOLDS, FOR_DRAWS, FOR_TRAITS):
+    for optional in (FOR_OTHER_THRESHOLDS, FOR_DRAWS, FOR_TRAITS, FOR_NAMED_CLASSES):
         if any(name in file.attrs for name in optional):
             needed = needed | optional
     fault = first_fault(attributes, needed) or _disagreement(attributes)

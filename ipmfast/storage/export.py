@@ -5,16 +5,17 @@ from __future__ import annotations
 import csv
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
 
+from ipmfast.columns.cells import as_cell, name_key
 from ipmfast.errors import InputError, unknown
 from ipmfast.storage.layout import CHECKSUM, Layout
-from ipmfast.storage.reader import RunReader
+from ipmfast.storage.reader import RunReader, StoredDimension
 from ipmfast.storage.store import HDF5_VERSIONS, create_datasets
 from ipmfast.support.memory import require_memory
 from ipmfast.support.safe_writing import PendingFile, disk_errors
@@ -50,32 +51,51 @@ class _Table:
 
     clock: str  # the dataset of its times
     headings: list[str]
-    by_size: list[np.ndarray]  # the columns that depend on the size alone: the sizes and weights, or nothing
+    by_cell: list[np.ndarray]  # the columns that depend on the cell alone: its traits, size and weight; or nothing
     datasets: list[str]  # for the other columns
 
     @property
     def cells(self) -> int:
         """The lines for one time and replicate."""
-        return len(self.by_size[0]) if self.by_size else 1
+        return len(self.by_cell[0]) if self.by_cell else 1
 
 
-def _table_of(reader: RunReader, state: str | None) -> _Table:
+def _table_of(reader: RunReader, state: str | None, as_text: Callable[[str], str]) -> _Table:
+    """`as_text` says how to write the name of a class."""
     if state is None:
         series = reader.recorded_series
-        return _Table("time", headings=series, by_size=[], datasets=series)
+        return _Table("time", headings=series, by_cell=[], datasets=series)
     if state not in reader.states:
         raise unknown("state", state, reader.states)
-    if not reader.has_sizes(state):
-        return _Table("snapshot", headings=[state], by_size=[], datasets=[state])
-    by_size = [reader.read(f"{state}_size"), reader.read(f"{state}_weight")]
-    return _Table("snapshot", headings=["size", "weight", "density"], by_size=by_size, datasets=[state])
+    dimensions = reader.dimensions_of(state)
+    if not dimensions:
+        return _Table("snapshot", headings=[state], by_cell=[], datasets=[state])
+    places = [_places_along(dimension, as_text) for dimension in dimensions]
+    by_cell = [grid.ravel() for grid in (*np.meshgrid(*places, indexing="ij"), reader.read(f"{state}_weight"))]
+    return _Table("snapshot", [*_headings_of(dimensions), "weight", "density"], by_cell, datasets=[state])
+
+
+def _places_along(dimension: StoredDimension, as_text: Callable[[str], str]) -> np.ndarray:
+    if dimension.class_names:
+        return np.array([as_text(name) for name in dimension.class_names], dtype=object)
+    return dimension.values.astype(int) if dimension.trait and dimension.has_classes else dimension.values
+
+
+def _headings_of(dimensions: list[StoredDimension]) -> list[str]:
+    """One whose label is that of an earlier column, such as a trait called "time", has its dataset's name."""
+    taken = {"time", "replicate", "weight", "density"}
+    headings = []
+    for dimension in dimensions:
+        headings.append(dimension.name if name_key(dimension.label) in taken else dimension.label)
+        taken.add(name_key(dimension.label))
+    return headings
 
 
 def write_csv(reader: RunReader, file: TextIO, every: int, state: str | None) -> None:
-    """One line for each time and replicate; for a state, also for each size."""
-    table = _table_of(reader, state)
+    """One line for each time and replicate; for a state, also for each cell."""
+    table = _table_of(reader, state, as_cell)
     writer = csv.writer(file, lineterminator="\n")
-    # Names are identifiers, so no spreadsheet takes one for a formula.
+    # The headings are identifiers, so no spreadsheet takes one for a formula.
     writer.writerow(["time", "replicate", *table.headings])
     for columns in _column_pieces(reader, table, every):
         for first in range(0, len(columns[0]), LINES_AT_A_TIME):
@@ -85,7 +105,7 @@ def write_csv(reader: RunReader, file: TextIO, every: int, state: str | None) ->
 
 def tidy_columns(reader: RunReader, every: int, state: str | None) -> dict[str, np.ndarray]:
     """What `write_csv` writes, by heading."""
-    table = _table_of(reader, state)
+    table = _table_of(reader, state, str)
     headings = ["time", "replicate", *table.headings]
     lines = (reader.valid_length(table.clock) // every + 1) * reader.settings.replicates * table.cells
     require_memory(_BYTES_PER_CELL * lines * len(headings), "the table", "thin it with every=, or export it as a CSV.")
@@ -105,7 +125,7 @@ def _column_pieces(reader: RunReader, table: _Table, every: int) -> Iterator[lis
         for first in range(0, replicates, replicates_at_once):
             stop = min(first + replicates_at_once, replicates)
             shape = (len(times), stop - first, table.cells)
-            columns = [times[:, None, None], np.arange(first, stop)[:, None], *table.by_size]
+            columns = [times[:, None, None], np.arange(first, stop)[:, None], *table.by_cell]
             columns += [reader.read(name, rows, slice(first, stop)).reshape(shape) for name in table.datasets]
             yield [np.broadcast_to(column, shape).ravel() for column in columns]
 

@@ -21,6 +21,7 @@ from ipmfast.storage import checkpoint, statistics
 from ipmfast.storage.damage import SIGNS_OF_DAMAGE, damaged, failure_as_damage
 from ipmfast.storage.heaps import require_sound_heaps
 from ipmfast.storage.layout import (
+    CLASS_NAMES,
     FINGERPRINT,
     FLOAT,
     FORMAT_VERSION,
@@ -95,6 +96,9 @@ def checked_layout(file: h5py.File, attributes: Attributes, shown: Path) -> Layo
         fault = _fault_of(stored.get(name), own.shape(name), own.datasets[name].dtype)
         if fault:
             raise damaged(shown, f"its dataset {name} {fault}")
+    for dimension, names in json.loads(attributes.get(CLASS_NAMES, "{}")).items():
+        if own.lengths.get(dimension) != len(names):
+            raise damaged(shown, f"its attribute {CLASS_NAMES} does not fit its dataset {dimension}")
     _read_count(stored, "summary/count", range(settings.steps - settings.burn_in + 2), shown)
     if not _reaches(stored["time"], settings, steps_done):
         raise damaged(shown, "its data does not reach the step that it claims")

@@ -26,6 +26,7 @@ CHECKSUM = "inputs_checksum"  # an attribute
 
 # Attributes that only some runs have
 TRAITS = "traits"  # the names of each state's traits, in the order of its dimensions
+CLASS_NAMES = "class_names"  # of each dimension whose classes have names
 
 Attributes = Mapping[str, Any]  # of a run as a whole; each is a text or a number
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import json
+from itertools import chain, repeat
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ipmfast.errors import InputError, quoted, unknown, warn
-from ipmfast.storage.layout import DRAWN_PREFIX, SERIES_DIMENSIONS
+from ipmfast.storage.layout import CLASS_NAMES, DRAWN_PREFIX, SERIES_DIMENSIONS, traits_of
 from ipmfast.storage.settings import Settings
 from ipmfast.storage.sources import FileSource, Source
 from ipmfast.storage.stored_inputs import fault_in_inputs
@@ -16,6 +18,21 @@ from ipmfast.support.memory import require_memory
 
 ALL = slice(None)
 _BYTES_PER_VALUE = 8.0
+
+
+class StoredDimension(NamedTuple):
+    """A trait or the size of a state, as a run holds it."""
+
+    name: str  # of its dataset, such as "sheep_age"
+    trait: str | None  # None for the size
+    values: np.ndarray  # the points of its mesh, or the numbers of its classes
+    has_classes: bool
+    class_names: list[str]  # empty if they have none
+
+    @property
+    def label(self) -> str:
+        """What a table or a plot calls it."""
+        return self.trait or ("stage" if self.class_names else "size")
 
 
 class RunReader:
@@ -39,8 +56,20 @@ class RunReader:
         """The datasets with a value for each time and replicate."""
         return [name for name in self.names if self.layout.datasets[name].dimensions == SERIES_DIMENSIONS]
 
-    def has_sizes(self, state: str) -> bool:
-        return f"{state}_size" in self.names
+    def dimensions_of(self, state: str) -> list[StoredDimension]:
+        """A state's own, in the order of its axes. A single number has none."""
+        traits = {f"{state}_{trait}": trait for trait in traits_of(self.attributes, state)}
+        class_names = json.loads(self.attributes.get(CLASS_NAMES, "{}"))
+        return [
+            StoredDimension(
+                name,
+                trait=traits.get(name),
+                values=self.read(name),
+                has_classes=(name if name in traits else state) not in self.settings.mesh,
+                class_names=class_names.get(name, []),
+            )
+            for name in self.layout.datasets[state].dimensions[2:]
+        ]
 
     @property
     def steps_done(self) -> int:
@@ -68,7 +97,7 @@ class RunReader:
         dimensions = self.layout.datasets[name].dimensions
         index: list[int | slice] = []
         size = _BYTES_PER_VALUE
-        for dimension, wanted in zip(dimensions, (rows, replicate, ALL), strict=False):
+        for dimension, wanted in zip(dimensions, chain([rows, replicate], repeat(ALL)), strict=False):
             picked = self._pick(dimension, wanted)
             if isinstance(picked, range):
                 index.append(slice(picked.start, max(picked.start, picked.stop), picked.step))

@@ -38,7 +38,7 @@ class Settings:
     rule : str
         The integration rule: "midpoint", "galerkin" or "gauss".
     mesh : dict of str to int
-        The number of cells of each state with a continuous size.
+        The number of cells of each state with a continuous size, and of each such trait, as in "plants_q".
     forcing : dict of str to str
         Each signal as it was written; for an array or a Python function, a note in angle brackets.
     short_series : str

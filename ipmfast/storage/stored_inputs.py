@@ -16,6 +16,7 @@ import numpy as np
 from ipmfast.storage import checkpoint
 from ipmfast.storage.attributes import (
     FOR_DRAWS,
+    FOR_NAMED_CLASSES,
     FOR_OTHER_THRESHOLDS,
     FOR_READING,
     FOR_READING_FROM_FORMAT_2,
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from ipmfast.storage.sources import FileSource
 
 _ATTRIBUTES_COVERED = (*FOR_READING, *FOR_READING_FROM_FORMAT_2, *FOR_RESUMING)
-_COVERED_IF_PRESENT = (*FOR_OTHER_THRESHOLDS, *FOR_DRAWS, *FOR_TRAITS)
+_COVERED_IF_PRESENT = (*FOR_OTHER_THRESHOLDS, *FOR_DRAWS, *FOR_TRAITS, *FOR_NAMED_CLASSES)
 
 
 class _Input(NamedTuple):

@@ -222,7 +222,7 @@ class Summary:
         Returns
         -------
         numpy.ndarray
-            The mean density at each size, or one number for a state without sizes.
+            The mean density at each size, after an axis for each trait; or one number for a state with neither.
 
         Raises
         ------
