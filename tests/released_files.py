@@ -82,7 +82,14 @@ JOBS[WITH_DRAWS] = Job(
     "direct",
     {"draws": {"survival_intercept": [-0.6, -0.8], "seed_intercept": [0.3, 0.4]}, "threshold": [{"y": 3000}, 80]},
 )
-ONLY_FROM_FORMAT_2 = (IN_PIECES, WITH_DRAWS)
+
+# Nor had it traits, or classes with names.
+_AGED_PARTS = ipmfast.load("soay-age").parts
+_AGED_PARTS["states"]["sheep"]["traits"]["age"]["classes"] = ["lamb", "yearling", "adult"]
+_AGED_PARTS["transitions"][0]["becomes"]["age"] = "min(age + 1, 2)"
+WITH_TRAITS = "gauss-with-traits"
+JOBS[WITH_TRAITS] = Job(ipmfast.Model(**_AGED_PARTS), 200, {"survival_intercept": "normal(-17, 0.3)"})
+ONLY_FROM_FORMAT_2 = (IN_PIECES, WITH_DRAWS, WITH_TRAITS)
 
 
 def route_of(name):

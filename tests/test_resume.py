@@ -23,6 +23,9 @@ from ipmfast.support.safe_writing import PendingFile
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 LONG = ("run", "thistle", "--force", "u=uniform(0.5, 1.5)", "--steps", "1e10", "--every", "1e6", "-o", "run.h5")
 MODELS = Path(__file__).parent / "models"
+WITH_ARRIVALS = ipmfast.load(MODELS / "last_size.toml").parts
+WITH_ARRIVALS["parameters"]["v"] = 1
+WITH_ARRIVALS["immigration"] = {"plants": "v * normal(1, 0.6) * density(last, normal(0.5, 0.6))"}
 CASES = {
     "krylov": (
         ipmfast.veratrum().discretize(300),
@@ -39,7 +42,7 @@ CASES = {
     "all parts": (ipmfast.load(Path(__file__).parent / "formats/model-1.toml").discretize(), {}, "auto"),
     "by age": (ipmfast.load("soay-age").discretize(80), {"survival_intercept": "normal(-17, 0.3)"}, "auto"),
     "two traits": (ipmfast.load(MODELS / "meadow.toml").discretize(), {"seeds_per_plant": "uniform(1, 3)"}, "auto"),
-    "fixed traits": (ipmfast.load(MODELS / "last_size.toml").discretize(20), {}, "auto"),
+    "fixed traits": (ipmfast.Model(**WITH_ARRIVALS).discretize(24), {"v": "uniform(0, 2)"}, "auto"),
 }
 
 
