@@ -1,8 +1,6 @@
-"""How much of a size distribution lies in the domain, exactly and as the mesh sees it; and who never leaves."""
+"""How much of a distribution lies in its domain; and who never leaves."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,39 +9,25 @@ from ipmfast.analysis.algebra.kernel import Kernel, among, is_signed
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.resolvent import resolvent
 from ipmfast.analysis.algebra.spectra import TIE, below, radius
-from ipmfast.definition.structure import Transition
+from ipmfast.definition.structure import Landing, Transition
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.discrete.entries import PIECE, block
-from ipmfast.discrete.mesh import Axis
-from ipmfast.errors import InputError
 from ipmfast.language.distributions import FAMILIES, has_distribution, mass_between
-from ipmfast.language.functions import Values, evaluate_along
-from ipmfast.language.graph import ONE, X_NEXT, Expr, add_up, lift, remembered, rewrite
-
-# A formula is summed over the domain, and over as much again on each side, to see how much of it lies outside.
-DOMAIN_CELLS = 2000
-FRINGE_CELLS = 200  # the outermost on each side
-DIED_AWAY = 1e-3  # a formula has died away if the fringes hold less than this, relative to the rest
+from ipmfast.language.functions import evaluate_along
+from ipmfast.language.graph import ONE, Expr, add_up, lift, remembered, rewrite
 
 
-class Masses(NamedTuple):
-    """The integrals of a density over the sizes that it leads to, for each size that it comes from."""
-
-    inside: np.ndarray  # over the domain
-    whole: np.ndarray  # over all sizes
-
-
-def mass_within(discrete: Discretisation, transition: Transition, whole_line: bool = False) -> Expr | None:
-    """The exact mass of a transition's density in the domain, or on the whole line, as a function of x.
+def mass_within(discrete: Discretisation, landing: Landing, whole_line: bool = False) -> Expr | None:
+    """The exact mass of a density in its domain, or on the whole line, as a function of x.
 
     None unless the density is a named distribution or a mixture of them.
     """
-    density = transition.density
-    state = discrete.definition.states[transition.target]
+    transition, key, density = landing
+    dimension = discrete.definition.states[transition.target].dimensions[key]
     is_named = "x_next" not in density.names and has_distribution(density)
-    if state.kind != "continuous" or not is_named:
+    if dimension.kind != "continuous" or not is_named:
         return None
-    return discrete.rule.pointwise(_mass_of_mixture(density, None if whole_line else state.domain), transition.source)
+    domain = None if whole_line else dimension.domain
+    return discrete.rule.pointwise(_mass_of_mixture(density, domain), transition.source)
 
 
 @remembered
@@ -54,45 +38,6 @@ def _mass_of_mixture(density: Expr, domain: tuple[float, float] | None) -> Expr:
         return mass_between(part, *map(lift, domain)).inside if domain else ONE
 
     return rewrite(density, mass)
-
-
-def summed_density(
-    discrete: Discretisation, transition: Transition, sources: Axis, targets: Axis, values: Values
-) -> np.ndarray:
-    """For each source, the plain quadrature of the density over the targets."""
-    density = discrete.rule.pointwise(transition.density, transition.source, X_NEXT)
-    piece_length = PIECE // len(sources) + 1
-    sums = [block(density, sources, piece, values).sum(axis=1) for piece in targets.parts(piece_length)]
-    return np.sum(sums, axis=0)
-
-
-def formula_masses(discrete: Discretisation, transition: Transition, sources: Axis, values: Values) -> Masses:
-    """The masses of a density that is no named distribution, by quadrature.
-
-    The whole mass of a `size` is 1. For any other density it is found on a domain three times as wide, if the
-    formula dies away there; if not, as with a constant, the formula is taken to end with the domain.
-    """
-    lower, upper = discrete.definition.states[transition.target].domain
-    width = (upper - lower) / DOMAIN_CELLS
-
-    def mass_in(cells: np.ndarray) -> np.ndarray:
-        """The cells are numbered from the lower end of the domain."""
-        targets = Axis(lower + (cells + 0.5) * width, np.full(len(cells), width))
-        return summed_density(discrete, transition, sources, targets, values)
-
-    inside = mass_in(np.arange(DOMAIN_CELLS))
-    if transition.is_distribution and transition.source is not None:
-        return Masses(inside, np.maximum(inside, 1))
-
-    smaller = np.arange(-DOMAIN_CELLS, 0)
-    larger = np.arange(DOMAIN_CELLS, 2 * DOMAIN_CELLS)
-    try:
-        nearby = mass_in(np.concatenate([smaller[FRINGE_CELLS:], larger[:-FRINGE_CELLS]]))
-        fringes = mass_in(np.concatenate([smaller[:FRINGE_CELLS], larger[-FRINGE_CELLS:]]))
-    except InputError:  # a function that is defined only on the domain
-        return Masses(inside, inside)
-    dies_away = (nearby >= 0) & (np.abs(fringes) <= DIED_AWAY * (inside + nearby))
-    return Masses(inside, np.where(dies_away, inside + nearby, inside))
 
 
 def immortal_nodes(matrices: Matrices) -> np.ndarray:
@@ -140,8 +85,11 @@ def exact_survival(matrices: Matrices, summed: np.ndarray) -> np.ndarray:
 def _retained(discrete: Discretisation, transition: Transition) -> Expr | None:
     """The rate times the share that stays in the model, where that is known exactly."""
     target = discrete.definition.states[transition.target]
-    loses_nobody = transition.eviction != "lost" or target.kind == "number"
-    share = ONE if loses_nobody else mass_within(discrete, transition)
-    if share is None:
-        return None
-    return discrete.rule.pointwise(transition.rate, transition.source) * share
+    retained = discrete.rule.pointwise(transition.rate, transition.source)
+    for landing in transition.landings:
+        loses_nobody = transition.eviction != "lost" or target.dimensions[landing.key].kind == "number"
+        share = ONE if loses_nobody else mass_within(discrete, landing)
+        if share is None:
+            return None
+        retained = retained * share
+    return retained

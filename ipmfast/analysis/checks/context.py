@@ -2,38 +2,53 @@
 
 from __future__ import annotations
 
+import math
+from bisect import bisect_left
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipmfast.analysis.algebra.masses import mass_within, summed_density
+from ipmfast.analysis.algebra.masses import mass_within
 from ipmfast.analysis.algebra.matrices import Matrices, low_density, nodes_for
 from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.definition.structure import Transition, Weights
+from ipmfast.analysis.checks.landings import (
+    dimension_of,
+    is_distribution,
+    is_integrated_by_galerkin,
+    landings_of,
+    sample_of,
+    source_lines,
+)
+from ipmfast.definition.structure import Landing, Weights
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.discrete.mesh import Axis, axis_for, spread
+from ipmfast.discrete.entries import PIECE, block
+from ipmfast.discrete.mesh import Axis, Mesh, axis_for, grid_of
 from ipmfast.discrete.terms import Term
 from ipmfast.errors import InputError
 from ipmfast.language.functions import Values, evaluate_along
-from ipmfast.language.graph import Expr, add_up, factors, lift, product, substitute
+from ipmfast.language.graph import X_NEXT, Expr, add_up, factors, lift, product, substitute
 from ipmfast.support.lazy import cached_property
 
-SMALL_MESH = 160  # cells of each state on which the population is estimated, so that checks are quick on any mesh
+# The population is estimated on a small mesh, so that checks are quick on any.
+SMALL_MESH = 160  # cells along a line, at most
+SMALL_GRID = 10_000  # cells of a state with traits, at most; unless that would leave a line with fewer than
+COARSEST_LINE = 24
+
 SERIOUS_MISCOUNT = 0.02  # share of a distribution's mass that may be missed or added without a warning
 NEGLIGIBLE_MISCOUNT = 1e-3  # a mesh that errs by less than this share resolves the distribution
 REFERENCE_REFINEMENT = 5  # a mesh this many times finer gives the true mass, where no formula does
 
 
 class Miscount(NamedTuple):
-    """The worst error of a mesh in summing a size distribution, over the sizes that individuals come from."""
+    """The worst error of a mesh in summing a distribution, over the points that individuals come from."""
 
     error: float  # as a share of the greatest true mass
     ratio: float  # the mesh's sum over the true mass
-    size: float  # of the individuals concerned
+    point: Any  # of the individuals concerned: a size, or a record
 
 
 @dataclass(frozen=True)
@@ -80,64 +95,75 @@ class Context:
         return [Context(self.discrete, [Year(year.changes)], self.varying) for year in self.years]
 
     @cached_property
-    def sized_transitions(self) -> list[Transition]:
-        """The model's own transitions that end in a distribution of sizes."""
-        states = self.definition.states
-        return [
-            transition
-            for transition in self.definition.transitions
-            if states[transition.target].kind == "continuous" and not transition.is_default_immigration
-        ]
+    def landings(self) -> list[Landing]:
+        """The distributions of the model's own transitions, along each line with a domain."""
+        own = [transition for transition in self.definition.transitions if not transition.is_default_immigration]
+        return [landing for transition in own for landing in landings_of(self.definition, transition)]
 
-    def sample_of_sources(self, transition: Transition) -> Axis:
-        """Some of the cells that a transition leaves. Recruits and immigrants get a single dummy cell."""
-        if transition.source is None:
-            return Axis(np.zeros(1), np.ones(1))
-        return spread(self.discrete.mesh.axes[transition.source], SMALL_MESH)
+    def cells_along(self, landing: Landing) -> int:
+        return len(self.discrete.mesh.lines[landing.transition.target, landing.key])
+
+    def sample_of_sources(self, landing: Landing) -> Axis:
+        """Some of the cells that individuals come from."""
+        transition = landing.transition
+        index = transition.target if transition.source is None else transition.source
+        lines = source_lines(self.discrete.mesh, landing)
+
+        def sample() -> Axis:
+            return grid_of(sample_of(self.definition.states[index], lines, SMALL_MESH, most_classes=SMALL_MESH))
+
+        return self.memory.recall(("sample", index, *lines), sample)
 
     def evaluate(self, expr: Expr, source: int | None, cells: Axis) -> np.ndarray:
         """A function of size, on some cells of the state `source`."""
         return evaluate_along(self.discrete.rule.pointwise(expr, source), self.values, "x", cells.nodes)
 
-    def likeness(self, transition: Transition) -> Hashable:
-        """This is equal for transitions whose size distributions fare alike, though their states may differ."""
-        states = self.definition.states
-        counts = self.discrete.mesh.counts
-        ends = [index for index in (transition.source, transition.target) if index is not None]
-        meshes = [(states[index].kind, states[index].domain, counts[index]) for index in ends]
-        return transition.density, transition.is_distribution, *meshes
+    def likeness(self, landing: Landing) -> Hashable:
+        """This is equal for distributions that fare alike, though their states may differ."""
+        transition = landing.transition
+        ends = [self._meshes[index] for index in (transition.source, transition.target) if index is not None]
+        return landing.key, landing.density, is_distribution(landing), *ends
 
-    def miscount(self, transition: Transition, cells: int, rule: str) -> Miscount:
-        """How badly a mesh of so many cells would sum the size distribution of a transition."""
-        sources = self.sample_of_sources(transition)
+    @cached_property
+    def _meshes(self) -> list[Hashable]:
+        """What tells each state's mesh from another."""
+        return [
+            (axis.shape, *((key, each.kind, each.domain) for key, each in state.dimensions.items()))
+            for state, axis in zip(self.definition.states, self.discrete.mesh.axes, strict=True)
+        ]
+
+    def miscount(self, landing: Landing, cells: int, rule: str) -> Miscount:
+        """How badly a line of so many cells would sum a distribution."""
+        transition = landing.transition
+        sources = self.sample_of_sources(landing)
         counted, true = self.memory.recall(
-            ("sums", self.likeness(transition), cells, rule),
-            lambda: self._counted_and_true_mass(transition, sources, cells, rule),
+            ("sums", self.likeness(landing), cells, rule),
+            lambda: self._counted_and_true_mass(landing, sources, cells, rule),
             self.values,
-            transition.density.names,
+            landing.density.names,
         )
         errors = np.fmax(np.abs(counted - true) / true.max(), 0.0)  # NaN counts as no error
         if errors.max() >= NEGLIGIBLE_MISCOUNT:
             errors[self.evaluate(transition.rate, transition.source, sources) == 0] = 0.0
         worst = int(errors.argmax())
-        return Miscount(
-            error=float(errors[worst]),
-            ratio=float(counted[worst] / true[worst]),
-            size=float(sources.nodes[worst]),
-        )
+        return Miscount(float(errors[worst]), ratio=float(counted[worst] / true[worst]), point=sources.nodes[worst])
 
     def _counted_and_true_mass(
-        self, transition: Transition, sources: Axis, cells: int, rule: str
+        self, landing: Landing, sources: Axis, cells: int, rule: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        exact_mass = mass_within(self.discrete, transition)
-        counted = self._counted_mass(transition, sources, cells, rule)
+        dimension = dimension_of(self.definition, landing)
+        counted = self.summed(landing, sources, axis_for(dimension, cells, rule), self.values)
+        exact_mass = mass_within(self.discrete, landing)
         if exact_mass is None:
-            return counted, self._counted_mass(transition, sources, REFERENCE_REFINEMENT * cells, "midpoint")
-        return counted, self.evaluate(exact_mass, transition.source, sources)
+            finer = axis_for(dimension, REFERENCE_REFINEMENT * cells, "midpoint")
+            return counted, self.summed(landing, sources, finer, self.values)
+        return counted, self.evaluate(exact_mass, landing.transition.source, sources)
 
-    def _counted_mass(self, transition: Transition, sources: Axis, cells: int, rule: str) -> np.ndarray:
-        targets = axis_for(self.definition.states[transition.target], cells, rule)
-        return summed_density(self.discrete, transition, sources, targets, self.values)
+    def summed(self, landing: Landing, sources: Axis, targets: Axis, values: Values) -> np.ndarray:
+        """For each source, the plain quadrature of the density over the targets, which lie along one line."""
+        density = self.discrete.rule.pointwise(landing.density, landing.transition.source, X_NEXT)
+        pieces = targets.parts(PIECE // len(sources) + 1)
+        return np.sum([block(density, sources, piece, values).sum(axis=1) for piece in pieces], axis=0)
 
     @property
     def own_matrices(self) -> Matrices:
@@ -149,7 +175,7 @@ class Context:
     @cached_property
     def matrices(self) -> Matrices:
         """Of an average year, on a small mesh: the model's own, or a stand-in for it."""
-        if self._own is not None and self._own.mesh.size <= SMALL_MESH:
+        if self._own is not None and self.is_small(self._own.mesh):
             return self._own
         return self._stand_in() or self.own_matrices
 
@@ -161,22 +187,49 @@ class Context:
             matrices = matrices.changed({})
         return Pattern(matrices, self.varying)
 
+    def is_small(self, mesh: Mesh) -> bool:
+        """Whether the checks are quick on these cells or nodes as they are."""
+        if not mesh.has_traits:
+            return mesh.size <= SMALL_MESH
+        own_lines = self.discrete.mesh.lines
+        return all(len(line) <= self._most_cells for place, line in mesh.lines.items() if own_lines[place].spacing)
+
+    @cached_property
+    def _most_cells(self) -> int:
+        """Along a line of a small mesh. It is the same for all, so that meshes that are tied stay so."""
+        grids = [axis.lines.values() for axis in self.discrete.mesh.axes if len(axis.lines) > 1]
+
+        def is_too_many(most: int) -> bool:
+            shapes = ([min(len(line), most) if line.spacing else len(line) for line in lines] for lines in grids)
+            return any(math.prod(shape) > SMALL_GRID for shape in shapes)
+
+        return COARSEST_LINE + bisect_left(range(COARSEST_LINE + 1, SMALL_MESH + 1), True, key=is_too_many)
+
+    def _unresolved(self, cells: int) -> list[Landing]:
+        return [
+            landing
+            for landing in self.landings
+            if not all(year.miscount(landing, cells, "midpoint").error < NEGLIGIBLE_MISCOUNT for year in self.each_year)
+        ]
+
     def _stand_in(self) -> Matrices | None:
         """The model on a coarser mesh that resolves or integrates its distributions, if one is needed and works."""
         own_cells = self.discrete.cells
-        if max(own_cells.values(), default=0) <= SMALL_MESH:
-            return None
-        cells = {state: min(count, SMALL_MESH) for state, count in own_cells.items()}
-        resolved = all(
-            year.miscount(transition, SMALL_MESH, "midpoint").error < NEGLIGIBLE_MISCOUNT
-            for year in self.each_year
-            for transition in self.sized_transitions
-        )
-        rule = "midpoint" if resolved else "galerkin"
+        most = self._most_cells
+        while most < max(own_cells.values(), default=0):
+            unresolved = self._unresolved(most)
+            # No rule makes up for too few cells along a trait whose density is a formula.
+            if all(is_integrated_by_galerkin(each) or self.cells_along(each) <= most for each in unresolved):
+                cells = {name: min(count, most) for name, count in own_cells.items()}
+                return self._matrices_at(cells, "galerkin" if unresolved else "midpoint")
+            most *= 2
+        return None
+
+    def _matrices_at(self, cells: Mapping[str, int], rule: str) -> Matrices | None:
         with suppress(InputError):  # the rates need only be valid on the model's own mesh
             parameters = self.definition.parameters
             build = partial(Discretisation, self.definition, cells, rule)
-            coarse = self.memory.recall(("stand-in", rule), build, parameters, parameters)
+            coarse = self.memory.recall(("stand-in", rule, *cells.values()), build, parameters, parameters)
             matrices = self._matrices_on(coarse)
             if np.isfinite(matrices.flows.sum(axis=0)).all():
                 return matrices

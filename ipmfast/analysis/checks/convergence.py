@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import math
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,19 +15,18 @@ import numpy as np
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.spectra import radius
 from ipmfast.analysis.checks.problem import Problem
+from ipmfast.analysis.checks.suggestion import relative_change, suggest_mesh
 from ipmfast.analysis.demography.forced import own_forcing
 from ipmfast.analysis.demography.low_density import births_of, establishment_at_low_density
 from ipmfast.analysis.density.results import results_at
 from ipmfast.analysis.density.search import find_equilibria
 from ipmfast.definition.definition import Definition
+from ipmfast.definition.parts import Parts, copied
+from ipmfast.definition.structure import Dimension
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError
+from ipmfast.language.points import SIZE
 
-CANDIDATE_MESHES = (25, 50, 100, 200, 400, 800)  # each is compared with meshes twice and four times as fine
-COSTLY_CANDIDATE_MESHES = (25, 50)  # for Python functions under Galerkin's rule, which calls them hundreds of times
-STEADY_SHRINKING = 1.8  # a doubling must cut the change by this factor to count as converging; 2 is first order
-HIGHEST_ORDER = 2.0  # of convergence that is counted on in foreseeing a mesh
-SAFETY_FACTOR = 1.1  # on a mesh that is foreseen and not tried
 REPORT_WIDTH = 100
 
 # The results that are studied in a density-dependent model, in order of preference, with their keys in `results_at`
@@ -45,14 +45,15 @@ class Convergence:
     value : float
         That result, on the system's own mesh.
     mesh_doubled : float
-        Its relative change with twice as many cells.
+        Its relative change with twice as many cells, for the size and for each trait with a domain.
     domain_widened : float
-        Its relative change when the domain is widened by a quarter at each end, with cells as wide as before. NaN
+        Its relative change when each domain is widened by a quarter at each end, with cells as wide as before. NaN
         if the rates are not valid there.
     tolerance : float
         The relative error that was asked for.
-    suggested_mesh : int or None
-        The number of cells, for each continuous state, that meets the tolerance. None if none was found, or if
+    suggested_mesh : int, dict or None
+        The number of cells, for each continuous state, that meets the tolerance. If a trait has a mesh of its own, it
+        is a number for each state and trait, by name. Either can be given as ``mesh=``. None if none was found, or if
         eviction is warned of and alone misses the tolerance.
 
     Examples
@@ -70,7 +71,7 @@ class Convergence:
     mesh_doubled: float
     domain_widened: float
     tolerance: float
-    suggested_mesh: int | None
+    suggested_mesh: int | dict[str, int] | None
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Check:
     problems : list of Problem
         The warnings and the notes.
     convergence : Convergence or None
-        How much the main result depends on the mesh and the domain. None for a model with no continuous state.
+        How much the main result depends on the mesh and the domain. None if no size or trait has a domain.
     ok : bool
         Whether no problem is serious.
 
@@ -131,15 +132,19 @@ def _in_words(convergence: Convergence, evicts: bool, is_forced: bool) -> str:
     if convergence.domain_widened > convergence.tolerance or (evicts and not mesh):
         advice = f"No mesh can bring the result within {tolerance} unless the sizes are meant to end with the domain."
         if mesh:
-            advice += f" If they are, {mesh:,} cells are enough."
+            advice += f" If they are, {_cells_in_words(mesh)} cells are enough."
     elif mesh:
-        advice = f"A mesh of {mesh:,} meets a tolerance of {tolerance}."
+        advice = f"A mesh of {_cells_in_words(mesh)} meets a tolerance of {tolerance}."
     else:
         advice = f"No mesh tried meets a tolerance of {tolerance}."
     return (
         f"convergence: the {convergence.quantity}{where} is {convergence.value:.9g}. Doubling the mesh changes it by "
         f"{convergence.mesh_doubled:.1e} (relative), and widening the domain {widened}. {advice}"
     )
+
+
+def _cells_in_words(mesh: int | dict[str, int]) -> str:
+    return f"{mesh:,}" if isinstance(mesh, int) else json.dumps(mesh, ensure_ascii=False)
 
 
 def report(discrete: Discretisation, problems: list[Problem], tolerance: float) -> Check:
@@ -159,13 +164,15 @@ def _study(discrete: Discretisation, tolerance: float, evicts: bool) -> Converge
     quantity, value = _main_result(discrete)
     doubled_cells = {state: 2 * count for state, count in discrete.cells.items()}
     on_doubled_mesh = _on_mesh(discrete, doubled_cells, quantity)
-    domain_widened = _relative_change(value, _on_wider_domain(discrete, quantity))
+    domain_widened = relative_change(value, _on_wider_domain(discrete, quantity))
     domain_fails = evicts and not domain_widened <= tolerance
-    suggested_mesh = None if domain_fails else _suggested_mesh(discrete, quantity, tolerance)
+    suggested_mesh = (
+        None if domain_fails else suggest_mesh(discrete, partial(_on_mesh, discrete, quantity=quantity), tolerance)
+    )
     return Convergence(
         quantity=quantity,
         value=value,
-        mesh_doubled=_relative_change(value, on_doubled_mesh),
+        mesh_doubled=relative_change(value, on_doubled_mesh),
         domain_widened=domain_widened,
         tolerance=tolerance,
         suggested_mesh=suggested_mesh,
@@ -206,17 +213,13 @@ def _on_wider_domain(discrete: Discretisation, quantity: str) -> float:
     """The quantity with a quarter more cells at each end of each domain, or NaN if the model is not valid there."""
     parts = discrete.definition.parts
     states = dict(parts["states"])
-    for state, cells in zip(discrete.definition.states, discrete.mesh.counts, strict=True):
-        if state.kind != "continuous":
-            continue
-        lower, upper = state.domain
-        extra_cells = math.ceil(cells / 4)
-        margin = extra_cells * (upper - lower) / cells
-        states[state.name] = {
-            **states[state.name],
-            "domain": [lower - margin, upper + margin],
-            "mesh": cells + 2 * extra_cells,
-        }
+    own_cells = discrete.cells
+    for state in discrete.definition.states:
+        entries = states[state.name] = copied(states[state.name])
+        for key, dimension in state.dimensions.items():
+            if dimension.kind == "continuous":
+                own = entries if key == SIZE else entries["traits"][key]
+                own.update(_widened(dimension, own_cells[state.mesh_name(key)]))
     try:
         widened = Discretisation(Definition({**parts, "states": states}), None, discrete.rule.kind)
         return _main_result(widened, quantity).value
@@ -224,36 +227,8 @@ def _on_wider_domain(discrete: Discretisation, quantity: str) -> float:
         return np.nan
 
 
-def _relative_change(a: float, b: float) -> float:
-    if a == b:
-        return 0.0
-    return abs(a - b) / max(abs(a), abs(b))
-
-
-def _suggested_mesh(discrete: Discretisation, quantity: str, tolerance: float) -> int | None:
-    """The coarsest candidate mesh that meets the tolerance, or else one foreseen from the finest."""
-
-    @cache
-    def result_on(cells: int) -> float:
-        return _on_mesh(discrete, cells, quantity)
-
-    costly = discrete.rule.kind == "galerkin" and discrete.definition.has_functions
-    candidates = COSTLY_CANDIDATE_MESHES if costly else CANDIDATE_MESHES
-    for cells in candidates:
-        first_change = _relative_change(result_on(cells), result_on(2 * cells))
-        second_change = _relative_change(result_on(2 * cells), result_on(4 * cells))
-        # Two doublings, since one may agree by chance; the factor covers the rest of a first-order error.
-        if first_change + 2 * second_change <= tolerance:
-            return cells
-    return _foreseen_mesh(2 * candidates[-1], first_change, second_change, tolerance)
-
-
-def _foreseen_mesh(cells: int, change_before: float, change_after: float, tolerance: float) -> int | None:
-    """Extrapolate from the changes on doubling up to `cells` and on from it. None unless they shrink steadily."""
-    if not 0 < change_after < change_before / STEADY_SHRINKING:
-        return None
-    order = min(HIGHEST_ORDER, math.log2(change_before / change_after))
-    error = change_after / (1 - 2**-order)  # the sum of the changes from all further doublings
-    needed = cells * (error / tolerance) ** (1 / order)
-    hundreds = math.ceil(SAFETY_FACTOR * max(needed, cells) / 100)
-    return hundreds * 100
+def _widened(dimension: Dimension, cells: int) -> Parts:
+    lower, upper = dimension.domain
+    extra_cells = math.ceil(cells / 4)
+    margin = extra_cells * (upper - lower) / cells
+    return {"domain": [lower - margin, upper + margin], "mesh": cells + 2 * extra_cells}

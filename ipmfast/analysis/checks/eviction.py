@@ -1,4 +1,4 @@
-"""Eviction: individuals who grow, or are born, outside the domain of sizes, and so vanish from the model.
+"""Eviction: individuals who grow, or are born, outside the domain of a size or a trait, and so vanish from the model.
 
 A loss is judged by its effect on the result. A few plants may bear all the seed, and many seedlings may count for
 nothing. The effect is taken to first order: those who are lost at each step, times what each would be worth.
@@ -7,19 +7,22 @@ nothing. The effect is taken to first order: those who are lost at each step, ti
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.checks.context import SERIOUS_MISCOUNT, Context, Year
 from ipmfast.analysis.checks.flaws import Flaw
-from ipmfast.analysis.checks.fringe import SIDE, Fringe, landing
+from ipmfast.analysis.checks.fringe import Fringe, Line, Worths, expected, other_lines
+from ipmfast.analysis.checks.landings import dimension_of, is_distribution, is_named, sources_of
+from ipmfast.analysis.checks.shares import SIDE, Shares, masses_of, nearest, shares_along
 from ipmfast.analysis.checks.stakes import Stake, stakes_in
-from ipmfast.definition.structure import Transition
-from ipmfast.language.distributions import FAMILIES
+from ipmfast.definition.structure import Landing
+from ipmfast.discrete.mesh import Axis, Mesh
 from ipmfast.language.functions import evaluate_along
+from ipmfast.language.points import SIZE, read_coordinate
 from ipmfast.support.lazy import cached_property
 
 SERIOUS_EFFECT = 1e-3  # relative change in a result, from all the losses together, that is a warning
@@ -31,80 +34,124 @@ MINOR_PART = 1e-3  # of the whole effect; a transition that has less is not coun
 LARGE_EFFECT = 0.2  # beyond this, no figure is given
 
 
-@dataclass(frozen=True)
 class _Leak:
-    """What one transition loses in one year, from each node. Recruits and immigrants have a single dummy node."""
+    """What one transition loses along one line in one year, from each node.
 
-    transition: Transition
-    year: Year
-    sizes: np.ndarray
-    flow: np.ndarray  # from one individual, with what is lost
-    lost: np.ndarray  # [node, bin of the fringe]
+    Attributes
+    ----------
+    points
+        The nodes. For recruits and immigrants, they are those of their other coordinates; or a single dummy.
+    flow
+        From one individual at each, with what is lost.
+    lost
+        [node, bin of the fringe]
+    """
+
+    def __init__(self, context: Context, landing: Landing, year: Year) -> None:
+        self.landing = landing
+        self.year = year
+        self.transition = transition = landing.transition
+        self.line: Line = (transition.target, landing.key)
+        self._context = context
+        self._mesh = context.matrices.mesh
+        self._values = {**context.matrices.values, **year.changes}
+        self.points = sources_of(self._mesh, landing)
+
+        rate = context.discrete.rule.pointwise(transition.rate, transition.source)
+        rates = evaluate_along(rate, self._values, "x", self.points.nodes)
+        if transition.source is None:
+            rates *= self.points.weights
+        elif landing.key != SIZE and not transition.is_distribution:  # the kernel of the size holds a part of the rate
+            rates *= self._shares_along(SIZE).masses.whole
+        masses = masses_of(context, landing, self.points, self._values)
+        self.flow = rates * masses.whole
+        self.lost = rates[:, None] * masses.outside
 
     @cached_property
     def shares(self) -> np.ndarray:
         """Of the flow from each node, the share that is lost."""
         return np.divide(self.lost.sum(axis=1), self.flow, out=np.zeros(len(self.flow)), where=self.flow > 0)
 
-    def sources(self, stake: Stake, matrices: Matrices) -> np.ndarray:
+    def sources(self, stake: Stake) -> np.ndarray:
         """How many there are at each node."""
         transition = self.transition
         if transition.source is not None:
-            return stake.counts[matrices.mesh.slices[transition.source]]
-        return np.array([stake.recruits if transition.kind == "recruits" else stake.immigration])
+            return stake.counts[self._mesh.slices[transition.source]]
+        return np.full(len(self.points), stake.recruits if transition.kind == "recruits" else stake.immigration)
 
-    def overall_share(self, stake: Stake, matrices: Matrices) -> float:
+    def overall_share(self, stake: Stake) -> float:
         """Of the whole population's flow."""
-        flow = self.flow if self.transition.source is None else self.flow * self.sources(stake, matrices)
+        flow = self.flow if self.transition.source is None else self.flow * self.sources(stake)
         share = float(flow @ self.shares / flow.sum())
         return share if math.isfinite(share) else 0.0
 
+    def worth_lost(self, worths: Worths) -> np.ndarray:
+        """By one individual at each node."""
+        return expected([*self._along_other_lines, self.lost], worths[self.line])
 
-def _losing(context: Context, notes: bool) -> list[Transition]:
-    """The transitions to examine. There are none if eviction is declared as intended, unless `notes` are wanted."""
+    @cached_property
+    def _other_lines(self) -> dict[str, Axis]:
+        return other_lines(self._context, self._mesh, self.line)
+
+    @cached_property
+    def _along_other_lines(self) -> list[np.ndarray]:
+        """Where on the face the evicted land."""
+        if self.transition.source is not None:
+            return [self._shares_along(key).on_nodes for key in self._other_lines]
+        return [nearest(read_coordinate(self.points.nodes, key), few.nodes) for key, few in self._other_lines.items()]
+
+    def _shares_along(self, key: str) -> Shares:
+        return shares_along(self._context, self.transition, key, self.points, self._other_lines[key], self._values)
+
+
+def _losing(context: Context, notes: bool) -> list[Landing]:
+    """The distributions to examine. There are none if eviction is declared as intended, unless `notes` are wanted."""
     if "eviction" in context.definition.allow and not notes:
         return []
-    return [transition for transition in context.sized_transitions if transition.eviction == "lost"]
+    return [landing for landing in context.landings if landing.transition.eviction == "lost"]
 
 
 def improper_distributions(context: Context, notes: bool) -> Iterator[Flaw]:
-    """A warning for each `size` that does not integrate to 1."""
-    for transition in _losing(context, notes):
-        is_plainly_one = transition.density.op in FAMILIES and "x_next" not in transition.density.names
-        if not transition.is_distribution or transition.source is None or is_plainly_one:
+    """A warning for each `size`, or distribution of a trait, that does not integrate to 1."""
+    for landing in _losing(context, notes):
+        if not is_distribution(landing) or is_named(landing):
             continue
-        sizes = context.sample_of_sources(transition).nodes
-        integral = landing(context, transition, sizes, context.values).masses.whole.max()
+        transition = landing.transition
+        integral = masses_of(context, landing, context.sample_of_sources(landing), context.values).whole.max()
         if abs(integral - 1) > SERIOUS_MISCOUNT:
+            what = f"the size of {transition.label}" if landing.key == SIZE else landing.label
             yield Flaw(
                 kind="no distribution",
                 topic="survival" if transition.kind == "survival" else "growth",
-                message=f"the size of {transition.label} integrates to {integral:.3g}, not 1; is it a distribution, "
+                message=f'{what} integrates to {integral:.3g}, not 1; is it a distribution, '
                 'such as "normal(mean, sd)"?',
                 subject=transition.label,
+                line=landing.key,
                 badness=abs(integral - 1),
-                names=transition.density.names,
+                names=landing.density.names,
             )
 
 
 def evictions(context: Context, notes: bool) -> Iterator[Flaw]:
     """Warnings if the losses change a result; and otherwise, if `notes` are wanted, those that are large."""
-    transitions = _losing(context, notes)
-    if not transitions:
+    landings = _losing(context, notes)
+    if not landings:
         return
     matrices = context.matrices
-    leaks = [_leak(context, transition, year) for year in context.years for transition in transitions]
+    leaks = [_Leak(context, landing, year) for year in context.years for landing in landings]
     leaks = [leak for leak in leaks if leak.shares.max() > NEGLIGIBLE_LOSS]
     if not leaks:
         return
 
     stakes = stakes_in(matrices)
-    if not notes and all(_is_surely_harmless(stake, leaks, matrices) for stake in stakes):
+    if not notes and all(_is_surely_harmless(stake, leaks, matrices.mesh) for stake in stakes):
         return
     fringe = Fringe(context, matrices.mesh, matrices.values)
-    judged = [(stake, _effects(stake, leaks, fringe.worth(stake), matrices)) for stake in stakes]
-    stake, effects = max(judged, key=lambda pair: np.abs(pair[1]).sum())
-    total = float(np.abs(effects).sum())
+    judged = [
+        (stake, _effects(stake, leaks, partial(_Leak.worth_lost, worths=fringe.worth(stake)))) for stake in stakes
+    ]
+    stake, effects = max(judged, key=lambda pair: pair[1].sum())
+    total = float(effects.sum())
     matters = total >= SERIOUS_EFFECT
     if not (matters or notes):
         return
@@ -116,57 +163,54 @@ def evictions(context: Context, notes: bool) -> Iterator[Flaw]:
     else:
         advice = "That hardly matters."
 
-    for leak, effect in zip(leaks, np.abs(effects).tolist(), strict=True):
-        if matters:
-            is_told = effect >= MINOR_PART * total
+    keys = np.array([leak.landing.key for leak in leaks])
+    by_key = {key: effects[keys == key].sum() for key in keys.tolist()}
+    for leak, effect in zip(leaks, effects.tolist(), strict=True):
+        key = leak.landing.key
+        if matters:  # a line is named if it matters by itself, or more than any other
+            is_told = effect >= MINOR_PART * total and by_key[key] >= min(SERIOUS_EFFECT, max(by_key.values()))
         else:
-            is_large = leak.overall_share(stake, matrices) >= NOTABLE_LOSS
-            is_told = notes and (is_large or leak.shares.max() >= NOTABLE_LOSS_BY_SIZE)
+            is_told = leak.overall_share(stake) >= NOTABLE_LOSS or leak.shares.max() >= NOTABLE_LOSS_BY_SIZE
         if is_told:
-            is_worst = effect == np.abs(effects).max()
+            is_worst = effect == effects[keys == key].max()
             share = _share_in_its_year(context, leak) if is_worst else None
             if share is None:
-                share = leak.overall_share(stake, matrices)
+                share = leak.overall_share(stake)
             flaw = Flaw(
                 kind="eviction",
                 topic="eviction",
                 message=f"{_loss_in_words(context, leak, share)}; {_effect_in_words(stake, total)}. {advice}",
                 serious=matters and not intended,
                 subject=leak.transition.label,
+                line=key,
                 badness=effect,
             )
             yield flaw.at(leak.year.changes)
 
 
-def _leak(context: Context, transition: Transition, year: Year) -> _Leak:
-    matrices = context.matrices
-    values = {**matrices.values, **year.changes}
-    sizes = np.zeros(1) if transition.source is None else matrices.mesh.axes[transition.source].nodes
-    rates = evaluate_along(context.discrete.rule.pointwise(transition.rate, transition.source), values, "x", sizes)
-    masses, outside = landing(context, transition, sizes, values)
-    return _Leak(transition, year, sizes, flow=rates * masses.whole, lost=rates[:, None] * outside)
-
-
-def _is_surely_harmless(stake: Stake, leaks: Sequence[_Leak], matrices: Matrices) -> bool:
+def _is_surely_harmless(stake: Stake, leaks: Sequence[_Leak], mesh: Mesh) -> bool:
     """Whether so few are lost that there is no need to follow them, even if each were worth far more than any other."""
-    inside = [np.abs(stake.worth[cells]) for cells in matrices.mesh.slices]
-    at_the_ends = np.array([[worth[0], worth[-1]] for worth in inside])
-    generous = np.abs(stake.worth).max() + GENEROSITY * at_the_ends.repeat(SIDE, axis=1)
-    return bool(np.abs(_effects(stake, leaks, generous, matrices)).sum() < SERIOUS_EFFECT)
+    worth = np.abs(stake.worth)
+
+    def generous(leak: _Leak) -> np.ndarray:
+        state, key = leak.line
+        axis = mesh.axes[state]
+        along_the_line = np.moveaxis(worth[mesh.slices[state]].reshape(axis.shape), list(axis.lines).index(key), 0)
+        at_the_ends = np.array([along_the_line[0].max(), along_the_line[-1].max()])
+        return leak.lost @ (worth.max() + GENEROSITY * at_the_ends.repeat(SIDE))
+
+    return bool(_effects(stake, leaks, generous).sum() < SERIOUS_EFFECT)
 
 
-def _effects(stake: Stake, leaks: Sequence[_Leak], worth: np.ndarray, matrices: Matrices) -> np.ndarray:
-    """The relative change in a result if each leak were stopped, for the evicted's worth[state, bin].
+def _effects(stake: Stake, leaks: Sequence[_Leak], worth_lost: Callable[[_Leak], np.ndarray]) -> np.ndarray:
+    """The size of the relative change in a result if each leak were stopped.
 
     A result that is 0, or has no derivative, says nothing of who matters. The share that is lost is then the measure.
     """
-    changes = [
-        leak.year.share * leak.sources(stake, matrices) @ leak.lost @ worth[leak.transition.target] for leak in leaks
-    ]
-    effects = np.array(changes) / stake.value
-    if np.isfinite(effects).all():
-        return effects
-    return np.array([leak.overall_share(stake, matrices) for leak in leaks])
+    effects = np.array([leak.year.share * leak.sources(stake) @ worth_lost(leak) for leak in leaks]) / stake.value
+    if not np.isfinite(effects).all():
+        effects = np.array([leak.overall_share(stake) for leak in leaks])
+    return np.abs(effects)
 
 
 def _share_in_its_year(context: Context, leak: _Leak) -> float | None:
@@ -175,16 +219,21 @@ def _share_in_its_year(context: Context, leak: _Leak) -> float | None:
         return None
     average = context.matrices
     matrices = Matrices(average.discrete, average.mesh, {**average.values, **leak.year.changes})
-    return leak.overall_share(stakes_in(matrices)[0], matrices) or None
+    return leak.overall_share(stakes_in(matrices)[0]) or None
 
 
 def _loss_in_words(context: Context, leak: _Leak, share: float) -> str:
     transition = leak.transition
-    lower, upper = context.definition.states[transition.target].domain
-    text = f"{_percent(share)} of {transition.label} falls outside [{lower:g}, {upper:g}] and is lost"
+    states = context.definition.states
+    lower, upper = dimension_of(context.definition, leak.landing).domain
+    domain = f"[{lower:g}, {upper:g}]"
+    if states[transition.target].traits:
+        domain = f"the domain of {leak.landing.key}, {domain},"
+    text = f"{_percent(share)} of {transition.label} falls outside {domain} and is lost"
     if transition.source is not None:
         worst = leak.shares.argmax()
-        text += f", and {_percent(leak.shares[worst])} of those from x = {leak.sizes[worst]:.3g}"
+        point = states[transition.source].describe(leak.points.nodes[worst])
+        text += f", and {_percent(leak.shares[worst])} of those from {point}"
     return text
 
 

@@ -9,6 +9,7 @@ from ipmfast.analysis.checks.problem import Problem
 from ipmfast.analysis.demography.forced import shown_values
 from ipmfast.errors import and_others
 from ipmfast.language.functions import Values
+from ipmfast.language.points import SIZE
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Flaw:
         As in `Problem`.
     subject, noun
         The part that has it, and what such a part is called.
+    line
+        The key of the size or trait along which it lies. Flaws along different lines are not merged.
     badness
         Of several of one kind, the worst is shown; or else the first.
     names
@@ -37,6 +40,7 @@ class Flaw:
     serious: bool = True
     subject: str = ""
     noun: str = "transition"
+    line: str = SIZE
     badness: float = 0.0
     names: frozenset[str] | None = None
     place: Mapping[str, float] = field(default_factory=dict)
@@ -48,14 +52,14 @@ class Flaw:
 
 
 def merged(flaws: Iterable[Flaw]) -> list[Problem]:
-    """One problem for each kind, which tells of the worst flaw and counts the other parts that have it."""
-    groups: dict[tuple[str, bool], list[Flaw]] = {}
+    """One problem for each kind and line, which tells of the worst flaw and counts the other parts that have it."""
+    groups: dict[tuple[str, str, bool], list[Flaw]] = {}
     for flaw in flaws:
-        groups.setdefault((flaw.kind, flaw.serious), []).append(flaw)
+        groups.setdefault((flaw.kind, flaw.line, flaw.serious), []).append(flaw)
 
     problems = []
-    for (kind, serious), group in groups.items():
-        if not serious and (kind, True) in groups:
+    for (kind, line, serious), group in groups.items():
+        if not serious and (kind, line, True) in groups:
             continue
         worst = max(group, key=lambda flaw: flaw.badness)
         message = f"at {shown_values(worst.place)}, {worst.message}" if worst.place else worst.message
@@ -65,6 +69,6 @@ def merged(flaws: Iterable[Flaw]) -> list[Problem]:
 
 
 def of_other_kinds(flaws: Iterable[Flaw], told: Iterable[Flaw]) -> list[Flaw]:
-    """Without the kinds that have been told of already."""
-    kinds = {flaw.kind for flaw in told}
-    return [flaw for flaw in flaws if flaw.kind not in kinds]
+    """Without the kinds that have been told of already, along the same line."""
+    kinds = {(flaw.kind, flaw.line) for flaw in told}
+    return [flaw for flaw in flaws if (flaw.kind, flaw.line) not in kinds]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
-from ipmfast.analysis.checks.context import SMALL_MESH, Context, Year
+from ipmfast.analysis.checks.context import Context, Year
 from ipmfast.analysis.checks.eviction import evictions, improper_distributions
 from ipmfast.analysis.checks.flaws import Flaw
 from ipmfast.analysis.checks.growth import explosion, immortality
@@ -39,7 +39,7 @@ class Inspection:
     @cached_property
     def pattern(self) -> Pattern:
         """Of those matrices."""
-        if self.discrete.mesh.size <= SMALL_MESH:
+        if self._unforced.is_small(self.discrete.mesh):
             return self._unforced.pattern
         return Pattern(self.matrices)
 
@@ -64,8 +64,6 @@ class Inspection:
 
     def flaws(self, context: Context, notes: bool = False) -> list[Flaw]:
         """The serious flaws. With `notes`, a more thorough list of all."""
-        if self.discrete.mesh.has_traits or any(each.keeps_size for each in self.definition.transitions):
-            return [_unchecked("the model", InputError("it has traits, or keeps a size."))] if notes else []
         flaws = []
         with np.errstate(all="ignore"):
             for year in context.each_year:

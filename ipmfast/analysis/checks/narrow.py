@@ -1,12 +1,14 @@
-"""Size distributions that are too narrow for the mesh, which then counts too few or too many individuals."""
+"""Distributions that are too narrow for the mesh, which then counts too few or too many individuals."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ipmfast.analysis.checks.context import NEGLIGIBLE_MISCOUNT, SERIOUS_MISCOUNT, Context
+from ipmfast.analysis.checks.context import NEGLIGIBLE_MISCOUNT, SERIOUS_MISCOUNT, Context, Miscount
 from ipmfast.analysis.checks.flaws import Flaw
-from ipmfast.definition.structure import Transition
+from ipmfast.analysis.checks.landings import is_integrated_by_galerkin
+from ipmfast.definition.structure import Landing
+from ipmfast.language.points import SIZE
 
 QUICK_MESH = 2000  # cells; a finer mesh is only tried if this one fails, which saves time
 
@@ -16,45 +18,59 @@ FINEST_ADVISED_MESH = 50_000
 
 
 def narrow_distributions(context: Context) -> Iterator[Flaw]:
-    """A warning for each transition whose mass the mesh miscounts."""
+    """A warning for each distribution, of a size or of a trait, whose mass the mesh miscounts."""
     rule = context.discrete.rule.kind
-    if rule == "galerkin":  # it integrates over each cell, so no mass falls between them
-        return
-    counts = context.discrete.mesh.counts
-    narrow = []
-    for transition in context.sized_transitions:
-        cells = counts[transition.target]
-        if cells > QUICK_MESH and context.miscount(transition, QUICK_MESH, "midpoint").error <= SERIOUS_MISCOUNT:
+    narrow: dict[str, dict[Landing, Miscount]] = {}  # by the key of the line
+    for landing in context.landings:
+        if rule == "galerkin" and is_integrated_by_galerkin(landing):
             continue
-        miscount = context.miscount(transition, cells, rule)
+        cells = context.cells_along(landing)
+        if cells > QUICK_MESH and context.miscount(landing, QUICK_MESH, "midpoint").error <= SERIOUS_MISCOUNT:
+            continue
+        miscount = context.miscount(landing, cells, rule)
         if miscount.error > SERIOUS_MISCOUNT:
-            narrow.append((transition, miscount))
-    if not narrow:
-        return
+            narrow.setdefault(landing.key, {})[landing] = miscount
+    for miscounts in narrow.values():
+        yield from _flaws_along_a_line(context, miscounts)
 
-    # Only the worst is shown, so the advice is sought for that alone.
-    worst, _ = max(narrow, key=lambda pair: pair[1].error)
-    advice = _advised_mesh(context, worst, counts[worst.target], rule)
-    for transition, miscount in narrow:
-        place = "" if transition.source is None else f" from x = {miscount.size:.3g}"
+
+def _flaws_along_a_line(context: Context, miscounts: dict[Landing, Miscount]) -> Iterator[Flaw]:
+    """Only the worst is shown, so the advice is sought for that alone."""
+    advice = _advice(context, max(miscounts, key=lambda landing: miscounts[landing].error))
+    for landing, miscount in miscounts.items():
+        source = landing.transition.source
+        place = "" if source is None else f" from {context.definition.states[source].describe(miscount.point)}"
         yield Flaw(
             kind="narrow",
             topic="mesh",
-            message=f"the distribution of {transition.label} is too narrow or too abrupt for "
-            f"{counts[transition.target]:,} cells, which count {miscount.ratio:.0%} of its mass{place}; use {advice}, "
-            'or the rule "galerkin".',
-            subject=transition.label,
+            message=f"the distribution of {landing.label} is too narrow or too abrupt for "
+            f"{context.cells_along(landing):,} cells, which count {miscount.ratio:.0%} of its mass{place}; "
+            f"use {advice}.",
+            subject=landing.label,
+            line=landing.key,
             badness=miscount.error,
-            names=transition.density.names,
+            names=landing.density.names,
         )
 
 
-def _advised_mesh(context: Context, transition: Transition, cells: int, rule: str) -> str:
-    """In words, the first doubling of the mesh that resolves the distribution."""
+def _advice(context: Context, landing: Landing) -> str:
+    cells = _cells_that_resolve(context, landing)
+    if landing.key == SIZE:
+        mesh = f"a mesh of {cells:,}" if cells else "a much finer mesh"
+    elif cells:
+        mesh = f'mesh={{"{landing.key}": {cells}}} (--mesh {landing.key}={cells})'
+    else:
+        mesh = f"a much finer mesh for {landing.key}"
+    return f'{mesh}, or the rule "galerkin"' if is_integrated_by_galerkin(landing) else mesh
+
+
+def _cells_that_resolve(context: Context, landing: Landing) -> int | None:
+    """The first doubling of the mesh that does."""
+    cells = context.cells_along(landing)
     for _ in range(MOST_DOUBLINGS):
         cells *= 2
         if cells >= FINEST_ADVISED_MESH:
             break
-        if context.miscount(transition, cells, rule).error < NEGLIGIBLE_MISCOUNT:
-            return f"a mesh of {cells:,}"
-    return "a much finer mesh"
+        if context.miscount(landing, cells, context.discrete.rule.kind).error < NEGLIGIBLE_MISCOUNT:
+            return cells
+    return None

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
 from ipmfast.analysis.checks.context import Context
 from ipmfast.analysis.checks.flaws import Flaw
-from ipmfast.discrete.entries import block
+from ipmfast.analysis.checks.landings import FEWEST_SAMPLED, sample_of
+from ipmfast.discrete.chains import links_of
+from ipmfast.discrete.entries import PIECE, block
 from ipmfast.discrete.limits import CERTAIN_AS_PRINTED, breach, survival_limits
-from ipmfast.discrete.mesh import spread
+from ipmfast.discrete.mesh import Axis, grid_of, spread
 from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.language.distributions import FAMILIES, has_distribution
+from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import Expr
+from ipmfast.language.points import SIZE
 
 SERIOUS_SURVIVAL = CERTAIN_AS_PRINTED  # as the mesh sums it; a smaller excess over 1 is let pass
 FINE_MESH = 4096  # cells; a mesh finer than this adds no error of its own to a sum
@@ -71,26 +75,28 @@ def _allowed_breaches(context: Context) -> Iterator[Flaw]:
 def _excess_survival(context: Context, source: int, terms: Sequence[Term], names: frozenset[str]) -> Flaw | None:
     """A warning if the survival terms that leave one state sum above 1 on the mesh."""
     mesh = context.discrete.mesh
-    sources = spread(mesh.axes[source], max(SUMMED_ENTRIES // mesh.size, FEWEST_SUMMED_SIZES))
-    very_fine = any(len(mesh.axes[term.transition.target]) > FINE_MESH for term in terms)
+    state = context.definition.states[source]
+    count = max(SUMMED_ENTRIES // mesh.size, FEWEST_SUMMED_SIZES)
+    sources = grid_of(sample_of(state, mesh.axes[source].lines, count, most_classes=count))
+    very_fine = any(max(mesh.axes[term.transition.target].shape) > FINE_MESH for term in terms)
 
     sums = np.zeros(len(sources))
     for term in terms:
-        targets = mesh.axes[term.transition.target]
+        transition = term.transition
+        lines = dict(mesh.axes[transition.target].lines)
         if very_fine:
-            if term.transition.is_distribution:  # only the mesh's error could take it above its rate
+            if transition.is_distribution:  # only the mesh's error could take it above its rate
                 continue
-            targets = spread(targets, FINE_MESH)
-        sums += block(term.expr, sources, targets, context.values).sum(axis=1)
+            lines |= {landing.key: spread(lines[landing.key], FINE_MESH) for landing in transition.landings}
+        sums += _summed_over(term, sources, lines, context.values)
 
     if sums.max() > SERIOUS_SURVIVAL:
-        state = context.definition.states[source]
-        size = sources.nodes[sums.argmax()]
+        point = sources.nodes[sums.argmax()]
         where = "on this mesh " if context.discrete.cells else ""
         return Flaw(
             kind="excess survival",
             topic="survival",
-            message=f"{where}the survival of {state.name} sums to {sums.max():.4g} at {state.describe(size)}; "
+            message=f"{where}the survival of {state.name} sums to {sums.max():.4g} at {state.describe(point)}; "
             "it cannot exceed 1.",
             subject=state.name,
             noun="state",
@@ -98,6 +104,17 @@ def _excess_survival(context: Context, source: int, terms: Sequence[Term], names
             names=names,
         )
     return None
+
+
+def _summed_over(term: Term, sources: Axis, lines: Mapping[str, Axis], values: Values) -> np.ndarray:
+    """From each source, the sum over all the cells of the target. It is a product of sums along its lines."""
+    sums = evaluate_along(term.at_source * term.scalar, values, "x", sources.nodes)
+    unused = dict(lines)
+    for link in links_of(term.core * term.at_target):
+        targets = grid_of({each.key: unused.pop(each.key) for each in sorted(link.new)})
+        pieces = targets.parts(PIECE // len(sources) + 1)
+        sums *= sum(block(link.expr, sources, piece, values).sum(axis=1) for piece in pieces)
+    return sums * grid_of(unused).weights.sum()
 
 
 def densities_meant_as_draws(context: Context) -> Iterator[Flaw]:
@@ -132,11 +149,12 @@ def _suspect_density(context: Context, rate: Expr, source: int) -> Expr | None:
         return None
     links = [part for part in rate.order if part.op in LINK_FUNCTIONS]
     inside_a_link = {inner for link in links for inner in link.order}
+    lines = context.discrete.mesh.axes[source].lines
+    cells = grid_of({key: spread(line, FINE_MESH if key == SIZE else FEWEST_SAMPLED) for key, line in lines.items()})
     for part in rate.order:
         if part.op not in FAMILIES:
             continue
-        cells = spread(context.discrete.mesh.axes[source], FINE_MESH)
-        mass = context.evaluate(part, source, cells) @ cells.weights
-        if part in inside_a_link or mass < NEGLIGIBLE_MASS:
+        masses = context.evaluate(part, source, cells).reshape(cells.shape) @ cells.sizes.weights
+        if part in inside_a_link or masses.max() < NEGLIGIBLE_MASS:
             return part
     return None

@@ -61,17 +61,17 @@ class Doubts:
         self.describe_row: Callable[[int], str] | None = None
         self._rows = 0
         self._bad_rows = 0
-        self._examples: dict[str, _Example] = {}  # by kind
+        self._examples: dict[tuple[str, str], _Example] = {}  # by kind and line
 
     def add(self, row: int, changes: Mapping[str, float], flaws: list[Flaw], number: int = 1) -> None:
         """The flaws of a row, which stands for `number` of them."""
         self._rows += number
         if flaws:
             self._bad_rows += number
-        for kind in dict.fromkeys(flaw.kind for flaw in flaws):
-            self._offer(kind, _Example(row, changes, [flaw for flaw in flaws if flaw.kind == kind]))
+        for kind in dict.fromkeys((flaw.kind, flaw.line) for flaw in flaws):
+            self._offer(kind, _Example(row, changes, [flaw for flaw in flaws if (flaw.kind, flaw.line) == kind]))
 
-    def _offer(self, kind: str, example: _Example) -> None:
+    def _offer(self, kind: tuple[str, str], example: _Example) -> None:
         if kind not in self._examples or example.row < self._examples[kind].row:
             self._examples[kind] = example
 

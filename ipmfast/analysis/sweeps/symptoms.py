@@ -14,11 +14,12 @@ from ipmfast.analysis.checks.eviction import GENEROSITY, SERIOUS_EFFECT
 from ipmfast.analysis.checks.rates import SERIOUS_SURVIVAL
 from ipmfast.analysis.sweeps.flows import Blueprint, Rows
 from ipmfast.analysis.sweeps.kinds import Sign
-from ipmfast.definition.structure import Transition
+from ipmfast.definition.structure import Landing, Transition
 from ipmfast.discrete.mesh import Axis, axis_for
 from ipmfast.discrete.reduction.demands import UNDERFLOW
 from ipmfast.language.distributions import FAMILIES
 from ipmfast.language.graph import X_NEXT
+from ipmfast.language.points import SIZE
 
 # Near the level that is warned of, rows are parted finely, since the check itself looks at more sizes than are here.
 MISCOUNTS = SERIOUS_MISCOUNT * np.array([0.25, 0.5, 0.65, 0.8, 0.9, 0.95, 1, 1.05, 1.25, 2])
@@ -89,7 +90,7 @@ class Symptoms:
         `counted` is that sum from each source, and NaN where nobody leaves.
         """
         greatest = np.fmax.reduce(counted, axis=1, initial=0)
-        whole_line = mass_within(self._discrete, transition, whole_line=True)
+        whole_line = mass_within(self._discrete, Landing(transition, SIZE, transition.density), whole_line=True)
         whole = np.maximum(greatest, 1)
         if whole_line is not None:
             whole = rows.along(whole_line, "x", self._samples[transition.source]).max(axis=1)
@@ -108,7 +109,7 @@ class Symptoms:
         sample = self._samples[transition.source]
         if transition.eviction in ("truncate", "ends") and transition.density.op in FAMILIES:
             return np.ones((1, len(sample)))
-        exact = mass_within(self._discrete, transition)
+        exact = mass_within(self._discrete, Landing(transition, SIZE, transition.density))
         if exact is not None:
             return rows.along(exact, "x", sample)
         cells = REFERENCE_REFINEMENT * self._mesh.counts[transition.target]
