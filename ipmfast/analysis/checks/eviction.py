@@ -123,7 +123,7 @@ def improper_distributions(context: Context, notes: bool) -> Iterator[Flaw]:
             yield Flaw(
                 kind="no distribution",
                 topic="survival" if transition.kind == "survival" else "growth",
-                message=f'{what} integrates to {integral:.3g}, not 1; is it a distribution, '
+                message=f"{what} integrates to {integral:.3g}, not 1; is it a distribution, "
                 'such as "normal(mean, sd)"?',
                 subject=transition.label,
                 line=landing.key,

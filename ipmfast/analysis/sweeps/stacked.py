@@ -30,6 +30,7 @@ from ipmfast.analysis.sweeps.symptoms import Passages, Stake, Symptoms
 from ipmfast.analysis.sweeps.unproved import fill_unproved
 from ipmfast.analysis.theorems.plain_law import PlainLaw
 from ipmfast.definition.structure import Transition
+from ipmfast.discrete.chains import joins_grids
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.terms import Term
@@ -52,6 +53,8 @@ def groups_served(discrete: Discretisation, swept: Collection[str]) -> list[Grou
     definition = discrete.definition
     if discrete.signed or discrete.rule.kind == "galerkin":  # the quadrature of that rule is chosen for the values
         return []
+    if discrete.cells and any(joins_grids(each, discrete.mesh, discrete.mesh) for each in definition.transitions):
+        return []  # `Symptoms` knows only one distribution for each transition
     has_immigration = discrete.immigration(discrete.equations([*swept, *discrete.feedback(swept)]))
     if has_immigration or (definition.recruitment and not discrete.law(swept)):
         return []

@@ -47,6 +47,7 @@ class Symptoms:
         self._mesh = blueprint.mesh
         self._discrete = blueprint.discrete
         self._states = blueprint.discrete.definition.states
+        self._has_stages = [state.kind == "classes" or bool(state.traits) for state in self._states]
         self._sources: dict[int | None, Axis] = {None: Axis(np.zeros(1), np.ones(1))}  # recruits have a dummy
         self._sources.update(enumerate(self._mesh.axes))
         self._picks = {
@@ -80,7 +81,7 @@ class Symptoms:
 
     def _sources_that_yield(self, transition: Transition, passage: Passage) -> np.ndarray:
         """A gap in the life cycle is only warned of if it takes in a whole state, but one stage can make it so."""
-        if transition.source is not None and self._states[transition.source].kind == "classes":
+        if transition.source is not None and self._has_stages[transition.source]:
             return np.count_nonzero(passage.whole, axis=1) % 256  # a sign is one byte
         return passage.whole.max(axis=1) > 0
 
