@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ipmfast.discrete.chains import Spread, chain_of
 from ipmfast.discrete.entries import PIECE, Block, kernel_fault
 from ipmfast.discrete.mesh import Axis
+from ipmfast.discrete.moves import Rearrangement, Relocation, stages_of
 from ipmfast.discrete.terms import Term
 from ipmfast.errors import InputError
 from ipmfast.language.functions import Values, evaluate_along
@@ -24,41 +25,17 @@ class Slab(NamedTuple):
     entries: np.ndarray
 
 
-class ChainProduct:
-    """One term between the axes of its two states, at some values. Unless `signed`, a negative entry is refused.
+class ComputedSpread(NamedTuple):
+    """A spread of a term at some values. Each product computes its matrices anew, a slab at a time."""
 
-    Attributes
-    ----------
-    chain
-        Its stages.
-    departures, arrivals
-        The factors of each source and of each target, the latter with the cells' weights.
-    places
-        Of each move, or None if it is idle.
-    """
+    term: Term
+    spread: Spread
+    values: Values
+    signed: bool
 
-    def __init__(self, term: Term, source: Axis, target: Axis, values: Values, signed: bool) -> None:
-        self.chain = chain_of(term.core, source, target)
-        self.departures = evaluate_along(term.at_source * term.scalar, values, "x", source.nodes)
-        self.arrivals = evaluate_along(term.at_target, values, "x_next", target.nodes) * target.weights
-        if not (np.isfinite(self.departures).all() and np.isfinite(self.arrivals).all()):
-            raise not_finite(term)
-        self.places = [None if move.is_idle else move.places(values) for move in self.chain.moves]
-        self._term = term
-        self._values = values
-        self._signed = signed or min(self.departures.min(), self.arrivals.min()) < 0
-        self._stored: dict[Spread, list[Slab]] = {}
-
-    def store(self) -> None:
-        """Keep the matrices, for many products. Otherwise each product computes them anew, a slab at a time."""
-        self._stored = {spread: list(self.slabs(spread)) for spread in self.chain.spreads}
-
-    def slabs(self, spread: Spread) -> Iterable[Slab]:
-        """All the entries of one of its spreads."""
-        return self._stored.get(spread) or self._computed_slabs(spread)
-
-    def _computed_slabs(self, spread: Spread) -> Iterator[Slab]:
-        """Each has several whole matrices, or a part of one."""
+    def slabs(self) -> Iterator[Slab]:
+        """All its entries. Each slab has several whole matrices, or a part of one."""
+        spread = self.spread
         shape = spread.shape
         targets_at_once = min(shape.targets, PIECE // min(shape.sources, 64))
         sources_at_once = max(1, PIECE // targets_at_once)
@@ -68,50 +45,72 @@ class ChainProduct:
                 stop = (matrices.stop - 1) * shape.sources + sources.stop
                 points = spread.source.part(slice(first, stop))
                 for targets in _slices(shape.targets, targets_at_once):
-                    block = Block(spread.expr, points, spread.target.part(targets), self._values, self._signed)
+                    block = Block(spread.expr, points, spread.target.part(targets), self.values, self.signed)
                     entries, valid = block.entries()
                     if not valid:
-                        raise kernel_fault(self._term.transition, block) or not_finite(self._term)
+                        raise kernel_fault(self.term.transition, block) or not_finite(self.term)
                     by_matrix = entries.reshape(matrices.stop - matrices.start, sources.stop - sources.start, -1)
                     yield Slab(matrices, sources, targets, by_matrix)
 
     def times(self, counts: np.ndarray) -> np.ndarray:
+        matrices, rows, sources, targets = self.spread.shape
+        before = counts.reshape(matrices, rows, sources)
+        after = np.zeros((matrices, rows, targets))
+        for slab in self.slabs():
+            after[slab.matrices, :, slab.targets] += before[slab.matrices, :, slab.sources] @ slab.entries
+        return after.ravel()
+
+    def weigh(self, weights: np.ndarray) -> np.ndarray:
+        matrices, rows, sources, targets = self.spread.shape
+        after = weights.reshape(matrices, rows, targets)
+        before = np.zeros((matrices, rows, sources))
+        for slab in self.slabs():
+            before[slab.matrices, :, slab.sources] += after[slab.matrices, :, slab.targets] @ slab.entries.mT
+        return before.ravel()
+
+
+class ChainProduct:
+    """One term between the axes of its two states, at some values. Unless `signed`, a negative entry is refused.
+
+    Attributes
+    ----------
+    departures, arrivals
+        The factors of each source and of each target, the latter with the cells' weights.
+    stages
+        Which multiply by the term's core, one after another.
+    """
+
+    def __init__(self, term: Term, source: Axis, target: Axis, values: Values, signed: bool) -> None:
+        self.departures = evaluate_along(term.at_source * term.scalar, values, "x", source.nodes)
+        self.arrivals = evaluate_along(term.at_target, values, "x_next", target.nodes) * target.weights
+        if not (np.isfinite(self.departures).all() and np.isfinite(self.arrivals).all()):
+            raise not_finite(term)
+        if not signed and min(self.departures.min(), self.arrivals.min()) < 0:
+            # Another factor may be negative too, so the entries themselves decide.
+            least = source.part(np.array([self.departures.argmin(), self.departures.argmax()]))
+            fault = kernel_fault(term.transition, Block(term.expr, least, target, values, signed))
+            if fault:
+                raise fault
+            signed = True
+
+        chain = chain_of(term.core, source, target)
+        self.stages: list[Rearrangement | Relocation | ComputedSpread] = [*stages_of(chain.moves[0], values)]
+        for spread, move in zip(chain.spreads, chain.moves[1:], strict=True):
+            self.stages += [ComputedSpread(term, spread, values, signed), *stages_of(move, values)]
+
+    def times(self, counts: np.ndarray) -> np.ndarray:
         """The product with counts on the source's axis."""
-        counts = self._moved(0, counts * self.departures)
-        for stage, spread in enumerate(self.chain.spreads, start=1):
-            matrices, rows, sources, targets = spread.shape
-            before = counts.reshape(matrices, rows, sources)
-            after = np.zeros((matrices, rows, targets))
-            for slab in self.slabs(spread):
-                after[slab.matrices, :, slab.targets] += before[slab.matrices, :, slab.sources] @ slab.entries
-            counts = self._moved(stage, after.ravel())
+        counts = counts * self.departures
+        for stage in self.stages:
+            counts = stage.times(counts)
         return counts * self.arrivals
 
     def weigh(self, weights: np.ndarray) -> np.ndarray:
         """The product with weights on the target's axis, on the left."""
         weights = weights * self.arrivals
-        for stage, spread in reversed(list(enumerate(self.chain.spreads, start=1))):
-            matrices, rows, sources, targets = spread.shape
-            after = self._moved_back(stage, weights).reshape(matrices, rows, targets)
-            before = np.zeros((matrices, rows, sources))
-            for slab in self.slabs(spread):
-                before[slab.matrices, :, slab.sources] += after[slab.matrices, :, slab.targets] @ slab.entries.swapaxes(
-                    1, 2
-                )
-            weights = before.ravel()
-        return self._moved_back(0, weights) * self.departures
-
-    def _moved(self, stage: int, counts: np.ndarray) -> np.ndarray:
-        places = self.places[stage]
-        if places is None:
-            return counts
-        return np.bincount(places.after, counts[places.before], self.chain.moves[stage].size_after)
-
-    def _moved_back(self, stage: int, weights: np.ndarray) -> np.ndarray:
-        places = self.places[stage]
-        if places is None:
-            return weights
-        return np.bincount(places.before, weights[places.after], self.chain.moves[stage].size_before)
+        for stage in reversed(self.stages):
+            weights = stage.weigh(weights)
+        return weights * self.departures
 
 
 def not_finite(term: Term) -> InputError:

@@ -111,6 +111,23 @@ class Move:
         before, after = ([each for each in layout if len(self.lines[each]) > 1] for layout in (self.before, self.after))
         return before == after and not self.rules
 
+    @property
+    def parts(self) -> list[Move]:
+        """The same as up to three moves: the sums, then the rules, then the repeats.
+
+        Taken at once, a sum over n sizes and a repeat along n others would have n² places.
+        """
+        read = {each for rule in self.rules for each in rule.old}
+        ruled = {each for rule in self.rules for each in rule.new}
+        needed = tuple(each for each in self.before if each in self.after or each in read)
+        given = tuple(each for each in self.after if each in self.before or each in ruled)
+        parts = [
+            Move(self.before, needed, [], self.lines),
+            Move(needed, given, self.rules, self.lines),
+            Move(given, self.after, [], self.lines),
+        ]
+        return [part for part in parts if not part.is_idle]
+
     def places(self, values: Values) -> Places:
         """Whoever is led by a rule to a value that is no node is left out. The limits have refused such a class."""
         ruled = {each for rule in self.rules for each in rule.new}

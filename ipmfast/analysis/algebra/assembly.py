@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ipmfast.analysis.algebra.chained import ChainedFlow, ChainedKernel, End
 from ipmfast.analysis.algebra.kernel import Kernel, SparseKernel
-from ipmfast.discrete.bands import NEGLIGIBLE
-from ipmfast.discrete.entries import PIECE, block
-from ipmfast.discrete.mesh import Mesh, spread
+from ipmfast.analysis.algebra.stages import WELL_FILLED, Core, band_entries_of, sampled_entries, stored
+from ipmfast.analysis.algebra.unchained import MOST_ENTRIES
+from ipmfast.discrete.chain_products import ChainProduct, ComputedSpread
+from ipmfast.discrete.chains import Chain, chain_of
+from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.operators import Operator
 from ipmfast.discrete.terms import Term
 from ipmfast.language.functions import Values, evaluate_along
@@ -21,12 +24,10 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 ALWAYS_DENSE = 400  # nodes up to which an array is quicker than a sparse matrix, whatever it holds
-WELL_FILLED = 0.25  # the share of entries from which that is so on more nodes
 LARGEST_DENSE = 10_000  # rows of an array, which then takes 800 MB
-MOST_ENTRIES = 25_000_000  # of a band, whose analysis then takes some minutes and 3 GB
+MOST_CHAINED = 60_000_000  # entries in the matrices of all the chains, whose analysis then takes some minutes
 WIDEST_BAND = 2000  # entries in the mean row of a band on more than LARGEST_DENSE nodes; a wider one takes hours
 LONGEST_BAND = 200_000  # nodes of one state; on more, finding where the band lies takes too long
-SAMPLED_COLUMNS = 32  # of a block, from which its entries are counted
 BYTES_PER_ENTRY = 120  # of a band, with the copies and factors that its analysis makes
 
 
@@ -103,12 +104,8 @@ class Flows:
         """About how many the band has, from a sample of each block's columns."""
         entries = 0.0
         for (source, target), terms in self._blocks().items():
-            sources = self._source.axes[source]
-            sample = spread(sources, SAMPLED_COLUMNS)
             expr = add_up(term.expr for term in terms)
-            for targets in self._target.axes[target].parts(PIECE // SAMPLED_COLUMNS):
-                found = np.count_nonzero(np.abs(block(expr, sample, targets, self._values)) > NEGLIGIBLE)
-                entries += found * len(sources) / len(sample)
+            entries += sampled_entries(expr, self._source.axes[source], self._target.axes[target], self._values)
         return round(entries)
 
     def sparse(self) -> SparseKernel:
@@ -147,8 +144,39 @@ def _as_rows(vectors: Sequence[tuple[slice, np.ndarray]], width: int) -> csr_arr
     return matrix
 
 
+def chains_of(terms: Sequence[Term], mesh: Mesh) -> list[Chain]:
+    """The chain of each flow. Nothing is evaluated."""
+    axes = mesh.axes
+    return [chain_of(term.core, axes[term.transition.source or 0], axes[term.transition.target]) for term in terms]
+
+
+def _chained_entries(terms: Sequence[Term], mesh: Mesh, values: Values) -> int:
+    """About how many the chains' matrices have. Those of narrow bands are counted only if that could matter."""
+    spreads = [spread for chain in chains_of(terms, mesh) for spread in chain.spreads]
+    entries = sum(spread.shape.entries for spread in spreads)
+    if entries <= MOST_CHAINED or max(map(len, mesh.lines.values())) > LONGEST_BAND:
+        return entries
+    return sum(band_entries_of(spread, values) or spread.shape.entries for spread in spreads)
+
+
+def _chained_kernel(terms: Sequence[Term], mesh: Mesh, values: Values, signed: bool) -> ChainedKernel:
+    flows = []
+    for term in terms:
+        source = term.transition.source or 0
+        target = term.transition.target
+        product = ChainProduct(term, mesh.axes[source], mesh.axes[target], values, signed)
+        if product.departures.any() and product.arrivals.any():
+            stages = [stored(stage) if isinstance(stage, ComputedSpread) else stage for stage in product.stages]
+            core = Core(stages, term.core, mesh.axes[source].nodes, mesh.axes[target].nodes, values)
+            departing = End.on(mesh.slices[source], product.departures)
+            flows.append(ChainedFlow(departing, core, End.on(mesh.slices[target], product.arrivals)))
+    return ChainedKernel(flows, mesh.size)
+
+
 def fits(terms: Sequence[Term], mesh: Mesh, values: Values) -> bool:
     """Whether the matrix of these terms is within the limits of the analysis."""
+    if mesh.has_traits:
+        return mesh.size <= ALWAYS_DENSE or _chained_entries(terms, mesh, values) <= MOST_CHAINED
     if mesh.size <= LARGEST_DENSE:
         return True
     if max(mesh.counts) > LONGEST_BAND:
@@ -159,6 +187,12 @@ def fits(terms: Sequence[Term], mesh: Mesh, values: Values) -> bool:
 
 def too_large(mesh: Mesh) -> str:
     """The message for a matrix that does not fit."""
+    if mesh.has_traits:
+        largest = " x ".join(f"{count:,}" for count in max(mesh.axes, key=len).shape)
+        return (
+            f"the kernel has a kink or is too narrow to reduce, so its analysis is limited to {MOST_CHAINED:,} entries "
+            f"in the matrices along all its sizes and traits. On a grid of {largest} it has more; use a coarser mesh."
+        )
     return (
         f"the kernel has a kink or is too narrow to reduce, so its analysis is limited to {LARGEST_DENSE:,} cells, or "
         f"to a band of {MOST_ENTRIES:,} entries, at most {WIDEST_BAND:,} cells wide and {LONGEST_BAND:,} long. On "
@@ -168,6 +202,8 @@ def too_large(mesh: Mesh) -> str:
 
 def kernel_of(terms: Sequence[Term], mesh: Mesh, values: Values, signed: bool = False) -> Kernel:
     """The matrix of some flows that `fits`. Unless `signed`, a negative entry is refused."""
+    if mesh.size > ALWAYS_DENSE and mesh.has_traits:
+        return _chained_kernel(terms, mesh, values, signed)
     if mesh.size > ALWAYS_DENSE:
         flows = Flows(terms, mesh, mesh, values, signed)
         entries = flows.band_entries()

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ipmfast.analysis.algebra.kernel import Kernel, SparseKernel
+from ipmfast.analysis.algebra.chained import ChainedKernel
+from ipmfast.analysis.algebra.kernel import Kernel, SparseKernel, absolute
+from ipmfast.analysis.algebra.unchained import staged_graph
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
 STEP = 2  # the length of an edge between nodes. A way through a pool is one step too, so each half has length 1
 
 
-def _graph(kernel: Kernel) -> csr_array:
+def _graph(kernel: np.ndarray | SparseKernel) -> csr_array:
     """In SciPy's form, where [j, i] is the length of the edge from j to i. Any pools follow the nodes."""
     from scipy.sparse import csr_array
 
@@ -28,11 +30,12 @@ def _graph(kernel: Kernel) -> csr_array:
 def _steps_from(kernel: Kernel, sources: np.ndarray) -> np.ndarray:
     """The fewest steps from any of the sources to each node; -1 where there is no way."""
     steps = np.full(len(kernel), -1)
-    if isinstance(kernel, np.ndarray):
+    if not isinstance(kernel, SparseKernel):
+        backwards = kernel.T if isinstance(kernel, np.ndarray) else absolute(kernel).T
         newly_reached = sources
         while newly_reached.any():
             steps[newly_reached] = steps.max() + 1
-            newly_reached = kernel[:, newly_reached].any(axis=1) & (steps < 0)
+            newly_reached = parents_of(backwards, newly_reached) & (steps < 0)
     elif sources.any():
         from scipy.sparse.csgraph import dijkstra
 
@@ -61,11 +64,34 @@ class Groups(NamedTuple):
     larger: list[np.ndarray]  # the nodes of each other group, in rising order
 
 
-def groups_of(kernel: Kernel) -> Groups:
+def _group_labels(kernel: Kernel) -> np.ndarray:
+    """A number for each node, which those of one group share."""
     from scipy.sparse.csgraph import connected_components
 
-    _, labels = connected_components(_graph(kernel), connection="strong")
-    labels = labels[: len(kernel)]
+    if not isinstance(kernel, ChainedKernel):
+        return connected_components(_graph(kernel), connection="strong")[1][: len(kernel)]
+
+    # The graph of a chain is large, and a few products often show that there is only one group of several nodes.
+    positive = kernel.absolute()
+    is_in_loop = _between_loops(positive)
+    first = np.arange(len(kernel)) == np.argmax(is_in_loop * positive.sum(axis=1))
+    if (reached(positive, first) & reached(positive.T, first))[is_in_loop].all():
+        return np.where(is_in_loop, len(kernel), np.arange(len(kernel)))
+    return connected_components(staged_graph(kernel), connection="strong")[1][: len(kernel)]
+
+
+def _between_loops(kernel: Kernel) -> np.ndarray:
+    """The nodes that are left if those without a parent or without a child are dropped, again and again."""
+    remaining = np.ones(len(kernel), dtype=bool)
+    while True:
+        fewer = remaining & parents_of(kernel, remaining) & parents_of(kernel.T, remaining)
+        if np.array_equal(fewer, remaining):
+            return remaining
+        remaining = fewer
+
+
+def groups_of(kernel: Kernel) -> Groups:
+    labels = _group_labels(kernel)
     is_single = np.bincount(labels)[labels] == 1
     others = np.flatnonzero(~is_single)
     others = others[np.argsort(labels[others], kind="stable")]
@@ -87,10 +113,19 @@ def cycle_of(kernel: Kernel) -> Cycle:
     steps = _steps_from(kernel, np.arange(len(kernel)) == 0)
     if isinstance(kernel, np.ndarray):
         targets, sources = np.nonzero(kernel)
+    elif isinstance(kernel, ChainedKernel):
+        targets, sources = _edges_between_levels(kernel, steps)
     else:
         targets, sources = _edges_that_set_the_period(kernel)
     period = int(np.gcd.reduce(steps[sources] + 1 - steps[targets])) or 1
     return Cycle(period, steps % period)
+
+
+def _edges_between_levels(kernel: ChainedKernel, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes that are as many `steps` from the first are alike here, so one of them stands for all as a source."""
+    levels, sources = np.unique(steps, return_index=True)
+    targets = [np.flatnonzero(parents_of(kernel.absolute().T, steps == level)) for level in levels]
+    return np.concatenate(targets), np.repeat(sources, [len(each) for each in targets])
 
 
 def _edges_that_set_the_period(kernel: SparseKernel) -> tuple[np.ndarray, np.ndarray]:

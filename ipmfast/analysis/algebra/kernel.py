@@ -1,7 +1,8 @@
-"""The matrix of a kernel. It is a NumPy array if it is small or well filled, and otherwise a `SparseKernel`.
+"""The matrix of a kernel. It is a NumPy array if it is small or well filled, and otherwise a `SparseKernel`;
+or a `ChainedKernel`, if some state has traits.
 
-Both have `@`, `.T`, `+`, `*`, `len`, `sum`, `any`, `min` and `diagonal`. The functions here do the rest for
-both. In either, entry [i, j] leads from node j to node i.
+All have `@`, `.T`, `+`, `*`, `len`, `sum`, `any`, `min` and `diagonal`. The functions here do the rest for
+all. In each, entry [i, j] leads from node j to node i.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ipmfast.analysis.algebra.chained import ChainedKernel
 from ipmfast.discrete.entries import PIECE
 from ipmfast.support.lazy import cached_property
 from ipmfast.support.memory import require_memory
@@ -66,6 +68,8 @@ class SparseKernel:
 
         if isinstance(other, np.ndarray):
             return other + as_array(self)
+        if not isinstance(other, SparseKernel):
+            return NotImplemented
         if self.band.nnz and other.band.nnz:
             band = self.band + other.band
         else:  # share the one band, which may be large
@@ -136,7 +140,7 @@ class SparseKernel:
         return self.bordered()[self.order].tocsc()[:, self.order]
 
 
-Kernel = np.ndarray | SparseKernel
+Kernel = np.ndarray | SparseKernel | ChainedKernel
 
 
 def _is_negative(part: sparray) -> bool:
@@ -147,6 +151,8 @@ def is_signed(kernel: Kernel) -> bool:
     """Whether any of the stored numbers is negative."""
     if isinstance(kernel, np.ndarray):
         return bool(kernel.min(initial=0) < 0)
+    if isinstance(kernel, ChainedKernel):
+        return kernel.is_signed
     return any(map(_is_negative, kernel.parts))
 
 
@@ -156,16 +162,22 @@ def absolute(kernel: Kernel) -> Kernel:
         return kernel
     if isinstance(kernel, np.ndarray):
         return np.abs(kernel)
+    if isinstance(kernel, ChainedKernel):
+        return kernel.absolute()
     return SparseKernel(*(abs(part) if _is_negative(part) else part for part in kernel.parts))
 
 
 def stored_entries(kernel: Kernel) -> int:
+    if isinstance(kernel, ChainedKernel):
+        return kernel.stored_entries
     return kernel.size if isinstance(kernel, np.ndarray) else sum(part.nnz for part in kernel.parts)
 
 
 def as_array(kernel: Kernel) -> np.ndarray:
     if isinstance(kernel, np.ndarray):
         return kernel
+    if isinstance(kernel, ChainedKernel):
+        return kernel.as_array()
     require_memory(16 * len(kernel) ** 2, f"a matrix of {len(kernel):,} by {len(kernel):,}", "use a coarser mesh.")
     array = kernel.arrivals @ kernel.departures.toarray()
     array += kernel.band.toarray()
@@ -176,6 +188,8 @@ def plus_outer(kernel: Kernel, arrivals: np.ndarray, departures: np.ndarray) -> 
     """With a flow of rank one added."""
     if isinstance(kernel, np.ndarray):
         return kernel + np.outer(arrivals, departures)
+    if isinstance(kernel, ChainedKernel):
+        return kernel + ChainedKernel.outer(arrivals, departures)
     from scipy.sparse import csc_array, csr_array
 
     no_band = csr_array(kernel.band.shape)
@@ -190,6 +204,8 @@ def among(kernel: Kernel, nodes: np.ndarray) -> Kernel:
         return kernel
     if isinstance(kernel, np.ndarray):
         return kernel[np.ix_(nodes, nodes)]
+    if isinstance(kernel, ChainedKernel):
+        return kernel.among(nodes)
     return SparseKernel(kernel.band[nodes][:, nodes], kernel.arrivals[nodes], kernel.departures[:, nodes])
 
 
@@ -197,6 +213,8 @@ def rescaled(kernel: Kernel, units: np.ndarray) -> Kernel:
     """With each node counted in a unit of its own, which leaves the eigenvalues as they are."""
     if isinstance(kernel, np.ndarray):
         return kernel * units / units[:, None]
+    if isinstance(kernel, ChainedKernel):
+        return ((kernel * units).T * (1 / units)).T
     from scipy.sparse import diags_array
 
     scaled = kernel * units

@@ -45,6 +45,8 @@ def mark_of(root: Expr, varying: frozenset[str] = frozenset()) -> Expr:
                 marks[part] = node("max", if_true, if_false)
         elif not part.names.isdisjoint(varying):
             marks[part] = ONE
+        elif part.op == "==":  # it is left as it is, so that a chain can still tell a rule
+            marks[part] = part
         elif part.op != "table":  # nothing is known, so the computed value decides
             marks[part] = node("<", 0, node("abs", part))
     return marks[root]

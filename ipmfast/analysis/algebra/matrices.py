@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ipmfast.analysis.algebra.assembly import Flows, fits, kernel_of, too_large
+from ipmfast.analysis.algebra.assembly import Flows, chains_of, fits, kernel_of, too_large
 from ipmfast.analysis.algebra.kernel import Kernel
 from ipmfast.analysis.algebra.resolvent import Resolvent, resolvent
 from ipmfast.analysis.algebra.spectra import DENSE, Spectrum, radius
@@ -28,8 +28,11 @@ LEAST_SEARCH = 0.1  # seconds
 DENSE_SECONDS = 1e-9  # times the cube of the rows
 BAND_SECONDS = 5e-6  # times the entries of a band
 MAYBE_A_QUICK_BAND = range(2000, 20_000)  # cells. On fewer the search is short, and on more a band is slow too
+CHAIN_SECONDS = 2e-7  # times the multiplications in one product with a chain, of which an analysis takes hundreds
+FEW_PRODUCTS = 1_500_000  # of those multiplications. The search would take longer than a whole growth rate
 
-ByState = dict[str, np.ndarray]  # by the state's name; a state with no sizes or classes has a single number
+# By the state's name, with an axis for each trait and then the size. A state with neither has a single number.
+ByState = dict[str, np.ndarray]
 
 
 def low_density(discrete: Discretisation) -> dict[str, float]:
@@ -58,7 +61,7 @@ def nodes_for(discrete: Discretisation, cases: Sequence[Values], also: Sequence[
     They `also` serve any other equations on the same mesh, each at its own values.
     """
     mesh = discrete.mesh
-    if mesh.size > DENSE and max(mesh.counts) > FEW_CELLS:
+    if _is_worth_reducing(discrete):
         with located(discrete.definition.label):
             mesh = nodes_at(discrete.equations(), mesh, cases, _seconds_to_search(discrete, cases), also)
     served = [*((discrete.equations(), values) for values in cases), *also]
@@ -67,8 +70,21 @@ def nodes_for(discrete: Discretisation, cases: Sequence[Values], also: Sequence[
     return mesh
 
 
+def _is_worth_reducing(discrete: Discretisation) -> bool:
+    mesh = discrete.mesh
+    if mesh.size <= DENSE or max(map(len, mesh.lines.values())) <= FEW_CELLS:
+        return False
+    return not mesh.has_traits or _chained_products(discrete) > FEW_PRODUCTS
+
+
+def _chained_products(discrete: Discretisation) -> int:
+    return sum(chain.products for chain in chains_of(discrete.equations().flows, discrete.mesh))
+
+
 def _seconds_to_search(discrete: Discretisation, cases: Sequence[Values]) -> float:
     mesh = discrete.mesh
+    if mesh.has_traits:
+        return LEAST_SEARCH + len(cases) * CHAIN_SECONDS * _chained_products(discrete)
     if mesh.size not in MAYBE_A_QUICK_BAND:
         return LEAST_SEARCH + DENSE_SECONDS * mesh.size**3
     flows = Flows(discrete.equations().flows, mesh, mesh, cases[0], signed=True)
@@ -205,7 +221,8 @@ class Matrices:
         named = {}
         for state, axis, cells in zip(self.discrete.definition.states, mesh.axes, mesh.slices, strict=True):
             part = values[cells] / axis.weights if density else values[cells].astype(float)
-            named[state.name] = part[0] if state.kind == "number" else part
+            array = part.reshape(axis.shape)
+            named[state.name] = array.take(0, axis=-1) if state.kind == "number" else array
         return named
 
 

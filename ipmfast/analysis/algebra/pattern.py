@@ -4,29 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ipmfast.analysis.algebra.assembly import fits, kernel_of
+from ipmfast.analysis.algebra.classes import Classes, values_on
 from ipmfast.analysis.algebra.graphs import cycle_of, parents_of, reached
 from ipmfast.analysis.algebra.kernel import Kernel, absolute, plus_outer
 from ipmfast.analysis.algebra.marks import mark_of
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.discrete.discretisation import weight_vector
-from ipmfast.discrete.mesh import Axis, Mesh
+from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.operators import arrival_vector
 from ipmfast.discrete.rule import Rule
 from ipmfast.discrete.terms import Term, of_kind
-from ipmfast.errors import quoted
-from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import ONE, Expr, X
-from ipmfast.language.points import on_side
 from ipmfast.support.lazy import cached_property
-
-# A description names no more than these, to keep a message short.
-MOST_STATES_NAMED = 6
-MOST_CLASSES_NAMED = 10
 
 
 @dataclass(frozen=True)
@@ -67,30 +60,12 @@ class _MarkedModel:
         marks = [*(term.expr for term in terms), *self.offspring.values(), *self.start]
         return frozenset().union(*(mark.names for mark in marks))
 
-    @property
-    def is_separable(self) -> bool:
-        """Whether each flow's mark is a function of the source's size times one of the target's."""
-        return all(term.core is ONE for term in self.flows)
-
     def marks_on(self, state: int) -> list[Expr]:
-        """Every mark of one size alone that can tell one of a state's sizes from another."""
+        """Every mark of one point alone that can tell one of a state's cells from another."""
         leaving = [term.at_source for term in self.flows if term.transition.source == state]
         terms = [*self.flows, *self.recruits, *self.immigration]
         arriving = [term.at_target for term in terms if term.transition.target == state]
         return [*leaving, self.offspring.get(state, ONE), self.start[state], *arriving]
-
-
-class _Extent(NamedTuple):
-    """Where the cells of one class lie."""
-
-    state: int
-    smallest: float
-    largest: float
-
-
-class _Classes(NamedTuple):
-    mesh: Mesh  # one cell for each class
-    extents: list[_Extent]
 
 
 class Pattern:
@@ -115,8 +90,9 @@ class Pattern:
         return _MarkedModel.of(self._matrices, self._varying)
 
     @cached_property
-    def _classes(self) -> _Classes:
-        return _classify(self._matrices, self._model)
+    def _classes(self) -> Classes:
+        marks = [self._model.marks_on(state) for state in range(len(self.discrete.mesh.axes))]
+        return Classes(self._matrices, self._model.flows, marks)
 
     @property
     def names(self) -> frozenset[str]:
@@ -155,7 +131,7 @@ class Pattern:
     def start(self) -> np.ndarray:
         """The classes that the model's own start fills."""
         states = zip(self._model.start, self.mesh.axes, strict=True)
-        return np.concatenate([_is_set(mark, axis, self._matrices.values) for mark, axis in states])
+        return np.concatenate([values_on(axis, mark, self._matrices.values) > 0 for mark, axis in states])
 
     @cached_property
     def births(self) -> Kernel:
@@ -223,27 +199,7 @@ class Pattern:
 
     def describe(self, classes: np.ndarray) -> str:
         """Some of the classes in a user's words, such as "seeds, plants at sizes within 0.1 to 2"."""
-        by_state: dict[int, list[_Extent]] = {}
-        for index in np.flatnonzero(classes):
-            extent = self._classes.extents[index]
-            by_state.setdefault(extent.state, []).append(extent)
-
-        names = []
-        for position, extents in by_state.items():
-            state = self.discrete.definition.states[position]
-            if classes[self.mesh.slices[position]].all():
-                names.append(state.name)
-            elif state.kind == "classes":
-                numbers = [int(extent.smallest) for extent in extents[:MOST_CLASSES_NAMED]]
-                stages = [quoted(state.stage_names[number]) for number in numbers if state.stage_names]
-                names.append(f"{state.name} {', '.join(stages) or numbers}")
-            else:
-                smallest = min(extent.smallest for extent in extents)
-                largest = max(extent.largest for extent in extents)
-                names.append(f"{state.name} at sizes within {smallest:.3g} to {largest:.3g}")
-
-        text = ", ".join(names[:MOST_STATES_NAMED])
-        return f"{text} and others" if len(names) > MOST_STATES_NAMED else text
+        return self._classes.describe(classes)
 
 
 def _edges(matrices: Matrices, model: _MarkedModel, kind: str, mesh: Mesh) -> Kernel:
@@ -254,59 +210,3 @@ def _edges(matrices: Matrices, model: _MarkedModel, kind: str, mesh: Mesh) -> Ke
         terms = of_kind(matrices.equations.flows, kind)
     edges = kernel_of(terms, mesh, matrices.values, signed=True)
     return edges != 0 if isinstance(edges, np.ndarray) else absolute(edges)
-
-
-def _classify(matrices: Matrices, model: _MarkedModel) -> _Classes:
-    """If a mark depends on both sizes at once, only cells that share one of the matrices' nodes can share a class."""
-    discrete = matrices.discrete
-    axes = []
-    extents = []
-    for position, state in enumerate(discrete.definition.states):
-        cells = discrete.mesh.axes[position]
-        nodes = matrices.mesh.axes[position]
-        if state.kind != "continuous" or (nodes is cells and not model.is_separable):
-            classes = np.arange(len(cells))
-        else:
-            classes = _class_of_each_cell(model.marks_on(position), cells, matrices.values)
-            if not model.is_separable:
-                classes = _split_by_nodes(classes, cells, nodes)
-        groups = _cells_of_each_class(classes)
-        middle_cells = [group[len(group) // 2] for group in groups]
-        axes.append(Axis(cells.nodes[middle_cells], np.ones(len(groups))))
-        extents += [_Extent(position, cells.nodes[group[0]], cells.nodes[group[-1]]) for group in groups]
-    return _Classes(Mesh(axes), extents)
-
-
-def _split_by_nodes(classes: np.ndarray, cells: Axis, nodes: Axis) -> np.ndarray:
-    """Classes that also end with each piece, where any threshold lies, and halfway from each node to the next."""
-    begins_class = np.diff(classes, prepend=classes[0]) != 0
-    for piece, place in nodes.places():
-        own = nodes.nodes[place]
-        begins_class[piece.start] = True
-        begins_class[np.searchsorted(cells.nodes, (own[:-1] + own[1:]) / 2)] = True
-    return np.cumsum(begins_class) - 1
-
-
-def _is_set(mark: Expr, axis: Axis, values: Values) -> np.ndarray:
-    """The cells at which a mark, in x or in x_next, is 1."""
-    return evaluate_along(on_side(mark, "x"), values, "x", axis.nodes) > 0
-
-
-def _class_of_each_cell(marks: list[Expr], axis: Axis, values: Values) -> np.ndarray:
-    """Numbers from 0, which are equal for cells that agree in every mark."""
-    classes = np.zeros(len(axis), dtype=np.int64)
-    for mark in dict.fromkeys(marks):
-        if mark is ONE:
-            continue
-        is_set = _is_set(mark, axis, values)
-        if is_set.any() and not is_set.all():
-            # Split each class in two by this mark, and number anew those halves that have cells.
-            _, classes = np.unique(2 * classes + is_set, return_inverse=True)
-    return classes
-
-
-def _cells_of_each_class(classes: np.ndarray) -> list[np.ndarray]:
-    """For each class, its cells in rising order."""
-    cells_by_class = np.argsort(classes, kind="stable")
-    ends = np.cumsum(np.bincount(classes))
-    return np.split(cells_by_class, ends[:-1])

@@ -12,21 +12,22 @@ A radius is accepted on one of two proofs, which need no such precision:
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ipmfast.analysis.algebra.iteration import UNSEEN, is_level, nearer_eigenvector
 from ipmfast.analysis.algebra.kernel import Kernel
 from ipmfast.analysis.algebra.resolvent import Resolvent, resolvent
 from ipmfast.analysis.algebra.stack import Stack
 
 PRECISION = 1e-12  # relative, to which a radius is proved
 LAPACK_PRECISION = 1e-9  # of each ratio from LAPACK's eigenvector, whose small entries are less exact than its value
-UNSEEN = 1e-200  # a share of the population that is too near underflow for its ratio to mean anything
 FAINT = 1e-280  # a solve starts from numbers this small, which leaves room for it to grow by 1e580
 MOST_SOLVES = 30  # for an eigenvector. Each gains about 12 digits, so this takes a true 0 below UNSEEN
 ARPACK_RESTARTS = 3  # after these, new factors at a better shift are the cheaper way on
+LEAST_STEPS = 4  # plain ones between two rounds of an iteration, which smooth the tails
 NARROWING = 6  # fold, of the bounds from one guess to the next
 
 
@@ -63,18 +64,46 @@ def by_plain_steps(step: Callable[[np.ndarray], np.ndarray], size: int, most_ste
     for _ in range(most_steps):
         image = step(shares)
         growth = float(image.sum())
-        if growth == 0:
-            return Eigenpair(0.0, shares)
         if not math.isfinite(growth):
             return None
-        seen = shares > UNSEEN
-        if (image[seen] <= shares[seen] * growth * (1 + PRECISION)).all():
-            # No node grows faster. Some may fade, so the rest must be shown to keep up this growth by themselves.
-            least_growth = growth * (1 - 2 * PRECISION)
-            keeping_up = np.where(image >= shares * least_growth, shares, 0)
-            if (step(keeping_up)[seen] >= keeping_up[seen] * least_growth).all():
-                return Eigenpair(growth, image / growth)
+        if _has_settled(step, shares, image):
+            return Eigenpair(growth, image / growth if growth else shares)
         shares = image / growth
+    return None
+
+
+def _has_settled(step: Callable[[np.ndarray], np.ndarray], shares: np.ndarray, image: np.ndarray) -> bool:
+    """Whether the step from these shares to their image proves its growth to be the radius."""
+    growth = image.sum()
+    seen = shares > UNSEEN
+    if not (image[seen] <= shares[seen] * growth * (1 + PRECISION)).all():
+        return False
+    # No node grows faster. Some may fade, so the rest must be shown to keep up this growth by themselves.
+    least_growth = growth * (1 - 2 * PRECISION)
+    keeps_up = image >= shares * least_growth
+    keeping_up = np.where(keeps_up, shares, 0)
+    return bool(keeps_up.all() or (step(keeping_up)[seen] >= keeping_up[seen] * least_growth).all())
+
+
+def by_iteration(kernel: Kernel, rounds: Sequence[int]) -> Eigenpair | None:
+    """Plain steps, with a leap by Arnoldi's method in each round. None if they prove nothing."""
+    step = kernel.__matmul__
+    shares = np.full(len(kernel), 1 / len(kernel))
+    with np.errstate(all="ignore"):
+        for place, most in enumerate([*rounds, rounds[-1]]):
+            for steps in range(1, most + 1):
+                image = step(shares)
+                growth = float(image.sum())
+                if not math.isfinite(growth):
+                    return None
+                if _has_settled(step, shares, image):
+                    return Eigenpair(growth, image / growth if growth else shares)
+                is_smooth = steps >= LEAST_STEPS and is_level(shares, image)
+                shares = image / growth
+                if is_smooth:
+                    break
+            if place < len(rounds):
+                shares = nearer_eigenvector(step, shares, most)
     return None
 
 

@@ -1,4 +1,4 @@
-"""Solving with shift x I - K, by LU factors.
+"""Solving with shift x I - K, by LU factors; or for a `ChainedKernel`, by iteration.
 
 Where K has no negative entry, no rows are swapped. Then, with a shift above K's spectral radius, the factors and the
 solves only ever add numbers of one sign, off the diagonal. So even a count of 1e-200 keeps its digits.
@@ -8,7 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ipmfast.analysis.algebra import iteration
+from ipmfast.analysis.algebra.chained import ChainedKernel
 from ipmfast.analysis.algebra.kernel import Kernel, SparseKernel, is_signed
+from ipmfast.analysis.algebra.unchained import as_band
+from ipmfast.errors import InputError
 from ipmfast.support.lazy import cached_property
 
 SMALL_BLOCK = 32  # rows that are eliminated one by one
@@ -107,9 +111,68 @@ class SparseResolvent:
         return solution[: self._size]
 
 
-Resolvent = DenseResolvent | SparseResolvent
+class ChainedResolvent:
+    """(shift I - K)^-1 for chains. If a brief iteration fails, it turns to factors where those are sparse."""
+
+    def __init__(self, kernel: ChainedKernel, shift: complex) -> None:
+        self._kernel = kernel
+        self._shift = shift
+        self._factors: SparseResolvent | None = None
+        self._rounds: tuple[int, ...] = iteration.BRIEF
+
+    @cached_property
+    def is_above(self) -> bool:
+        """Whether the shift is above the spectral radius of a non-negative K.
+
+        Just then, a positive right-hand side has a positive solution.
+        """
+        if self._kernel.sum(axis=0).max(initial=0) < self._shift.real:
+            return True
+        solution = self._by_iteration(np.ones(len(self._kernel)), transposed=True)
+        return self._sparse_factors().is_above if solution is None else bool((solution > 0).all())
+
+    def solve(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if vector.ndim == 2:
+            return np.column_stack([self.solve(column, transposed) for column in vector.T])
+        solution = self._by_iteration(vector, transposed)
+        return self._sparse_factors().solve(vector, transposed) if solution is None else solution
+
+    def _by_iteration(self, vector: np.ndarray, transposed: bool) -> np.ndarray | None:
+        """None if it fails, or has failed before and there are factors to be had."""
+        if self._factors is not None:
+            return None
+        kernel = self._kernel.T if transposed else self._kernel
+        step = kernel.__matmul__
+        bound = kernel.absolute().__matmul__ if kernel.is_signed else step
+        with np.errstate(all="ignore"):
+            solution = iteration.solution(step, bound, self._shift, vector, self._rounds)
+        if solution is None and self._rounds == iteration.BRIEF and as_band(self._kernel) is None:
+            self._rounds = iteration.PATIENT
+            return self._by_iteration(vector, transposed)
+        return solution
+
+    def _sparse_factors(self) -> SparseResolvent:
+        if self._factors is None:
+            band = as_band(self._kernel)
+            if band is None:
+                raise too_slow("the sums over a lifetime", len(self._kernel))
+            self._factors = SparseResolvent(band, self._shift)
+        return self._factors
+
+
+def too_slow(what: str, nodes: int) -> InputError:
+    """For an iteration that has failed."""
+    return InputError(
+        f"{what} did not settle on {nodes:,} combinations of size and traits. Lives or cycles of many hundreds "
+        "of steps can cause that; use a coarser mesh, or a longer step."
+    )
+
+
+Resolvent = DenseResolvent | SparseResolvent | ChainedResolvent
 
 
 def resolvent(kernel: Kernel, shift: complex) -> Resolvent:
     """The factors of shift x I - K. A complex vector needs a complex shift."""
+    if isinstance(kernel, ChainedKernel):
+        return ChainedResolvent(kernel, shift)
     return DenseResolvent(kernel, shift) if isinstance(kernel, np.ndarray) else SparseResolvent(kernel, shift)

@@ -1,4 +1,4 @@
-"""Leading eigenvalues of any kernel: periodic or reducible, dense or sparse.
+"""Leading eigenvalues of any kernel: periodic or reducible, dense, sparse or chained.
 
 A kernel's eigenvalues are those of its groups of nodes. For each group, `perron_root.py` gives the radius if no entry
 is negative, and `moduli.py` otherwise.
@@ -10,11 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.analysis.algebra import perron_root
-from ipmfast.analysis.algebra.graphs import Cycle, cycle_of, groups_of
+from ipmfast.analysis.algebra import iteration, perron_root
+from ipmfast.analysis.algebra.chained import ChainedKernel
+from ipmfast.analysis.algebra.graphs import Cycle, cycle_of, groups_of, reached
 from ipmfast.analysis.algebra.kernel import Kernel, absolute, among, as_array, is_signed, plus_outer, rescaled
-from ipmfast.analysis.algebra.moduli import QUICK_FOR_LAPACK, balancing_units, largest_modulus
+from ipmfast.analysis.algebra.moduli import QUICK_FOR_LAPACK, balancing_units, largest_modulus, leading_pair
 from ipmfast.analysis.algebra.perron_root import PRECISION, Eigenpair
+from ipmfast.analysis.algebra.resolvent import too_slow
+from ipmfast.analysis.algebra.unchained import as_band
 from ipmfast.errors import InputError
 from ipmfast.support.lazy import cached_property
 
@@ -80,8 +83,10 @@ class Spectrum:
         if self.radius == 0:  # everyone leaves in time, last of all from the nodes that lead nowhere
             dead_ends = ~kernel.any(axis=0)
             vector = dead_ends / dead_ends.sum() if dead_ends.any() else None
+        elif isinstance(kernel, ChainedKernel) and not self._is_signed:
+            vector = self._from_leading_groups(kernel)
         else:
-            vector = perron_root.eigenvector(kernel, self.radius)
+            vector = _eigenvector_of(kernel, self.radius)
         if vector is not None:
             return vector
         if len(kernel) <= DENSE:
@@ -90,6 +95,20 @@ class Spectrum:
             "the stable distribution spans more orders of magnitude than a computer's numbers do, since individuals "
             "drift along the whole domain and too few come back; is reproduction missing?"
         )
+
+    def _from_leading_groups(self, kernel: ChainedKernel) -> np.ndarray | None:
+        """An iteration needs an eigenvector with no zeros, so it is kept to the nodes that the leading groups fill."""
+        tied = [group.nodes for group in self.groups if group.radius >= self.radius * (1 - 2 * PRECISION)]
+        is_filled = np.zeros(len(kernel), dtype=bool)
+        for nodes in tied:
+            own = reached(kernel, np.isin(np.arange(len(kernel)), nodes))
+            if sum(own[others[0]] for others in tied) == 1:  # or it would be outgrown by another that it feeds
+                is_filled |= own
+        if is_filled.all() or not is_filled.any():
+            return _eigenvector_of(kernel, self.radius)
+        vector = np.zeros(len(kernel))
+        vector[is_filled] = Spectrum(among(kernel, np.flatnonzero(is_filled))).right
+        return vector
 
     @cached_property
     def groups(self) -> list[Group]:
@@ -111,7 +130,8 @@ class Spectrum:
         if pair:
             return pair.value
         if not is_signed(kernel):
-            return perron_root.by_bisection(kernel)
+            factorable = _factorable(kernel)
+            return _by_patience(kernel).value if factorable is None else perron_root.by_bisection(factorable)
         bound = radius(absolute(kernel))
         balanced = rescaled(kernel, balancing_units(kernel, bound))
         return largest_modulus(balanced, bound, cycle_of(absolute(kernel)).period)
@@ -138,7 +158,33 @@ class Spectrum:
 
 
 def _dense_if_small(kernel: Kernel) -> Kernel:
-    return as_array(kernel) if len(kernel) <= DENSE else kernel
+    """A few nodes of a large chain are small too, since each product with them would pass through all of it."""
+    is_small_part = isinstance(kernel, ChainedKernel) and len(kernel) ** 2 <= min(kernel.products, MOST_FOR_ARNOLDI**2)
+    return as_array(kernel) if len(kernel) <= DENSE or is_small_part else kernel
+
+
+def _factorable(kernel: Kernel) -> Kernel | None:
+    """The same kernel in a form that has LU factors, if it has one."""
+    return as_band(kernel) if isinstance(kernel, ChainedKernel) else kernel
+
+
+def _by_patience(kernel: Kernel) -> Eigenpair:
+    """For a chain that has no sparse factors, and that a brief iteration has left unsettled."""
+    if is_signed(kernel):
+        pair: Eigenpair | None = leading_pair(kernel.__matmul__, len(kernel))
+    else:
+        pair = perron_root.by_iteration(kernel, iteration.PATIENT)
+    if pair is None or np.isnan(pair.value):
+        raise too_slow("the stable distribution", len(kernel))
+    return pair
+
+
+def _eigenvector_of(kernel: Kernel, value: float) -> np.ndarray | None:
+    """For a leading eigenvalue. None if it spans more than floating point can hold."""
+    if isinstance(kernel, ChainedKernel) and (pair := _quick_pair(kernel, kernel.is_signed)):
+        return pair.vector
+    factorable = _factorable(kernel)
+    return _by_patience(kernel).vector if factorable is None else perron_root.eigenvector(factorable, value)
 
 
 def _quick_pair(kernel: Kernel, signed: bool) -> Eigenpair | None:
@@ -149,6 +195,8 @@ def _quick_pair(kernel: Kernel, signed: bool) -> Eigenpair | None:
     if isinstance(kernel, np.ndarray) and size <= MOST_FOR_ARNOLDI:
         pair = perron_root.by_lapack(kernel) if size <= FEW_FOR_LAPACK else perron_root.by_arnoldi(kernel)
         return pair if pair and perron_root.is_proved(kernel, pair) else None
+    if isinstance(kernel, ChainedKernel):
+        return perron_root.by_iteration(kernel, iteration.BRIEF)
     steps = DENSE_STEPS if isinstance(kernel, np.ndarray) else SPARSE_STEPS
     return perron_root.by_plain_steps(kernel.__matmul__, size, min(steps, size // 2))
 
@@ -161,8 +209,8 @@ def _second_modulus(kernel: Kernel, leading: float) -> float:
     balanced = rescaled(kernel, balancing_units(kernel, bound))
     if len(kernel) <= QUICK_FOR_LAPACK:
         return float(np.sort(np.abs(np.linalg.eigvals(as_array(balanced))))[-2])
-    right = perron_root.eigenvector(balanced, leading)
-    left = perron_root.eigenvector(balanced.T, leading)
+    right = _eigenvector_of(balanced, leading)
+    left = _eigenvector_of(balanced.T, leading)
     if right is None or left is None or not left @ right:
         return np.nan
     without_leading = plus_outer(balanced, right, -leading * left / (left @ right))
