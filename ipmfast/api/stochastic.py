@@ -34,13 +34,13 @@ def recording_interval(burn_in: int, steps: int) -> int:
 def stochastic_sensitivity(
     checked: Checked,
     forcing: Mapping[str, object] | None,
-    steps: float,
+    steps: float | None,
     burn_in: float,
     seed: int | None,
     short_series: str,
 ) -> StochasticSensitivity:
     definition = checked.discrete.definition
-    counted = as_count("steps", steps, least=FEWEST_STEPS, most=MOST_STEPS)
+    counted = None if steps is None else as_count("steps", steps, least=FEWEST_STEPS, most=MOST_STEPS)
     discarded = as_count("the burn-in", burn_in, least=0, most=MOST_STEPS)
     seed = as_seed(seed)
     as_option("short_series", short_series, SHORT_SERIES)
@@ -48,6 +48,6 @@ def stochastic_sensitivity(
     signals = Forcing(definition, sources, seed, short_series)
     with located(definition.label):
         study = Study(checked.discrete, signals, counted, discarded)
-        checks = RunChecks.of(checked.inspection, signals, discarded + counted)
+        checks = RunChecks.of(checked.inspection, signals, discarded + study.steps)
         checked.warn_once(checks.under_the_forcing())
         return StochasticSensitivity(study, seed)

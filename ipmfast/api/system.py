@@ -554,7 +554,7 @@ class System:
         self,
         forcing: Mapping[str, object] | None = None,
         *,
-        steps: float = 100_000,
+        steps: float | None = None,
         burn_in: float = 500,
         seed: int | None = None,
         short_series: str = "refuse",
@@ -568,8 +568,9 @@ class System:
         ----------
         forcing : dict, optional
             A signal for each parameter that varies, as for `simulate`. The model's own [forcing] applies too.
-        steps : int, default 100_000
-            The steps to average over, after the burn-in: from 32 to 1e8. A cycle needs neither.
+        steps : int, optional
+            The steps to average over, after the burn-in: from 32 to 1e8. A cycle needs neither. By default 100,000; or
+            5,000 in a model with traits or `keeps_size`, where each takes longer.
         burn_in : int, default 500
             The steps to discard while the size distribution settles.
         seed : int, optional

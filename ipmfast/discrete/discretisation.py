@@ -108,6 +108,11 @@ class Discretisation:
             states[state].mesh_name(key): len(line) for (state, key), line in self.mesh.lines.items() if line.spacing
         }
 
+    @property
+    def has_chains(self) -> bool:
+        """Whether the model has traits, or a transition that keeps the size. See chains.py."""
+        return self.mesh.has_traits or any(transition.keeps_size for transition in self.definition.transitions)
+
     @cached_property
     def sign_limits(self) -> list[Limit]:
         """Those that allowing negative rates has lifted."""

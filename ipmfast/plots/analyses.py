@@ -13,13 +13,15 @@ from matplotlib.colors import PowerNorm
 
 from ipmfast.analysis.algebra.matrices import ByState
 from ipmfast.analysis.demography.assessment import Assessment
-from ipmfast.analysis.demography.life_history import Demography, kernel_on
-from ipmfast.analysis.demography.surface import Grid, Surface
+from ipmfast.analysis.demography.by_size import flows_by_size, kernel_by_size
+from ipmfast.analysis.demography.life_history import Demography
+from ipmfast.analysis.demography.surface import Surface, SurfaceCells
 from ipmfast.analysis.theorems.measures import NO_INFLOW
 from ipmfast.definition.definition import Definition
 from ipmfast.errors import InputError
 from ipmfast.plots.canvas import INK, MID, PALE, labelled
 from ipmfast.plots.rates import plot_rates
+from ipmfast.plots.traits import drawn_with_traits, over_traits, plot_amounts, plot_values
 from ipmfast.support.validation import as_option
 
 # More than these could not be told apart on a figure.
@@ -50,12 +52,23 @@ def plot_analysis(assessment: Assessment, kind: str, name: str | None, ax: Axes 
         return _plot_recruitment(assessment, ax)
     if kind == "rates":
         return plot_rates(assessment.matrices, name, ax)
+    if kind in SHADES:
+        return _plot_surface(assessment, kind, _continuous_state(assessment.discrete.definition, name), ax)
+    drawn = drawn_with_traits(assessment.discrete, name)
+    if drawn and kind == "distribution":
+        densities, where = _distribution(assessment)
+        return plot_amounts(drawn, densities[drawn.state.name], where, ax)
+    if drawn:
+        demography = _demography(assessment)
+        values = demography.reproductive_value[drawn.state.name]
+        return plot_values(drawn, values, demography.stable_distribution[drawn.state.name], "reproductive value", ax)
+
     state = _continuous_state(assessment.discrete.definition, name)
-    if kind == "distribution":
-        return _plot_distribution(assessment, state, ax)
     if kind == "reproductive_value":
         return _plot_by_size(assessment, state, _demography(assessment).reproductive_value, "reproductive value", ax)
-    return _plot_surface(assessment, kind, state, ax)
+    densities, where = _distribution(assessment)
+    what = "number" if state is None else f"density of {assessment.discrete.definition.states[state].name}"
+    return _plot_by_size(assessment, state, densities, f"{what} {where}", ax)
 
 
 def _demography(assessment: Assessment) -> Demography:
@@ -90,17 +103,13 @@ def _stage_names(definition: Definition) -> list[str]:
     return names
 
 
-def _plot_distribution(assessment: Assessment, state: int | None, ax: Axes | None) -> Axes:
+def _distribution(assessment: Assessment) -> tuple[ByState, str]:
+    """The densities, and the words for whose they are."""
     if assessment.equilibrium:
-        densities = assessment.equilibrium.density
-        where = "at equilibrium"
-    elif assessment.demography:
-        densities = assessment.demography.stable_distribution
-        where = "in the stable distribution"
-    else:
-        raise assessment.discrete.fault("has neither an equilibrium nor a stable distribution to draw.")
-    what = "number" if state is None else f"density of {assessment.discrete.definition.states[state].name}"
-    return _plot_by_size(assessment, state, densities, f"{what} {where}", ax)
+        return assessment.equilibrium.density, "at equilibrium"
+    if assessment.demography:
+        return assessment.demography.stable_distribution, "in the stable distribution"
+    raise assessment.discrete.fault("has neither an equilibrium nor a stable distribution to draw.")
 
 
 def _plot_by_size(assessment: Assessment, state: int | None, values: ByState, label: str, ax: Axes | None) -> Axes:
@@ -109,6 +118,8 @@ def _plot_by_size(assessment: Assessment, state: int | None, values: ByState, la
     definition = discrete.definition
     if state is None:
         stages = _stage_names(definition)
+        if discrete.mesh.has_traits:
+            raise InputError("name a state that has traits or a continuous size to draw.")
         ax = labelled(ax, "stage", label, definition.name)
         ax.bar(np.arange(len(stages)), np.hstack(list(values.values())), color=MID, edgecolor=INK)
         _name_stages(ax.xaxis, stages)
@@ -152,25 +163,35 @@ def _plot_surface(assessment: Assessment, kind: str, state: int | None, ax: Axes
     is_lopsided = kind == "K" and entries.max() > LOPSIDED * np.median(entries.max(axis=0))
     scale = PowerNorm(1 / 4 if is_lopsided else 1, vmin=0)
     image = ax.pcolormesh(positions, positions, entries, cmap="Blues", norm=scale, rasterized=True)
-    ax.figure.colorbar(image, ax=ax).set_label("kernel K, on a fourth-root scale" if is_lopsided else label)
+    label = "kernel K, on a fourth-root scale" if is_lopsided else label
+    ax.figure.colorbar(image, ax=ax).set_label(label + over_traits(definition), parse_math=False)
     return ax
 
 
 def _surface(assessment: Assessment, kind: str, most: int) -> Surface:
     """For each unit of size, so that its height does not depend on the mesh."""
-    matrices = assessment.matrices
-    grid = Grid.of(assessment.discrete, most)
-    widths = grid.mesh.weights
-    if kind == "kernel":
-        entries = matrices.operator(matrices.equations.flows, grid.mesh, grid.mesh).dense() / widths[:, None]
-    elif kind == "K":
-        _demography(assessment)
-        entries = kernel_on(matrices, grid.mesh) / widths[:, None]
-    elif kind == "sensitivity":
+    cells = SurfaceCells(assessment.discrete, most)
+    widths = cells.sizes.weights
+    if kind == "sensitivity":
         entries = _demography(assessment).kernel_sensitivity(most) / widths
+    elif kind == "elasticity":
+        entries = _demography(assessment).kernel_elasticity(most) / (cells.stands_for * np.outer(widths, widths))
     else:
-        entries = _demography(assessment).kernel_elasticity(most) / (grid.stands_for * np.outer(widths, widths))
-    return grid.surface(entries)
+        if kind == "K":
+            _demography(assessment)
+        by_size = kernel_by_size if kind == "K" else flows_by_size
+        entries = by_size(assessment.matrices, cells, np.ones(cells.mesh.size), _typical_traits(assessment, cells))
+        entries /= widths[:, None]
+    return cells.surface(entries)
+
+
+def _typical_traits(assessment: Assessment, cells: SurfaceCells) -> np.ndarray:
+    """One individual of each size, shared out among any traits as in the population that the plots show."""
+    if not cells.mesh.has_traits:
+        return np.ones(cells.mesh.size)
+    densities, _ = _distribution(assessment)
+    counts = np.concatenate([np.ravel(each) for each in densities.values()]) * assessment.discrete.mesh.weights
+    return cells.trait_shares(counts[cells.places])
 
 
 def _plot_recruitment(assessment: Assessment, ax: Axes | None) -> Axes:

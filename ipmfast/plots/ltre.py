@@ -12,6 +12,7 @@ from ipmfast.analysis.demography.surface import Surface
 from ipmfast.analysis.ltre.terms import largest_terms
 from ipmfast.definition.definition import Definition
 from ipmfast.plots.canvas import INK, MID, labelled
+from ipmfast.plots.traits import over_traits
 
 MOST_BARS = 20
 MOST_TICKS = 6  # as the numbers have many digits
@@ -55,7 +56,7 @@ def plot_entries(surface: Surface, definition: Definition, title: str, ax: Axes 
             label = f"{QUANTITY}, by area"
     reach = float(np.abs(entries).max()) or 1.0
     image = ax.pcolormesh(positions, positions, entries, cmap="RdBu", vmin=-reach, vmax=reach, rasterized=True)
-    ax.figure.colorbar(image, ax=ax).set_label(label)
+    ax.figure.colorbar(image, ax=ax).set_label(label + over_traits(definition), parse_math=False)
     return ax
 
 

@@ -310,7 +310,7 @@ class Analysis:
         for name, axis, cells in zip(run.states, mesh.axes, mesh.slices, strict=True):
             for start in range(0, snapshots, rows_per_read):
                 rows = slice(start, min(start + rows_per_read, snapshots))
-                counts = np.atleast_3d(run.read(name, rows)) * axis.weights
+                counts = run.read(name, rows).reshape(-1, replicates, len(axis)) * axis.weights
                 distances[rows] += np.abs(counts - target[cells]).sum(axis=2)
         return distances
 
@@ -321,7 +321,7 @@ class Analysis:
         -------
         Sensitivities
             The derivatives and the elasticities, found by central differences. They are NaN for a parameter that
-            moves a jump, such as a size at maturity.
+            moves a jump, such as a size at maturity, or a class of a trait.
 
         Examples
         --------
@@ -340,7 +340,8 @@ class Analysis:
         Parameters
         ----------
         kind : str, default "distribution"
-            What to draw. A surface is from a state to itself, or between all the stages of a matrix model.
+            What to draw. A surface is from a state to itself, or between all the stages of a matrix model. It
+            takes in all values of any traits.
 
             - "distribution": the equilibrium, or the stable distribution if there is no equilibrium.
             - "rates": a panel for each vital rate, and for the next size with the range that holds 90%.
@@ -350,6 +351,8 @@ class Analysis:
             - "recruitment": f against y, with the line p y and the sector within which f must lie for condition N3.
         name : str, optional
             The state to draw; by default, the first that has a continuous size. For "rates", a rate or a state.
+            The distribution and the reproductive value are drawn over the size and one trait: the first, or the one
+            that is named here.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
 
@@ -381,7 +384,8 @@ class Analysis:
         dict
             The numbers, the verdict, the conditions, the equilibrium and the bounds, under the names of their
             attributes. What is None or NaN is left out, and infinity is the text "inf". If the model's own [forcing]
-            changes some parameters, "at_fixed_values" gives the values of those to which the numbers belong.
+            changes some parameters, "at_fixed_values" gives the values of those to which the numbers belong. A
+            model with traits also has the "stable_means" of its `demography`.
 
         Examples
         --------
@@ -409,6 +413,8 @@ class Analysis:
         }
         with suppress(InputError):  # a stable distribution that cannot be computed must not cost the rest
             report["mean_age_of_parents"] = self.demography.mean_age_of_parents if self.demography else None
+            if self.demography and self._assessment.discrete.mesh.has_traits:
+                report["stable_means"] = self.demography.stable_means
         report["at_fixed_values"] = self._assessment.fixed_values or None
         report["forced_growth"] = asdict(self.forced_growth) if self.forced_growth else None
         if self.equilibrium:

@@ -7,17 +7,25 @@ import textwrap
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
+
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.forced import names_in_flows, shown_values
+from ipmfast.analysis.demography.life_history import Demography
+from ipmfast.analysis.demography.moments import varying_in
 from ipmfast.analysis.density.community import species_of
 from ipmfast.analysis.density.description import stability_in_words
 from ipmfast.analysis.theorems.assumptions import CONCAVE, N3_THROUGHOUT, NON_NEGATIVE, WEAK_COMPETITION
 from ipmfast.analysis.theorems.verdict import bounds_meet
 from ipmfast.analysis.years.verdict import ForcedAssessment
+from ipmfast.definition.structure import State
+from ipmfast.discrete.mesh import Axis
 from ipmfast.errors import InputError, printable
+from ipmfast.language.points import SIZE
 
 LINE_WIDTH = 100
 LABEL_WIDTH = 57
+MOST_CLASSES = 3  # whose shares fit in a row
 
 # What each of the theorems' conditions asks
 CONDITIONS = {
@@ -54,6 +62,7 @@ def describe(assessment: ForcedAssessment) -> str:
         textwrap.fill(_what_happens(assessment), LINE_WIDTH),
         _table(_main_rows(assessment)),
         _table(_life_history_rows(assessment)),
+        _table(_trait_rows(assessment)),
         *_theorem(assessment),
     ]
     return "\n\n".join(section for section in sections if section)
@@ -64,13 +73,21 @@ def _title(assessment: ForcedAssessment) -> str:
     discrete = assessment.discrete
     settings = []
     if discrete.cells:
-        cells = ", ".join(f"{count:,}" for count in discrete.cells.values())
+        states = zip(discrete.definition.states, discrete.mesh.axes, strict=True)
+        cells = ", ".join(_cells_of(state, axis) for state, axis in states if state.traits or axis.spacing)
         settings.append(f"{cells} cells, {discrete.rule.kind}")
     forced = ["u", "v"] if assessment.is_lure else []
     forced += [name for name in assessment.ranges if name not in forced]
     settings += [_setting(assessment, name) for name in forced]
     name = printable(discrete.definition.name)
     return f"{name} ({'; '.join(settings)})" if settings else name
+
+
+def _cells_of(state: State, axis: Axis) -> str:
+    """Such as "100", or with traits "22 age x 100 size"."""
+    if not state.traits:
+        return f"{len(axis):,}"
+    return " x ".join(f"{len(axis.lines[key]):,} {'size' if key == SIZE else key}" for key in varying_in(state))
 
 
 def _setting(assessment: ForcedAssessment, name: str) -> str:
@@ -229,8 +246,7 @@ def _life_history_rows(assessment: ForcedAssessment) -> list[_Row]:
     demography = assessment.demography
     if demography is None:
         return []
-    where = _at_which_density(assessment) + (", at the fixed values" if assessment.fixed_values else "")
-    rows = [_Row(f"Life history{where}:", "")]
+    rows = [_Row(f"Life history{_at_which_values(assessment)}:", "")]
     definition = assessment.discrete.definition
     is_radius_of_survival = definition.is_split and definition.recruitment is None  # with a recruitment it is r(A)
     old_survival = assessment.spectral_radius if is_radius_of_survival else None
@@ -256,6 +272,38 @@ def _life_history_rows(assessment: ForcedAssessment) -> list[_Row]:
             rows.append(_Row("long-run size of a start, over a stable one's (inertia)", _span(*demography.inertia)))
     rows.append(_Row("life cycle", _life_cycle(assessment)))
     return rows
+
+
+def _at_which_values(assessment: ForcedAssessment) -> str:
+    return _at_which_density(assessment) + (", at the fixed values" if assessment.fixed_values else "")
+
+
+def _trait_rows(assessment: ForcedAssessment) -> list[_Row]:
+    """For each state that has traits: their means and the mean size, or the shares of classes that have names."""
+    demography = assessment.demography
+    states = [state for state in assessment.discrete.definition.states if state.traits]
+    if not (states and demography and demography.growth_rate):
+        return []
+    means = demography.stable_means
+    rows = []
+    for state in states:
+        for key, mean in means.get(state.name, {}).items():
+            what = f"{'size' if key == SIZE else key} of {state.name}"
+            if state.dimensions[key].stage_names:
+                rows.append(_Row(what, _largest_classes(assessment, demography, state, key)))
+            else:
+                rows.append(_Row(f"mean {what}", f"{mean:.9g}"))
+    return [_Row(f"In the stable distribution{_at_which_values(assessment)}:", ""), *rows] if rows else []
+
+
+def _largest_classes(assessment: ForcedAssessment, demography: Demography, state: State, key: str) -> str:
+    """Such as "70% wet, 30% dry"."""
+    axis = assessment.discrete.mesh.axes[assessment.discrete.definition.state_index(state.name)]
+    counts = demography.stable_distribution[state.name].ravel() * axis.weights
+    shares = np.bincount(axis.nodes[key].astype(int), counts) / counts.sum()
+    names = state.dimensions[key].stage_names
+    largest = [f"{100 * shares[each]:.3g}% {printable(names[each])}" for each in np.argsort(-shares)[:MOST_CLASSES]]
+    return ", ".join(largest) + (", ..." if len(names) > MOST_CLASSES else "")
 
 
 def _depends_on_density(assessment: ForcedAssessment) -> bool:

@@ -156,7 +156,8 @@ class LTRE:
         -------
         Surface
             Entry [i, j] is the contribution of the flow from cell j to cell i. The entries have the sum of
-            `by_transition`, or nearly so if cells are left out.
+            `by_transition`, or nearly so if cells are left out. With traits, it is the sum over all their values at
+            those two sizes.
         """
         return self._mean_kernel.surface(most)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ipmfast.analysis.demography.surface import Grid, Surface
+from ipmfast.analysis.demography.surface import Surface, SurfaceCells
 from ipmfast.analysis.years.sensitivity import Effects, Study, Surfaces
 from ipmfast.errors import located
 from ipmfast.support.lazy import cached_property
@@ -75,7 +75,9 @@ class StochasticSensitivity:
     elasticity : dict of str to Elasticity
         For each parameter: whole, to its mean, and to its sd.
     by_transition : dict of str to Elasticity
-        The same for the kernel of each transition, by its label. The wholes sum to 1.
+        The same for the kernel of each transition, by its label. The wholes sum to 1. The two parts are NaN if
+        the mean over the years would take a joint matrix, as when growth and the change of a trait both vary, and
+        there are more than 64 different years.
     by_kernel : dict of str to Elasticity
         Their sums for survival, "P", and reproduction, "F". It is empty if the model does not tell those apart.
     standard_errors : StandardErrors
@@ -121,12 +123,12 @@ class StochasticSensitivity:
         Returns
         -------
         Surface
-            Entry [i, j] is for the flow from cell j to cell i.
+            Entry [i, j] is for the flow from cell j to cell i. Traits are taken as by `Demography.kernel_sensitivity`.
 
         Raises
         ------
         InputError
-            On more than 1,000 cells.
+            On more than 1,000 cells, counting those of any traits.
         """
         return self._as_surface(self._surfaces.sensitivity)
 
@@ -141,16 +143,17 @@ class StochasticSensitivity:
         Returns
         -------
         Surface
-            Entry [i, j] is for the flow from cell j to cell i. The whole elasticities sum to 1.
+            Entry [i, j] is for the flow from cell j to cell i. The whole elasticities sum to 1. With traits, it is the
+            sum over all their values at those two sizes.
 
         Raises
         ------
         InputError
-            On more than 1,000 cells.
+            On more than 1,000 cells, counting those of any traits.
         """
         as_option("part", part, ("whole", "to_mean", "to_sd"))
         whole = self._surfaces.elasticity
-        to_mean = self._surfaces.sensitivity * self._surfaces.mean_kernel
+        to_mean = self._surfaces.elasticity_to_mean
         return self._as_surface({"whole": whole, "to_mean": to_mean, "to_sd": whole - to_mean}[part])
 
     def to_pandas(self) -> DataFrame:
@@ -184,7 +187,7 @@ class StochasticSensitivity:
             return self._study.surfaces()
 
     def _as_surface(self, values: np.ndarray) -> Surface:
-        return Grid.of(self._study.discrete, len(values)).surface(values.copy())
+        return SurfaceCells(self._study.discrete, len(values)).surface(values.copy())
 
     def __repr__(self) -> str:
         errors = self.standard_errors

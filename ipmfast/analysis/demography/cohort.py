@@ -136,8 +136,8 @@ class Cohort:
         ----------
         goal : float, str or callable
             A size or the number of a class, which is reached at that value or above; the name of a state, of a
-            stage, or of an observable that counts some of them; or a condition on x, such as "x == 2" or "x < 1". A
-            cell is in the goal if its centre is.
+            stage, of a trait's class, or of an observable that counts some of them; or a condition on x and the
+            traits, such as "x == 2" or "(x > 3) & (age >= 1)". A cell is in the goal if its centre is.
         state : str, optional
             The state to which the size belongs. It is needed only if several have sizes or classes.
 
@@ -168,9 +168,9 @@ class Cohort:
         Parameters
         ----------
         chance : str, float, callable, list or dict
-            The chance that it happens between one census and the next, as the name of a rate or an expression in x.
-            If a plant must first survive, that is "survival * flowering". Stages may have a number each, in a list or
-            by their names.
+            The chance that it happens between one census and the next, as the name of a rate or an expression in x
+            and the traits. If a plant must first survive, that is "survival * flowering". Stages may have a number
+            each, in a list or by their names.
         state : str, optional
             The state in which it happens. It is needed only if several have sizes or classes.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +11,17 @@ import numpy as np
 from ipmfast.analysis.algebra.masses import exact_survival, immortal_nodes
 from ipmfast.analysis.algebra.matrices import Matrices, nodes_for
 from ipmfast.analysis.demography.ages import moved, sums_over_ages
+from ipmfast.analysis.demography.moments import moments_of, varying_in
 from ipmfast.definition.definition import Definition
+from ipmfast.definition.structure import State
 from ipmfast.discrete.discretisation import weight_vector
 from ipmfast.discrete.limits import CERTAIN, Limit, enforce
-from ipmfast.discrete.mesh import Mesh
+from ipmfast.discrete.mesh import Axis, Mesh
 from ipmfast.discrete.terms import Equations
 from ipmfast.errors import InputError, located, quoted, unknown, warn
 from ipmfast.language.functions import Values
 from ipmfast.language.graph import ONE, Expr, X, factors, node
+from ipmfast.language.points import SIZE, coordinate, in_words, keys_in
 from ipmfast.support.validation import as_finite
 
 MOST_CHANCE = 1.001  # chances may sum to this by the mesh's error, or by the rounding of a published matrix
@@ -41,7 +44,10 @@ class Event:
     mean_size, size_variance : float or None
         A class has its number from 0 as its size.
     sizes, size_distribution : ndarray or None
-        The size of each cell of the state, and the density there. Densities times the cells' widths sum to 1.
+        The size of each cell of the state, and the density there. Densities times the cells' widths sum to 1. With
+        traits, the density has an axis for each trait and then the size.
+    trait_means, trait_variances : dict of str to float
+        For each trait of the state. They are empty if it has none, or if the event happens to nobody.
     """
 
     chance: float
@@ -51,6 +57,8 @@ class Event:
     size_variance: float | None = None
     sizes: np.ndarray | None = None
     size_distribution: np.ndarray | None = None
+    trait_means: dict[str, float] = field(default_factory=dict)
+    trait_variances: dict[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         parts = [f"chance {self.chance:.6g}"]
@@ -58,6 +66,8 @@ class Event:
             parts.append(f"mean age {self.mean_age:.6g} (variance {self.age_variance:.6g})")
         if self.mean_size is not None:
             parts.append(f"mean size {self.mean_size:.6g} (variance {self.size_variance:.6g})")
+        for trait, mean in self.trait_means.items():
+            parts.append(f"trait {trait} {mean:.6g} (variance {self.trait_variances[trait]:.6g})")
         return f"<Event: {', '.join(parts)}>"
 
 
@@ -85,9 +95,16 @@ def first_reaching(matrices: Matrices, at_birth: np.ndarray, goal: object, state
     if not np.isin(in_goal, (0, 1)).all():
         raise InputError(f'{quoted(goal)} is no size, state or condition; a condition is true or false, as "x > 3" is.')
     if not in_goal.any():
-        sizes = full_mesh.axes[chance.state].nodes
-        raise InputError(f"no size on the mesh reaches {quoted(goal)}; they run from {sizes[0]:g} to {sizes[-1]:g}.")
+        raise InputError(_out_of_reach(goal, chance.expr, full_mesh.axes[chance.state]))
     return _event(_on_nodes_for(matrices, chance), chance, at_birth)
+
+
+def _out_of_reach(goal: object, condition: Expr, axis: Axis) -> str:
+    keys = sorted(keys_in(condition, "x"))
+    spans = {key: f"from {line.nodes[0]:g} to {line.nodes[-1]:g}" for key, line in axis.lines.items()}
+    if set(keys) <= {SIZE}:
+        return f"no size on the mesh reaches {quoted(goal)}; they run {spans[SIZE]}."
+    return f"no cell of the mesh meets {quoted(goal)}; {' and '.join(f'{key} runs {spans[key]}' for key in keys)}."
 
 
 def fatal_event(matrices: Matrices, at_birth: np.ndarray, rate: object, state_name: str | None) -> Event:
@@ -102,7 +119,7 @@ def fatal_event(matrices: Matrices, at_birth: np.ndarray, rate: object, state_na
     chance = _Chance(state, discrete.rule.weight(written, state, values), values, is_fatal=True)
 
     matrices = _on_nodes_for(matrices, chance)
-    _require_fatal(matrices, chance.on(matrices.mesh), what)
+    _require_fatal(matrices, chance, what)
     _warn_if_survival_comes_first(discrete.definition, state, written)
     return _event(matrices, chance, at_birth)
 
@@ -127,20 +144,23 @@ def _event(matrices: Matrices, chance: _Chance, at_birth: np.ndarray) -> Event:
         return Event(0.0)
     mean_age = sums.by_age / total
     age_variance = max(sums.by_squared_age / total - mean_age**2, 0.0)
-    if matrices.discrete.definition.states[chance.state].kind == "number":
-        return Event(total, mean_age, age_variance)
 
+    state = matrices.discrete.definition.states[chance.state]
     axis = full_mesh.axes[chance.state]
     cells = full_mesh.slices[chance.state]
     at_later_ages = chance.on(nodes) * sums.visits
-    sizes = np.concatenate([axis.nodes, nodes.axes[chance.state].nodes])
+    points = np.concatenate([axis.nodes, nodes.axes[chance.state].nodes])
     shares = np.concatenate([at_age_zero[cells], at_later_ages[nodes.slices[chance.state]]]) / total
-    mean_size = float(shares @ sizes)
-    size_variance = float(shares @ (sizes - mean_size) ** 2)
+    means, variances = moments_of(points, shares, varying_in(state))
+    mean_size = means.pop(SIZE, None)
+    size_variance = variances.pop(SIZE, None)
+    event = Event(total, mean_age, age_variance, mean_size, size_variance, trait_means=means, trait_variances=variances)
+    if state.kind == "number":
+        return event
 
     visits = at_birth + _visits_to_cells(matrices, newborns_going_on, sums.visits * chance.going_on(nodes))
     density = (chance.on(full_mesh) * visits)[cells] / (total * axis.weights)
-    return Event(total, mean_age, age_variance, mean_size, size_variance, axis.nodes.copy(), density)
+    return replace(event, sizes=axis.sizes.nodes.copy(), size_distribution=density.reshape(axis.shape))
 
 
 def _visits_to_cells(matrices: Matrices, newborns: np.ndarray, older: np.ndarray) -> np.ndarray:
@@ -154,8 +174,8 @@ def _visits_to_cells(matrices: Matrices, newborns: np.ndarray, older: np.ndarray
 def _on_nodes_for(matrices: Matrices, chance: _Chance) -> Matrices:
     """On nodes that also serve the chance of an event, and so are cut at any threshold in it."""
     discrete = matrices.discrete
-    is_of_size = "x" in chance.expr.names and discrete.definition.states[chance.state].kind == "continuous"
-    if matrices.mesh is discrete.mesh or not is_of_size:
+    is_over_a_domain = any(discrete.mesh.lines[chance.state, key].spacing for key in keys_in(chance.expr, "x"))
+    if matrices.mesh is discrete.mesh or not is_over_a_domain:
         return matrices
     counted = Equations(frozenset(), [], [], [], weights={"event": {chance.state: chance.expr}})
     return Matrices(discrete, nodes_for(discrete, [matrices.values], [(counted, chance.values)]), matrices.values)
@@ -167,10 +187,10 @@ def _with_all_observables(matrices: Matrices) -> Values:
 
 
 def _state_of_event(definition: Definition, name: str | None) -> int:
-    """The named state; or else the only one, or the only one with sizes or classes."""
+    """The named state; or else the only one, or the only one with sizes, classes or traits."""
     if name is not None:
         return definition.state_index(name)
-    with_sizes = [index for index, state in enumerate(definition.states) if state.kind != "number"]
+    with_sizes = [index for index, state in enumerate(definition.states) if varying_in(state)]
     candidates = with_sizes or range(len(definition.states))
     if len(candidates) > 1:
         first = definition.states[candidates[0]].name
@@ -192,7 +212,8 @@ def _read_goal(matrices: Matrices, goal: object, state_name: str | None) -> _Cha
             raise InputError(f"the goal is the state {quoted(goal)}, so no other state can be given.")
         return _Chance(definition.state_index(goal), ONE, values)
 
-    stage_names = [stage for state in definition.states for stage in state.stage_names]
+    dimensions = [dimension for state in definition.states for dimension in state.dimensions.values()]
+    stage_names = [stage for dimension in dimensions for stage in dimension.stage_names]
     is_stage = isinstance(goal, str) and goal in stage_names
     if isinstance(goal, str) and goal in definition.observables and not is_stage:
         return _goal_of_observable(matrices, goal, state_name)
@@ -200,7 +221,7 @@ def _read_goal(matrices: Matrices, goal: object, state_name: str | None) -> _Cha
         raise unknown("state or stage", goal, [*(state.name for state in definition.states), *stage_names])
     state = _state_of_event(definition, state_name)
     if is_stage:
-        return _Chance(state, _read_function(definition, state, {goal: 1}), values)
+        return _Chance(state, _in_class(definition.states[state], str(goal)), values)
     if not isinstance(goal, numbers.Real):
         condition = matrices.discrete.rule.pointwise(_read_function(definition, state, goal), state)
         if "x" not in condition.names:
@@ -211,6 +232,19 @@ def _read_goal(matrices: Matrices, goal: object, state_name: str | None) -> _Cha
     if definition.states[state].kind == "number":
         raise InputError(f"{definition.states[state].name} has no sizes; give the state's name as the goal.")
     return _Chance(state, node("<=", as_finite("the size to reach", goal, [0]), X), values)
+
+
+def _in_class(state: State, name: str) -> Expr:
+    """1 in the class of this name, be it a stage or a class of a trait."""
+    places = {key: each.stage_names.index(name) for key, each in state.dimensions.items() if name in each.stage_names}
+    if not places:
+        raise InputError(f"{state.name} has no class {quoted(name)}; name the state that has it, with state=.")
+    (key, place), *others = places.items()
+    if others:
+        raise InputError(
+            f'{state.name} has several classes called {quoted(name)}; give a condition, as "{key} == {place}".'
+        )
+    return node("==", coordinate("x", key), place)
 
 
 def _goal_of_observable(matrices: Matrices, name: str, state_name: str | None) -> _Chance:
@@ -225,17 +259,18 @@ def _goal_of_observable(matrices: Matrices, name: str, state_name: str | None) -
     return _Chance(state, matrices.discrete.rule.pointwise(weights[state], state), _with_all_observables(matrices))
 
 
-def _require_fatal(matrices: Matrices, dying: np.ndarray, what: str) -> None:
+def _require_fatal(matrices: Matrices, chance: _Chance, what: str) -> None:
     """Those to whom a fatal event happens cannot be among the survivors too."""
+    dying = chance.on(matrices.mesh)
     summed = matrices.survival.sum(axis=0)
     surviving = np.minimum(summed, exact_survival(matrices, summed))
     both = np.where(dying > 0, dying + surviving, 0)
     worst = int(both.argmax())
     if both[worst] > MOST_CHANCE:
-        size = np.concatenate([axis.nodes for axis in matrices.mesh.axes])[worst]
+        point = matrices.mesh.axes[chance.state].nodes[worst - matrices.mesh.slices[chance.state].start]
         raise InputError(
-            f"{what} is {dying[worst]:.3g} at x = {size:.3g}, where {surviving[worst]:.3g} survive. Together they "
-            "pass 1, so the event is not fatal in this model."
+            f"{what} is {dying[worst]:.3g} at {in_words(point, 'x')}, where {surviving[worst]:.3g} survive. "
+            "Together they pass 1, so the event is not fatal in this model."
         )
 
 

@@ -10,17 +10,19 @@ from ipmfast.analysis.algebra.cycles import long_run_sizes
 from ipmfast.analysis.algebra.matrices import ByState, Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.ages import mean_age_of_stable_parents
+from ipmfast.analysis.demography.by_size import kernel_by_size
 from ipmfast.analysis.demography.cohort import Cohort, given_cohort, newborns_of
 from ipmfast.analysis.demography.lifetimes import Lifetimes
 from ipmfast.analysis.demography.low_density import (
     births_of,
     establishment_at_low_density,
-    kernel_on,
     spectrum_at_low_density,
     stepped_by_kernel,
     weighed_by_kernel,
 )
-from ipmfast.analysis.demography.surface import Grid, Surface
+from ipmfast.analysis.demography.moments import moments_of, varying_in
+from ipmfast.analysis.demography.surface import Surface, SurfaceCells
+from ipmfast.analysis.demography.transitions import worth_of_transitions
 from ipmfast.errors import located
 from ipmfast.support.lazy import cached_property
 
@@ -41,8 +43,9 @@ class Demography:
 
     It describes the kernel K = P + F, where P is survival with growth, and F is reproduction with recruitment. A
     density-dependent model is taken at low density. Whatever varies with size is a dict of arrays by the state's
-    name, with a value for each cell of the mesh. All but the growth rate is computed when asked for. What needs P
-    or F apart is None for a model that is not split into survival and births.
+    name, with a value for each cell of the mesh; with traits, an array has an axis for each trait and then the size.
+    All but the growth rate is computed when asked for. What needs P or F apart is None for a model that is not split
+    into survival and births.
 
     Attributes
     ----------
@@ -50,8 +53,10 @@ class Demography:
         Lambda: the factor by which the population grows at each step in the long run.
     irreducible, period, damping_ratio
         Whether the population settles on one structure, and how fast.
-    stable_distribution, reproductive_value
-        That structure, and the worth of each size to future growth.
+    stable_distribution, stable_means, reproductive_value
+        That structure, its mean size and traits, and the worth of each size to future growth.
+    elasticity_by_transition
+        How much of the growth each transition gives.
     reactivity, inertia
         How far other starting structures depart from stable growth.
     net_reproductive_rate, generation_time, mean_age_of_parents
@@ -122,6 +127,27 @@ class Demography:
         return self._matrices.by_state(self._stable_on_mesh, density=True)
 
     @property
+    def stable_means(self) -> dict[str, dict[str, float]]:
+        """For each state, the mean of each trait and of the size "x" in the stable distribution.
+
+        A class counts as its number from 0. A state is left out if it is empty there, or is just a single number.
+
+        Examples
+        --------
+        >>> import ipmfast
+        >>> means = ipmfast.load("soay-age").discretize().analyze().demography.stable_means["sheep"]
+        >>> round(means["age"], 2), round(means["x"], 2)
+        (3.72, 2.98)
+        """
+        nodes = self._matrices.mesh
+        means = {}
+        for state, axis, cells in zip(self._matrices.discrete.definition.states, nodes.axes, nodes.slices, strict=True):
+            counts = self._stable_on_nodes[cells]
+            if varying_in(state) and counts.sum():
+                means[state.name] = moments_of(axis.nodes, counts / counts.sum(), varying_in(state)).means
+        return means
+
+    @property
     def reproductive_value(self) -> ByState:
         """What an individual of each size adds to the population of the far future, for each state.
 
@@ -133,6 +159,20 @@ class Demography:
             If the growth rate is 0, or is shared by separate groups of stages.
         """
         return self._matrices.by_state(self._value_on_mesh)
+
+    @property
+    def elasticity_by_transition(self) -> dict[str, float]:
+        """The share of the growth rate that is owed to each transition, by its label, and to any "recruitment".
+
+        The shares sum to 1. Each is the percentage change in the growth rate for each 1% of that transition's rate.
+
+        Raises
+        ------
+        InputError
+            If there is no single `reproductive_value`.
+        """
+        worths = worth_of_transitions(self._matrices, self._value_on_nodes, self._stable_on_nodes)
+        return {worth.label: worth.amount / self.growth_rate for worth in worths}
 
     @property
     def reactivity(self) -> float:
@@ -261,15 +301,17 @@ class Demography:
         Returns
         -------
         Surface
-            Entry [i, j] is the derivative of the growth rate in the flow from cell j to cell i.
+            Entry [i, j] is the derivative of the growth rate in the flow from cell j to cell i. With traits, the cells
+            are those of the size, and whoever is added to size i has the traits of the stable population of that size.
 
         Raises
         ------
         InputError
             If there is no single `reproductive_value`.
         """
-        grid = Grid.of(self._matrices.discrete, most)
-        return grid.surface(np.outer(self._value_on_mesh[grid.cells], self._stable_on_mesh[grid.cells]))
+        cells = SurfaceCells(self._matrices.discrete, most)
+        stable = self._stable_on_mesh[cells.places]
+        return cells.surface(np.outer(cells.averaged(self._value_on_mesh[cells.places], stable), cells.summed(stable)))
 
     def kernel_elasticity(self, most: int = 2000) -> Surface:
         """The share of the growth rate that is owed to each entry of the kernel's matrix.
@@ -283,7 +325,7 @@ class Demography:
         -------
         Surface
             Entry [i, j] is the elasticity to the flow from cell j to cell i. The entries sum to 1, or nearly so if
-            cells are left out.
+            cells are left out. With traits, it is the sum over all their values at those two sizes.
 
         Raises
         ------
@@ -297,9 +339,10 @@ class Demography:
         >>> elasticity.shape, round(float(elasticity.sum()), 6)
         ((100, 100), 1.0)
         """
-        grid = Grid.of(self._matrices.discrete, most)
-        kernel = kernel_on(self._matrices, grid.mesh)
-        return grid.surface(kernel * self.kernel_sensitivity(most) * grid.stands_for / self.growth_rate)
+        cells = SurfaceCells(self._matrices.discrete, most)
+        value = self._value_on_mesh[cells.places]
+        worth = kernel_by_size(self._matrices, cells, value, self._stable_on_mesh[cells.places])
+        return cells.surface(worth * cells.stands_for / self.growth_rate)
 
     def change_in_growth(self, after: Matrices, before: Matrices) -> float:
         """The change in the growth rate between two nearby versions of the model, to first order.

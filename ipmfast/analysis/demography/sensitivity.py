@@ -37,9 +37,9 @@ class Sensitivities:
 
     The results are those that the model has of "stability_radius", the equilibrium's "y", "z", "total" and
     observables, and "growth_rate". Each entry of a list is a parameter of its own, such as "survival[0]". A parameter
-    that only picks a case, such as a year type, is left out. One that moves a jump, such as a size at maturity, has
-    NaN; so has one that is itself at a jump, such as a clutch of 3 in floor(clutch), and a list within a sum
-    over the mesh, such as integral().
+    that only picks a case, such as a year type, is left out. One that moves a jump, such as a size at maturity, or a
+    class of a trait, has NaN; so has one that is itself at a jump, such as a clutch of 3 in floor(clutch), and a list
+    within a sum over the mesh, such as integral().
 
     Attributes
     ----------

@@ -9,16 +9,19 @@ import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.demography.hidden_jumps import movers_of_jumps
-from ipmfast.discrete.mesh import spread
+from ipmfast.discrete.chains import links_of
+from ipmfast.discrete.mesh import Axis, spread
 from ipmfast.discrete.reduction.breaks import live_parts
-from ipmfast.discrete.terms import SIZES
+from ipmfast.discrete.terms import SIZES, Term
 from ipmfast.errors import InputError
 from ipmfast.language.derivatives import STEPWISE
 from ipmfast.language.functions import Values, evaluate, evaluate_along
 from ipmfast.language.graph import Expr
+from ipmfast.language.points import as_points, coordinates_in, keys_in, read_coordinate
 
 MANY_SIZES = 2000  # among which a jump is sought, and at which it is measured a step later
 FEW_SIZES = 50  # whose largest value a step later gives the scale of a function
+MANY_ROWS = 100  # values of the traits at which a jump in the size is sought, and the other way round
 BISECTIONS = 60  # more than a float has bits, so the two sides of a threshold end up adjacent
 NO_JUMP = 1e-9  # relative to the function's largest value; a smaller difference across a threshold is rounding
 
@@ -35,8 +38,11 @@ class _Function(NamedTuple):
 
 def switches(matrices: Matrices) -> set[str]:
     """The parameters that only pick a case, and so have no derivative."""
+    discrete = matrices.discrete
+    tests_of_classes = {limit.expr for limit in discrete.limits if limit.is_of_class}  # which the model did not write
+    roots = [*(root for root in discrete.roots if root not in tests_of_classes), *_classes(matrices)]
     selectors: list[Expr] = []
-    for part in {part for root in matrices.discrete.roots for part in root.order}:
+    for part in {part for root in roots for part in root.order}:
         if part.op == "index":
             selectors += part.args[1:]
         elif part.op == "==":
@@ -46,6 +52,12 @@ def switches(matrices: Matrices) -> set[str]:
     return {name for selector in selectors if selector.names.isdisjoint(SIZES) for name in selector.names}
 
 
+def _classes(matrices: Matrices) -> list[Expr]:
+    """The expression of each class to which a transition leads."""
+    transitions = matrices.discrete.definition.transitions
+    return [outcome.expr for each in transitions for outcome in each.outcomes if outcome.kind == "class"]
+
+
 def may_jump_in(matrices: Matrices) -> set[str]:
     """The parameters in which the model may have a jump at any value, as floor(clutch) has at each whole number."""
     parts = {part for root in matrices.discrete.roots for part in root.order}
@@ -53,9 +65,9 @@ def may_jump_in(matrices: Matrices) -> set[str]:
 
 
 def moving_jumps(matrices: Matrices) -> set[str]:
-    """The parameters that move a jump in a rate. A small change of one moves no cell across it, so says nothing."""
+    """The parameters that move a class, or a jump in a rate. A small change takes no cell across, so says nothing."""
     over_mesh = list(_taken_over_mesh(matrices))
-    moving: set[str] = set()
+    moving = {name for expr in _classes(matrices) for name in expr.names - SIZES}
     for function in [*_functions_of_size(matrices), *over_mesh]:
         for part in _thresholds_of_size(function.expr):
             new_names = part.names - SIZES - moving
@@ -69,16 +81,24 @@ def moving_jumps(matrices: Matrices) -> set[str]:
 
 def _functions_of_size(matrices: Matrices) -> Iterator[_Function]:
     for term in matrices.equations.terms:
-        yield _Function(term.expr, term.transition.source, term.transition.target)
+        for expr in _in_parts(term) if term.transition.outcomes else [term.expr]:
+            yield _Function(expr, term.transition.source, term.transition.target)
     for weights in matrices.equations.weights.values():
         for state, weight in weights.items():
             yield _Function(weight, state, state)
+
+
+def _in_parts(term: Term) -> list[Expr]:
+    """Of a term with outcomes. As a whole it is 0 between the classes, and has too many points to be sampled well."""
+    distributions = [link.expr for link in links_of(term.core) if not link.is_rule(varying=())]
+    return [term.at_source, term.at_target, *distributions]
 
 
 def _taken_over_mesh(matrices: Matrices) -> Iterator[_Function]:
     """The functions inside integral() and highest(), which the equations hold only as numbers."""
     definition = matrices.discrete.definition
     waiting = [(each.source, expr) for each in definition.transitions for expr in (each.rate, each.density)]
+    waiting += [(each.source, outcome.expr) for each in definition.transitions for outcome in each.outcomes]
     all_weights = list(definition.observables.values())
     if definition.recruitment:
         all_weights += [definition.recruitment.offspring, definition.recruitment.competition]
@@ -111,13 +131,14 @@ def _movers_in_python(function: _Function, matrices: Matrices) -> set[str]:
     if not parameters:
         return set()
     states = {"x": function.source or 0, "x_next": function.target}
-    nodes = {size: matrices.discrete.mesh.axes[state].nodes for size, state in states.items()}
+    lines = matrices.discrete.mesh.lines
+    nodes = {each: lines[states[each.side], each.key].nodes for each in sorted(coordinates_in(function.expr))}
     moving: set[str] = set()
-    for size in function.expr.names & SIZES:
+    for each in nodes:
         try:
-            moving |= movers_of_jumps(function.expr, size, nodes, matrices.values, parameters)
+            moving |= movers_of_jumps(function.expr, each, nodes, matrices.values, parameters)
         except InputError:  # it fails between the mesh's points, as a function of classes has every right to
-            if definition.states[states[size]].kind == "continuous":
+            if definition.states[states[each.side]].dimensions[each.key].kind == "continuous":
                 moving |= parameters
     return moving
 
@@ -127,35 +148,47 @@ def _jumps_at(threshold: Expr, function: _Function, matrices: Matrices) -> bool:
     if threshold.names & SIZES != {"x"} or function.source is None:
         return True  # only a threshold in x alone is examined
     axes = matrices.discrete.mesh.axes
-    source = axes[function.source]
-    sizes = spread(source, MANY_SIZES).nodes
-    if matrices.discrete.definition.states[function.source].kind == "continuous":
-        sizes = np.linspace(sizes[0], sizes[-1], MANY_SIZES)  # a slot may lie between a coarse mesh's points
-    next_sizes = spread(axes[function.target], MANY_SIZES).nodes[:, None]  # all that narrow growth may reach
-    just_below, just_above = _sides_of(threshold, sizes, matrices.values)
-    if not len(just_below):
-        return False
+    source = axes[function.source].spanned_by(keys_in(function.expr, "x"))
+    target = axes[function.target].spanned_by(keys_in(function.expr, "x_next"))
+    next_sizes = spread(target, MANY_SIZES).nodes[:, None]  # all that narrow growth may reach
 
     def value_at(x: np.ndarray) -> np.ndarray:
         return evaluate(function.expr, {**matrices.values, "x": x, "x_next": next_sizes})
 
-    jumps = np.abs(value_at(just_below) - value_at(just_above))
-    scale = np.abs(value_at(spread(source, FEW_SIZES).nodes)).max()
-    return not (jumps <= NO_JUMP * scale).all()
+    for key in keys_in(threshold, "x"):
+        just_below, just_above = _sides_of(threshold, _rows_along(source, key), key, matrices.values)
+        if len(just_below):
+            jumps = np.abs(value_at(just_below) - value_at(just_above))
+            scale = np.abs(value_at(spread(source, FEW_SIZES).nodes)).max()
+            if not (jumps <= NO_JUMP * scale).all():
+                return True
+    return False
 
 
-def _sides_of(threshold: Expr, sizes: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
-    """The sizes just below and just above each place where the threshold's value changes, by bisection."""
+def _rows_along(axis: Axis, key: str) -> np.ndarray:
+    """points[row, place]: each row runs along one coordinate, at some values of the others."""
+    line = axis.lines[key]
+    places = spread(line, MANY_SIZES).nodes
+    if line.spacing:
+        places = np.linspace(places[0], places[-1], MANY_SIZES)  # a slot may lie between a coarse mesh's points
+    other_keys = axis.lines.keys() - {key}
+    others = spread(axis.spanned_by(other_keys), MANY_ROWS).nodes[:, None]
+    return as_points({key: places[None], **{other: read_coordinate(others, other) for other in other_keys}})
 
-    def outcome_at(x: np.ndarray) -> np.ndarray:
-        return evaluate_along(threshold, values, "x", x)
 
-    changes = np.flatnonzero(np.diff(outcome_at(sizes)))
-    low = sizes[changes]
-    high = sizes[changes + 1]
-    if len(changes):
+def _sides_of(threshold: Expr, rows: np.ndarray, key: str, values: Values) -> tuple[np.ndarray, np.ndarray]:
+    """The points just below and just above each place in a row where the threshold's value changes, by bisection."""
+
+    def outcome_at(points: np.ndarray) -> np.ndarray:
+        return evaluate_along(threshold, values, "x", points.ravel()).reshape(points.shape)
+
+    changes = np.diff(outcome_at(rows)) != 0
+    low = rows[:, :-1][changes]
+    high = rows[:, 1:][changes]
+    if len(low):
         for _ in range(BISECTIONS):
-            middle = (low + high) / 2
+            middle = low.copy()
+            middle[key] = (low[key] + high[key]) / 2
             unchanged = outcome_at(middle) == outcome_at(low)
             low = np.where(unchanged, middle, low)
             high = np.where(unchanged, high, middle)

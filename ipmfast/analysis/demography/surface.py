@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.discrete.mesh import Mesh
+from ipmfast.discrete.mesh import Mesh, grid_of
+from ipmfast.language.points import SIZE
 from ipmfast.support.validation import as_count
 
 LARGEST_SURFACE = 20_000  # rows, which then take 3.2 GB
@@ -17,7 +18,8 @@ LARGEST_SURFACE = 20_000  # rows, which then take 3.2 GB
 class Surface(np.ndarray):
     """A NumPy array whose entry [i, j] belongs to the flow from cell j to cell i, and which knows those cells.
 
-    The states lie end to end. Whatever is computed or cut from it is a plain array.
+    The states lie end to end. A state with traits has a row and a column for each size, which take in all values of
+    the traits. Whatever is computed or cut from it is a plain array.
 
     Attributes
     ----------
@@ -63,29 +65,63 @@ class Surface(np.ndarray):
         return f"<Surface of {len(self):,} by {len(self):,} cells: {states}>"
 
 
-class Grid(NamedTuple):
-    """The cells on which a surface is given."""
+class SurfaceCells:
+    """The sizes on which a surface is given: every k-th of each state, so that about `most` are left in all.
 
-    discrete: Discretisation
-    cells: np.ndarray  # their places in the whole mesh
-    mesh: Mesh  # of those cells alone
+    Attributes
+    ----------
+    sizes
+        The mesh of those sizes alone, which are the rows and columns of the surface.
+    mesh, places
+        The cells of those sizes at all values of the traits, and where they lie in the whole mesh.
+    """
 
-    @classmethod
-    def of(cls, discrete: Discretisation, most: float) -> Grid:
-        """Every k-th cell of each state, from the middle of its first k, so that about `most` are left in all."""
+    def __init__(self, discrete: Discretisation, most: float) -> None:
+        self._discrete = discrete
         full = discrete.mesh
-        stride = math.ceil(full.size / as_count("most", most, most=LARGEST_SURFACE))
-        kept = [np.arange(min(stride, count) // 2, count, stride) for count in full.counts]
-        cells = np.concatenate([own + place.start for own, place in zip(kept, full.slices, strict=True)])
-        return cls(discrete, cells, Mesh([axis.part(own) for axis, own in zip(full.axes, kept, strict=True)]))
+        self._counts = [len(axis.sizes) for axis in full.axes]
+        stride = math.ceil(sum(self._counts) / as_count("most", most, most=LARGEST_SURFACE))
+        axes = []
+        places = []
+        for axis, cells, count in zip(full.axes, full.slices, self._counts, strict=True):
+            kept = np.arange(min(stride, count) // 2, count, stride)
+            axes.append(grid_of({**axis.lines, SIZE: axis.sizes.part(kept)}))
+            places.append(np.add.outer(np.arange(cells.start, cells.stop, count), kept).ravel())
+        self.mesh = Mesh(axes)
+        self.sizes = Mesh([axis.sizes for axis in axes])
+        self.places = np.concatenate(places)
+
+    @property
+    def strides(self) -> np.ndarray:
+        """For each state, how many of its sizes each one that is kept stands for."""
+        return np.divide(self._counts, self.sizes.counts)
 
     @property
     def stands_for(self) -> np.ndarray:
-        """How many entries of the whole matrix each of the surface's stands for."""
-        cells = np.repeat(np.divide(self.discrete.mesh.counts, self.mesh.counts), self.mesh.counts)
+        """How many pairs of sizes each entry of the surface stands for."""
+        cells = np.repeat(self.strides, self.sizes.counts)
         return np.outer(cells, cells)
 
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """Over the traits, along the last axis: from the cells of `mesh` to the `sizes`."""
+        by_state = [
+            values[..., cells].reshape(*values.shape[:-1], -1, count).sum(axis=-2)
+            for cells, count in zip(self.mesh.slices, self.sizes.counts, strict=True)
+        ]
+        return np.concatenate(by_state, axis=-1)
+
+    def trait_shares(self, counts: np.ndarray) -> np.ndarray:
+        """Each cell's share of the individuals of its size. Where there are none, the traits are spread evenly."""
+        states = zip(self.mesh.counts, self.sizes.slices, strict=True)
+        size_of_cell = np.concatenate([np.resize(np.arange(own.start, own.stop), count) for count, own in states])
+        counts = np.where(self.summed(counts)[..., size_of_cell] > 0, counts, self.mesh.weights)
+        return counts / self.summed(counts)[..., size_of_cell]
+
+    def averaged(self, values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The mean of some values over the individuals of each size."""
+        return self.summed(values * self.trait_shares(counts))
+
     def surface(self, values: np.ndarray) -> Surface:
-        names = [state.name for state in self.discrete.definition.states]
-        sizes = np.concatenate([axis.nodes for axis in self.mesh.axes])
-        return Surface(values, sizes, dict(zip(names, self.mesh.slices, strict=True)))
+        names = [state.name for state in self._discrete.definition.states]
+        sizes = np.concatenate([axis.nodes for axis in self.sizes.axes])
+        return Surface(values, sizes, dict(zip(names, self.sizes.slices, strict=True)))

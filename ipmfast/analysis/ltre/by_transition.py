@@ -8,18 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.analysis.algebra.assembly import Flows
 from ipmfast.analysis.algebra.matrices import Matrices, nodes_for
 from ipmfast.analysis.algebra.spectra import Spectrum
-from ipmfast.analysis.demography.low_density import (
-    births_of,
-    kernel_on,
-    recruits_on,
-    stepped_by_kernel,
-    weighed_by_kernel,
-)
-from ipmfast.analysis.demography.surface import Grid, Surface
-from ipmfast.discrete.terms import Term
+from ipmfast.analysis.demography.by_size import kernel_by_size
+from ipmfast.analysis.demography.low_density import births_of, stepped_by_kernel, weighed_by_kernel
+from ipmfast.analysis.demography.surface import Surface, SurfaceCells
+from ipmfast.analysis.demography.transitions import worth_of_transitions
 from ipmfast.errors import InputError
 from ipmfast.support.lazy import cached_property
 
@@ -87,24 +81,16 @@ class MeanKernel:
         # One step of the kernel carries an eigenvector from the nodes to the full mesh.
         stable = np.mean([stepped_by_kernel(each, self._stable) for each in both], axis=0) / self._growth_rate
         value = np.mean([weighed_by_kernel(each, self._value) for each in both], axis=0) / self._growth_rate
-        grid = Grid.of(self._reference.discrete, most)
-        difference = kernel_on(self._treatment, grid.mesh) - kernel_on(self._reference, grid.mesh)
-        return grid.surface(difference * np.outer(value[grid.cells], stable[grid.cells]) * grid.stands_for)
+        cells = SurfaceCells(self._reference.discrete, most)
+        before, after = (kernel_by_size(each, cells, value[cells.places], stable[cells.places]) for each in both)
+        return cells.surface((after - before) * cells.stands_for)
 
     def _flows_of(self, matrices: Matrices) -> Iterator[_Flow]:
-        definition = matrices.discrete.definition
-        nodes = matrices.mesh
-        terms_by_label: dict[str, list[Term]] = {}
-        for term in matrices.equations.flows:
-            terms_by_label.setdefault(term.transition.label, []).append(term)
-
         alike: Counter[tuple[object, ...]] = Counter()
-        for label, terms in terms_by_label.items():
-            transition = terms[0].transition
+        for label, transition, worth in worth_of_transitions(matrices, self._value, self._stable):
+            if transition is None:
+                yield _Flow(_Role("recruits", None, None, 1), label, worth)
+                continue
             way = (transition.kind if transition.is_split else "both", transition.source, transition.target)
             alike[way] += 1
-            arrivals = Flows(terms, nodes, nodes, matrices.values, signed=True).times(self._stable)
-            yield _Flow(_Role(*way, alike[way]), label, float(self._value @ arrivals))
-        if definition.recruitment:
-            recruits = recruits_on(matrices, nodes, self._stable)
-            yield _Flow(_Role("recruits", None, None, 1), "recruitment", float(self._value @ recruits))
+            yield _Flow(_Role(*way, alike[way]), label, worth)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ipmfast.analysis.demography.sensitivity import label_of
 from ipmfast.definition.definition import Definition
-from ipmfast.definition.structure import State
+from ipmfast.definition.structure import Dimension
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError, quoted
+from ipmfast.language.points import SIZE
 
 _EXPRESSIONS = ("rates", "transitions", "recruitment")  # the parts of a model that make its kernel
 _BY_TRANSITION = "they can be compared by transition, but not by parameter."
@@ -36,13 +38,12 @@ def require_same_mesh(reference: Discretisation, treatment: Discretisation) -> N
     if [state.name for state in own] != [state.name for state in others]:
         raise _unlike("the same states, in the same order", _names(own), _names(others))
     for state, other in zip(own, others, strict=True):
-        if (state.kind, state.domain) != (other.kind, other.domain):
-            raise _unlike(f"the same sizes for {state.name}", _sizes(state), _sizes(other))
-        for stage, counterpart in zip(state.stage_names, other.stage_names, strict=False):  # either may have no names
-            if stage != counterpart:
-                raise _unlike(
-                    "the same stages, in the same order", quoted(stage), f"{quoted(counterpart)} in its place"
-                )
+        if list(state.dimensions) != list(other.dimensions):
+            needed = f"the same traits for {state.name}, in the same order"
+            raise _unlike(needed, _names(state.traits), _names(other.traits))
+        for key, dimension in state.dimensions.items():
+            what = f"{'sizes' if key == SIZE else key} for {state.name}"
+            _require_alike(dimension, other.dimensions[key], what)
     for name, cells in reference.cells.items():
         if cells != treatment.cells[name]:
             raise _unlike(f"the same mesh for {name}", f"{cells:,} cells", f"{treatment.cells[name]:,}")
@@ -50,18 +51,26 @@ def require_same_mesh(reference: Discretisation, treatment: Discretisation) -> N
         raise _unlike("the same rule", quoted(reference.rule.kind), quoted(treatment.rule.kind))
 
 
+def _require_alike(own: Dimension, other: Dimension, what: str) -> None:
+    if (own.kind, own.domain) != (other.kind, other.domain):
+        raise _unlike(f"the same {what}", _extent(own), _extent(other))
+    for stage, counterpart in zip(own.stage_names, other.stage_names, strict=False):  # either may have no names
+        if stage != counterpart:
+            raise _unlike("the same stages, in the same order", quoted(stage), f"{quoted(counterpart)} in its place")
+
+
 def _unlike(needed: str, of_reference: str, of_treatment: str) -> InputError:
     return InputError(f"an LTRE needs {needed}; the reference has {of_reference}, and the treatment {of_treatment}.")
 
 
-def _names(states: list[State]) -> str:
-    return quoted(", ".join(state.name for state in states))
+def _names(named: Sequence[Dimension]) -> str:
+    return quoted(", ".join(each.name for each in named)) if named else "none"
 
 
-def _sizes(state: State) -> str:
-    if state.kind == "continuous":
-        return f"the domain {list(state.domain)}"
-    return f"{state.cells:,} classes" if state.kind == "classes" else "a single number"
+def _extent(dimension: Dimension) -> str:
+    if dimension.kind == "continuous":
+        return f"the domain {list(dimension.domain)}"
+    return f"{dimension.cells:,} classes" if dimension.kind == "classes" else "a single number"
 
 
 def changes_between(reference: Discretisation, treatment: Discretisation) -> list[Change]:

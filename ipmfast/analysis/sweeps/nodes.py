@@ -26,12 +26,12 @@ MOST_NODES = ALWAYS_DENSE  # on more, a row is analysed by itself, as a band if 
 SECONDS_PER_ENTRY = 4e-9  # of a row's matrix, to build and solve it
 
 
-def meshes_for(discrete: Discretisation, sample: Columns, rows: int) -> list[Mesh]:
+def meshes_for(discrete: Discretisation, sample: Columns, rows: int, most_nodes: float = MOST_NODES) -> list[Mesh]:
     """On which to try a row, in turn. There are none if each would have too many nodes."""
     full = discrete.mesh
     nodes = _nodes(discrete, sample, rows) if max(discrete.cells.values(), default=0) > FEW_CELLS else full
     meshes = {mesh.size: mesh for mesh in [nodes, *map(nodes.refined, REFINEMENTS), full]}
-    return [mesh for size, mesh in meshes.items() if size <= MOST_NODES]
+    return [mesh for size, mesh in meshes.items() if size <= most_nodes]
 
 
 def _nodes(discrete: Discretisation, sample: Columns, rows: int) -> Mesh:
@@ -59,8 +59,10 @@ class RowTests:
         strains = strains_of(equations, mesh.full) if mesh is not mesh.full else []
         self._strains = [placed for strain in strains if (placed := strain.on_nodes(mesh, mesh))]
         rates = [*((state, ONE) for state in range(len(mesh.axes))), *varying_at_source(equations)]
-        self._rates: list[tuple[int, Expr]] = [(state, rate) for state, rate in rates if mesh.axes[state].reduction]
-        self._highest_terms = {state: _highest_terms(mesh.axes[state]) for state, _ in self._rates}
+        self._rates: list[tuple[int, Expr]] = [
+            each for each in rates if mesh.axes[each[0]] is not mesh.full.axes[each[0]]
+        ]
+        self._highest_terms = {line: _highest_terms(line) for line in mesh.lines.values() if line.reduction}
 
     def passed(self, rows: Rows, counts: np.ndarray) -> np.ndarray:
         """For each row: whether no strain passes 1, and its population times each varying rate is smooth."""
@@ -71,10 +73,21 @@ class RowTests:
             is_low = np.array(evaluate(strain, {**values, **sizes}) <= 1, ndmin=3)
             passed &= is_low.all(axis=(1, 2))
         for state, rate in self._rates:
-            product = counts[:, self._mesh.slices[state]] * rows.along(rate, "x", self._mesh.axes[state])
-            roughness = np.abs(product @ self._highest_terms[state]).sum(axis=1)
-            passed &= roughness <= SUMMABLE * np.abs(product).sum(axis=1)
+            axis = self._mesh.axes[state]
+            passed &= self._is_smooth(counts[:, self._mesh.slices[state]] * rows.along(rate, "x", axis), axis)
         return passed
+
+    def _is_smooth(self, counts: np.ndarray, axis: Axis) -> np.ndarray:
+        """For each row of counts: along each line that is reduced, and in each class of any traits by itself."""
+        is_smooth = np.ones(len(counts), dtype=bool)
+        for key, line in axis.lines.items():
+            if line.reduction:
+                places = axis.along(key)
+                along = counts[:, places.ravel()].reshape(-1, len(line))
+                by_layer = (len(counts), len(places), -1)
+                roughness = np.abs(along @ self._highest_terms[line]).reshape(by_layer).sum(axis=2)
+                is_smooth &= (roughness <= SUMMABLE * np.abs(along).reshape(by_layer).sum(axis=2)).all(axis=1)
+        return is_smooth
 
 
 def _highest_terms(axis: Axis) -> np.ndarray:

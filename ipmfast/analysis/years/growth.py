@@ -4,27 +4,35 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.analysis.algebra.kernel import Kernel, as_array
+from ipmfast.analysis.algebra.assembly import ALWAYS_DENSE
 from ipmfast.analysis.algebra.matrices import when_rare
-from ipmfast.analysis.algebra.perron_root import by_plain_steps
 from ipmfast.analysis.algebra.spectra import Spectrum
-from ipmfast.analysis.years.kernels import MOST_NODES, MOST_TYPES, Kernels, Nodes, Years, kernels_on, nodes_to_try
+from ipmfast.analysis.years.kernels import (
+    MOST_NODES,
+    Kernels,
+    Nodes,
+    as_matrix,
+    kernels_on,
+    nodes_to_try,
+    products_in_a_step,
+    too_large,
+)
 from ipmfast.analysis.years.periods import period_of, require_no_trend, signals_behind
 from ipmfast.analysis.years.rare import terms_when_rare
+from ipmfast.analysis.years.sequence import MOST_TYPES, Years
+from ipmfast.analysis.years.walking import RepeatedCycle, blocks_in, walk
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError
 from ipmfast.forcing.signals import Forcing, read_sources
 from ipmfast.support.memory import require_memory
 
 STRETCHES = 32  # into which the years are cut. They are taken to be independent, so their spread gives the errors
-RESCALED_EVERY = 8  # steps, which leaves room for a change of 1e38-fold in each
-MOST_CYCLES = 1000  # within which a population on more than MOST_NODES must settle
 
 # The estimate in an analysis. Its length is set by the nodes and not by the clock, so that a report repeats.
 REPORT_SEED = 0
@@ -33,6 +41,7 @@ TRIAL_STEPS = 2000  # which show how many nodes are needed
 MOST_REPORT_STEPS = 100_000
 REPORT_ENTRIES = 2 * 10**9  # of all its steps' kernels together, which take a second or so
 COST_OF_BUILDING = 15  # an entry, against that of using one that is kept
+COST_OF_A_CHAIN = 10**5  # in entries: of the calls to NumPy that it takes, however small it is
 
 
 @dataclass(frozen=True)
@@ -63,36 +72,6 @@ class ForcedGrowth:
     period: int | None
 
 
-class Walk(NamedTuple):
-    shares: np.ndarray  # [time, node], before each step and after the last. The absolute values sum to 1, or to 0
-    growth: np.ndarray  # the factor of each step
-
-
-def walk(kernels: Sequence[Kernel], start: np.ndarray) -> Walk:
-    """Apply the kernels in turn."""
-    counts = [start]
-    divisors = np.ones(len(kernels))
-    with np.errstate(all="ignore"):
-        latest = start
-        for step, kernel in enumerate(kernels):
-            latest = kernel @ latest
-            if step % RESCALED_EVERY == 0:
-                divisors[step] = np.abs(latest).sum() or 1
-                latest /= divisors[step]
-            counts.append(latest)
-        shares = np.array(counts)
-        totals = np.abs(shares).sum(axis=1)
-    if not np.isfinite(totals).all():
-        raise InputError("the kernel is not finite in some years, or so large that the population overflows.")
-    totals_or_one = np.where(totals > 0, totals, 1)
-    return Walk(shares / totals_or_one[:, None], divisors * totals[1:] / totals_or_one[:-1])
-
-
-def blocks_in(steps: slice, kernels: Kernels) -> Iterator[slice]:
-    for start in range(steps.start, steps.stop, kernels.steps_at_once):
-        yield slice(start, min(start + kernels.steps_at_once, steps.stop))
-
-
 def standard_error(by_stretch: np.ndarray) -> np.ndarray:
     """Of the mean along the first axis."""
     return by_stretch.std(axis=0, ddof=1) / math.sqrt(len(by_stretch))
@@ -108,8 +87,8 @@ class Path:
         Of the steps after the burn-in. A cycle is a single one.
     starts
         The shares with which each block of a stretch begins, by its first step.
-    spectrum
-        Of the product of a cycle's kernels, up to a factor; None for a random sequence, or on very many nodes.
+    cycle
+        The leading eigenvalue and eigenvectors of the product of a cycle's kernels; None for a random sequence.
     """
 
     years: Years
@@ -117,7 +96,7 @@ class Path:
     stretches: list[slice]
     starts: dict[int, np.ndarray]
     growth: ForcedGrowth
-    spectrum: Spectrum | None
+    cycle: Spectrum | RepeatedCycle | None
 
 
 def follow(years: Years, candidates: Iterable[Nodes], burn_in: int | None) -> Path:
@@ -127,10 +106,7 @@ def follow(years: Years, candidates: Iterable[Nodes], burn_in: int | None) -> Pa
         path = _round_a_cycle(years, kernels) if burn_in is None else _along_a_sequence(years, kernels, burn_in)
         if path:
             return path
-    raise InputError(
-        f"the kernel has a kink or is too narrow to reduce, so more than {MOST_TYPES} different years can be followed "
-        f"on at most {MOST_NODES:,} cells; use a coarser mesh."
-    )
+    raise too_large(years, f"runs of more than {MOST_TYPES} different years")
 
 
 class _Followed(NamedTuple):
@@ -168,25 +144,23 @@ def _along_a_sequence(years: Years, kernels: Kernels, burn_in: int) -> Path | No
     by_stretch = followed.log_rates[1:]  # after the burn-in
     log_rate = float(np.average(by_stretch, weights=np.diff(edges)))
     error = float(standard_error(by_stretch)) if log_rate > -math.inf else 0.0
-    return Path(years, kernels, stretches, followed.starts, ForcedGrowth(log_rate, error, None), spectrum=None)
+    return Path(years, kernels, stretches, followed.starts, ForcedGrowth(log_rate, error, None), cycle=None)
 
 
 def _round_a_cycle(years: Years, kernels: Kernels) -> Path | None:
-    cycle = slice(0, years.steps)
-    spectrum = None
-    if kernels.mesh.size <= MOST_NODES:
-        product, log_factor = _product(kernels, cycle)
-        spectrum = Spectrum(product)
-        radius = spectrum.radius
-        stable = spectrum.right if radius else np.zeros(len(product))
+    steps = slice(0, years.steps)
+    cycle: Spectrum | RepeatedCycle
+    if kernels.mesh.size <= (ALWAYS_DENSE if years.discrete.has_chains else MOST_NODES):
+        product, log_factor = _product(kernels, steps)
+        cycle = Spectrum(product)
     else:
-        log_factor = 0.0
-        radius, stable = _by_repeating(kernels.block(cycle).kernels)
-    followed = _forward(kernels, stable, [cycle])
+        cycle = RepeatedCycle(kernels, steps)
+        log_factor = cycle.log_factor
+    followed = _forward(kernels, cycle.right if cycle.radius else np.zeros(kernels.mesh.size), [steps])
     if followed is None:
         return None
-    log_rate = (math.log(radius) + log_factor) / years.steps if radius else -math.inf
-    return Path(years, kernels, [cycle], followed.starts, ForcedGrowth(log_rate, 0.0, years.steps), spectrum)
+    log_rate = (math.log(cycle.radius) + log_factor) / years.steps if cycle.radius else -math.inf
+    return Path(years, kernels, [steps], followed.starts, ForcedGrowth(log_rate, 0.0, years.steps), cycle)
 
 
 def _product(kernels: Kernels, cycle: slice) -> tuple[np.ndarray, float]:
@@ -195,25 +169,11 @@ def _product(kernels: Kernels, cycle: slice) -> tuple[np.ndarray, float]:
     log_factor = 0.0
     for steps in blocks_in(cycle, kernels):
         for kernel in kernels.block(steps).kernels:
-            product = as_array(kernel) @ product
+            product = as_matrix(kernel, len(product)) @ product
             largest = np.abs(product).max() or 1.0
             product /= largest
             log_factor += math.log(largest)
     return product, log_factor
-
-
-def _by_repeating(kernels: Sequence[Kernel]) -> tuple[float, np.ndarray]:
-    """The growth over a cycle and its stable state, with no product of matrices."""
-
-    def once_round(counts: np.ndarray) -> np.ndarray:
-        for kernel in kernels:
-            counts = kernel @ counts
-        return counts
-
-    pair = by_plain_steps(once_round, len(kernels[0]), MOST_CYCLES)
-    if pair is None:
-        raise InputError(f"the population is too slow to settle on more than {MOST_NODES:,} cells; use a coarser mesh.")
-    return pair
 
 
 def own_growth(discrete: Discretisation, forced: Collection[str], ranged: Collection[str]) -> ForcedGrowth:
@@ -234,7 +194,11 @@ def own_growth(discrete: Discretisation, forced: Collection[str], ranged: Collec
         raise InputError(f"the series of {', '.join(series)} comes to an end, so it gives no long-run rate.")
 
     trial = _sampled_path(discrete, signals, names, TRIAL_STEPS)
-    cost_of_step = trial.kernels.mesh.size**2 * (COST_OF_BUILDING if trial.years.firsts is None else 1)
+    cost_of_step = products_in_a_step(trial.years, trial.kernels.mesh) * (
+        COST_OF_BUILDING if trial.years.firsts is None else 1
+    )
+    if trial.years.discrete.has_chains:
+        cost_of_step += COST_OF_A_CHAIN * len(trial.years.terms)
     steps = min(REPORT_ENTRIES // cost_of_step, MOST_REPORT_STEPS)
     if steps < 2 * TRIAL_STEPS:
         return trial.growth

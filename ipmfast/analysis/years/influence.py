@@ -17,9 +17,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ipmfast.analysis.algebra.stack import Bell
 from ipmfast.analysis.sweeps.flows import Blueprint, Rows
-from ipmfast.analysis.years.kernels import Years
+from ipmfast.analysis.years.sequence import Years
 from ipmfast.discrete.mesh import Axis
 from ipmfast.discrete.terms import Term
 from ipmfast.language.functions import evaluate
@@ -102,32 +101,27 @@ class Factors:
 
     Attributes
     ----------
-    sources, targets
-        Where the term's two states lie among the nodes.
     by_source, core, by_target
         The factors, as in `Flow`, with the year as the first axis. `by_target` includes the nodes' `weights`.
     bell
         The parts of a core that is a bell and changes with the year; None for any other.
     """
 
-    def __init__(self, years: Years, rows: Rows, term: Term) -> None:
+    def __init__(self, years: Years, rows: Rows, term: Term, source: Axis, target: Axis) -> None:
         self.term = term
         self._years = years
         self._rows = rows
-        source = term.transition.source or 0
-        self.sources = rows.mesh.slices[source]
-        self.targets = rows.mesh.slices[term.transition.target]
-        self._axes: dict[str, Axis] = {"x": rows.mesh.axes[source], "x_next": rows.mesh.axes[term.transition.target]}
+        self._axes = {"x": source, "x_next": target}
         self._values = {**years.fixed, **{name: column[:, None] for name, column in rows.swept.items()}}
         self._known: dict[str, dict[Expr, np.ndarray]] = {"x": {}, "x_next": {}}
         self._slopes: dict[tuple[Expr, str, Change], np.ndarray] = {}
+        self._slopes_of_core: dict[Change, np.ndarray] = {}
         self.at_source = term.at_source * term.scalar
         self.by_source = self._along(self.at_source, "x", {}, self._known["x"])
-        self.weights = self._axes["x_next"].weights
+        self.weights = target.weights
         self.by_target = self._along(term.at_target, "x_next", {}, self._known["x_next"]) * self.weights
-        self.core = rows.blueprint.stored(term.core, self._axes["x"], self._axes["x_next"], rows.swept)
-        core = rows.flow_of(term).core
-        self.bell = core if isinstance(core, Bell) else None
+        self.core = rows.blueprint.stored(term.core, source, target, rows.swept)
+        self.bell = rows.bell_of(term.core, source, target)
 
     def _along(
         self, expr: Expr, size: str, changed: dict[str, np.ndarray], known: dict[Expr, np.ndarray]
@@ -151,7 +145,9 @@ class Factors:
         return self._slopes[expr, size, change]
 
     def slope_of_core(self, change: Change) -> np.ndarray:
-        """It is not kept, being as large as the core."""
+        """It is as large as the core, so it is kept only if that is the same in all years."""
+        if change in self._slopes_of_core:
+            return self._slopes_of_core[change]
         name = change.parameter
         axes = self._axes
 
@@ -163,7 +159,10 @@ class Factors:
             blueprint = Blueprint(self._years.discrete, self._years.columns, self._rows.mesh, values)
             return blueprint.stored(self.term.core, axes["x"], axes["x_next"], columns)
 
-        return _difference(at, change)
+        slope = _difference(at, change)
+        if len(self.core) == 1:
+            self._slopes_of_core[change] = slope
+        return slope
 
     def summed(self, counts: np.ndarray) -> np.ndarray:
         """[source, target]: the term added up over the years, each taken so many times."""

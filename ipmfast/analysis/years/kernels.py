@@ -1,104 +1,39 @@
-"""The years of a forcing, and the kernel of each on checked nodes."""
+"""The kernel of each year, on checked nodes."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ipmfast.analysis.algebra.assembly import kernel_of
-from ipmfast.analysis.algebra.kernel import Kernel, stored_entries
-from ipmfast.analysis.algebra.matrices import nodes_for, when_rare
+from ipmfast.analysis.algebra.assembly import ALWAYS_DENSE, kernel_of
+from ipmfast.analysis.algebra.kernel import Kernel, as_array, stored_entries
+from ipmfast.analysis.algebra.matrices import nodes_for
 from ipmfast.analysis.algebra.stack import Stack
 from ipmfast.analysis.demography.sensitivity import NEAR_ZERO, REVEALING_STEP
 from ipmfast.analysis.sweeps.flows import Blueprint, Rows
 from ipmfast.analysis.sweeps.nodes import RowTests, meshes_for
-from ipmfast.analysis.sweeps.quantities import Columns
-from ipmfast.analysis.years.rare import terms_when_rare
-from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.analysis.years.chained import ChainedYears, YearKernel
+from ipmfast.analysis.years.sequence import Years
 from ipmfast.discrete.mesh import Mesh, spread
 from ipmfast.discrete.terms import SIZES
 from ipmfast.errors import InputError, located
-from ipmfast.forcing.draws import Window
-from ipmfast.forcing.preview import first_not_finite
-from ipmfast.forcing.signals import Forcing
 from ipmfast.language.functions import Values, evaluate
+from ipmfast.language.points import keys_in
 from ipmfast.support.memory import require_memory
 
-MOST_TYPES = 64  # distinct years whose kernels are built once and kept
 MOST_PROVED_CELLS = 200_000  # times the year types, for which nodes are held against the mesh in each type
 MOST_NODES = 1000  # of kernels that are built anew at each step, or weighed entry by entry
+MOST_PRODUCTS = 6 * 10**6  # multiplications in a step of chains that are built anew. It then takes milliseconds
 NUMBERS_AT_ONCE = 2**20  # in a block of steps
 FEWEST_STEPS_AT_ONCE = 8
 MOST_STEPS_AT_ONCE = 4096
 SAMPLED_YEARS = 512  # from which nodes are chosen. Every year is then tested on them
-EXAMINED_YEARS = 4  # in which the limit of f and the jumps in the rates are looked for
 CHECKED_SIZES = 16  # at which each year's rates must be valid, besides the nodes. The two ends are among them
-BYTES_PER_VALUE = 48  # of a signal at one step, with the copies that are made on the way
 BYTES_PER_ENTRY = 12  # of a kernel, with its place if it is in a band
-
-NO_SIGNAL = "<nothing forced>"  # the one column of years that are all alike
-
-
-class Years:
-    """The forced values at the first steps of a run's first replicate.
-
-    Attributes
-    ----------
-    columns
-        The values of each forced name, by step.
-    fixed
-        All the values of the model at low density, without the forcing.
-    types, firsts
-        If there are few distinct years: the number of each step's type, and the first step of each type. Else None.
-    terms
-        Of the kernel at low density.
-    """
-
-    def __init__(self, discrete: Discretisation, signals: Forcing, names: Collection[str], steps: int) -> None:
-        require_memory(BYTES_PER_VALUE * steps * (len(signals.sources) + 1), "the forcing", "take fewer steps.")
-        drawn = signals.values(Window(0, steps), np.zeros((1, signals.memory_size)))
-        fault = first_not_finite(signals, drawn)
-        if fault:
-            raise InputError(f"at step {fault.row:,}, {fault.message}")
-        self.discrete = discrete
-        self.steps = steps
-        self.fixed = when_rare(discrete)
-        self.columns = {name: own for name, own in zip(signals.names, drawn[:, 0], strict=True) if name in names}
-        self.columns = self.columns or {NO_SIGNAL: np.zeros(steps)}
-        self.types = _types_of(self.columns)
-        self.firsts = None if self.types is None else np.unique(self.types, return_index=True)[1]
-        self.terms = terms_when_rare(discrete, self.columns, self.examples())
-
-    def at(self, steps: slice | np.ndarray) -> Columns:
-        return {name: column[steps] for name, column in self.columns.items()}
-
-    def values_at(self, step: int) -> Values:
-        return {**self.fixed, **{name: float(column[step]) for name, column in self.columns.items()}}
-
-    def examples(self) -> list[Values]:
-        """The values of a few different years."""
-        steps = range(self.steps) if self.firsts is None else self.firsts
-        return [self.values_at(step) for step in steps[:EXAMINED_YEARS]]
-
-    def require_valid(self, step: int) -> None:
-        try:
-            self.discrete.enforce(self.values_at(step), self.columns)
-        except InputError as error:
-            raise InputError(f"at step {step:,}, {error}") from None
-
-
-def _types_of(columns: Columns) -> np.ndarray | None:
-    """Number the distinct years from 0. None if there are too many."""
-    types = np.zeros(1, dtype=np.intp)
-    for column in columns.values():
-        levels, level_by_step = np.unique(column, return_inverse=True)
-        distinct, types = np.unique(types * len(levels) + level_by_step, return_inverse=True)
-        if len(distinct) > MOST_TYPES:
-            return None
-    return types
 
 
 class Nodes(NamedTuple):
@@ -112,7 +47,7 @@ class Block(NamedTuple):
     """Some consecutive steps."""
 
     steps: slice
-    kernels: Sequence[Kernel]  # of each step
+    kernels: Sequence[Kernel | YearKernel]  # of each step
     rows: Rows  # the distinct years
     types: np.ndarray | None  # the row of each step; None if each has its own
 
@@ -175,16 +110,18 @@ class EveryYear:
         self._unchecked = 0  # the first step whose rates have not been found valid
 
     def block(self, steps: slice) -> Block:
-        years = self._years
-        rows = Rows(self._blueprint, years.at(steps))
-        with np.errstate(all="ignore"):
-            stack = Stack([rows.flow_of(term) for term in years.terms], rows.count, self.mesh.size)
-        parts = stack.in_parts(np.ones(rows.count, dtype=bool))
-        kernels = [kernel for _, matrices in parts for kernel in matrices]
+        rows = Rows(self._blueprint, self._years.at(steps))
+        kernels = self._kernels_of(rows)
         if steps.stop > self._unchecked:
             self._require_valid(rows, steps.start)
             self._unchecked = steps.stop
         return Block(steps, kernels, rows, None)
+
+    def _kernels_of(self, rows: Rows) -> Sequence[Kernel | YearKernel]:
+        with np.errstate(all="ignore"):
+            stack = Stack([rows.flow_of(term) for term in self._years.terms], rows.count, self.mesh.size)
+        parts = stack.in_parts(np.ones(rows.count, dtype=bool))
+        return [kernel for _, matrices in parts for kernel in matrices]
 
     def _require_valid(self, rows: Rows, first_step: int) -> None:
         years = self._years
@@ -194,22 +131,65 @@ class EveryYear:
         for limit in discrete.limits:
             if not limit.expr.names.isdisjoint(years.columns) and not limit.expr.names >= SIZES:
                 states = {"x": limit.source or 0, "x_next": limit.target or 0}
-                sizes = {size: self._checked_sizes(states[size]) for size in limit.expr.names & SIZES}
+                used = limit.expr.names & SIZES
+                sizes = {size: self._checked_points(states[size], keys_in(limit.expr, size)) for size in used}
                 is_valid &= np.atleast_2d(limit.holds(evaluate(limit.expr, values | sizes))).all(axis=1)
         if not is_valid.all():
             step = first_step + int(is_valid.argmin())
             years.require_valid(step)
             raise InputError(f"at step {step:,}, the kernel is negative or not finite.")
 
-    def _checked_sizes(self, state: int) -> np.ndarray:
-        return np.union1d(self.mesh.axes[state].nodes, spread(self.mesh.full.axes[state], CHECKED_SIZES).nodes)
+    def _checked_points(self, state: int, keys: Collection[str]) -> np.ndarray:
+        nodes, cells = (mesh.axes[state].spanned_by(keys) for mesh in (self.mesh, self.mesh.full))
+        return np.concatenate([nodes.nodes, spread(cells, CHECKED_SIZES ** len(keys)).nodes])
 
     def serve(self, block: Block, counts: np.ndarray) -> bool:
         return self._tests is None or bool(self._tests.passed(block.rows, counts).all())
 
 
+class EveryYearInChains(EveryYear):
+    """The same for chains, of which only the stages that vary are built anew."""
+
+    def __init__(self, years: Years, nodes: Nodes) -> None:
+        super().__init__(years, nodes)
+        self._chains = ChainedYears(years, nodes.mesh)
+        self.steps_at_once = _steps_at_once(self._chains.numbers_per_year)
+
+    def _kernels_of(self, rows: Rows) -> Sequence[Kernel | YearKernel]:
+        return self._chains.kernels_of(rows)
+
+
 def kernels_on(years: Years, nodes: Nodes) -> Kernels:
-    return EveryYear(years, nodes) if years.firsts is None else YearTypes(years, nodes)
+    if years.firsts is not None:
+        return YearTypes(years, nodes)
+    return EveryYearInChains(years, nodes) if years.discrete.has_chains else EveryYear(years, nodes)
+
+
+def as_matrix(kernel: Kernel | YearKernel, size: int) -> np.ndarray:
+    return kernel @ np.eye(size) if isinstance(kernel, YearKernel) else as_array(kernel)
+
+
+def products_in_a_step(years: Years, mesh: Mesh) -> int:
+    """About how many multiplications it takes."""
+    return ChainedYears(years, mesh).products if years.discrete.has_chains else mesh.size**2
+
+
+def is_small(years: Years, mesh: Mesh) -> bool:
+    """Whether kernels on these nodes can be built anew at each step, or weighed for their sensitivities."""
+    return products_in_a_step(years, mesh) <= (MOST_PRODUCTS if years.discrete.has_chains else MOST_NODES**2)
+
+
+def too_large(years: Years, work: str) -> InputError:
+    """For a kernel that is not small on any nodes that serve. `work` is in the plural."""
+    if years.discrete.has_chains:
+        return InputError(
+            f"with traits or a size that is kept, {work} are limited to {MOST_PRODUCTS:,} multiplications in a step, "
+            f"and this mesh takes {products_in_a_step(years, years.discrete.mesh):,}; use a coarser mesh."
+        )
+    return InputError(
+        f"the kernel has a kink or is too narrow to reduce, so {work} are limited to {MOST_NODES:,} cells; use a "
+        "coarser mesh."
+    )
 
 
 def nodes_to_try(years: Years, for_derivatives: bool = False) -> Iterator[Nodes]:
@@ -219,7 +199,7 @@ def nodes_to_try(years: Years, for_derivatives: bool = False) -> Iterator[Nodes]
     revealed = _revealed(years) if for_derivatives else {}
     if years.firsts is None:
         yield from _from_a_sample(years, revealed)
-        if full.size <= MOST_NODES:
+        if is_small(years, full):
             yield Nodes(full, are_proved=True)
         return
     for step in years.firsts:
@@ -235,8 +215,10 @@ def nodes_to_try(years: Years, for_derivatives: bool = False) -> Iterator[Nodes]
 def _from_a_sample(years: Years, revealed: Values) -> Iterator[Nodes]:
     sample = years.at(np.linspace(0, years.steps - 1, SAMPLED_YEARS).astype(int))
     sample |= {name: np.full(SAMPLED_YEARS, value) for name, value in revealed.items() if not np.ndim(value)}
-    for mesh in meshes_for(years.discrete, sample, years.steps):
-        if mesh is not years.discrete.mesh:
+    for mesh in meshes_for(
+        years.discrete, sample, years.steps, math.inf if years.discrete.has_chains else ALWAYS_DENSE
+    ):
+        if mesh is not years.discrete.mesh and is_small(years, mesh):
             yield Nodes(mesh, are_proved=False)
 
 

@@ -10,8 +10,8 @@ from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.demography.smoothness import THRESHOLDS, may_jump_in, moving_jumps, switches
 from ipmfast.analysis.sweeps.quantities import Columns, count_of
 from ipmfast.analysis.years.influence import Change
-from ipmfast.analysis.years.kernels import Years
 from ipmfast.analysis.years.periods import signals_behind
+from ipmfast.analysis.years.sequence import Years
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.reduction.breaks import live_parts
 from ipmfast.discrete.terms import SIZES

@@ -6,6 +6,7 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+from ipmfast.analysis.demography.transitions import RECRUITMENT
 from ipmfast.analysis.theorems.shapes import shape_of
 from ipmfast.definition.laws import Law, U, Y, Z
 from ipmfast.discrete.discretisation import Discretisation
@@ -13,8 +14,6 @@ from ipmfast.discrete.terms import Term
 from ipmfast.errors import InputError
 from ipmfast.language.functions import Values, evaluate
 from ipmfast.language.graph import ZERO, Expr, lift, node, substitute
-
-RECRUITMENT = "recruitment"  # the label of those flows
 
 # For an f of the model's own, g(0) is f / y at one of these y. The second is for an f that loses its digits near 0.
 FEW_OFFSPRING = (1e-100, 1e-5)

@@ -10,21 +10,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ipmfast.analysis.algebra.kernel import as_array
-from ipmfast.analysis.sweeps.flows import Rows
-from ipmfast.analysis.years.growth import STRETCHES, Path, blocks_in, follow, standard_error, walk
-from ipmfast.analysis.years.influence import Change, Factors, Influence, OfSteps, OfTypes, Weighed
-from ipmfast.analysis.years.kernels import MOST_NODES, Block, Nodes, Years, nodes_to_try
+from ipmfast.analysis.demography.surface import SurfaceCells
+from ipmfast.analysis.years.growth import STRETCHES, Path, follow, standard_error
+from ipmfast.analysis.years.influence import Change
+from ipmfast.analysis.years.kernels import MOST_NODES, Nodes, as_matrix, is_small, nodes_to_try, too_large
 from ipmfast.analysis.years.parameters import Parameter, parameters_of
 from ipmfast.analysis.years.periods import period_of, require_no_trend
+from ipmfast.analysis.years.sequence import Years, steps_of_each
+from ipmfast.analysis.years.walking import blocks_in, walk
+from ipmfast.analysis.years.weighing import Steps, WeighedTerm, scales_for
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError
 from ipmfast.forcing.signals import Forcing
-from ipmfast.support.memory import require_memory
 
 FEWEST_STEPS = STRETCHES  # one for each
+USUAL_STEPS = 100_000
+USUAL_STEPS_IN_CHAINS = 5000  # each of which takes about a millisecond
 MOST_STEPS = 10**8  # which take hours
-COPIES_OF_TYPES = 4  # arrays of [type, source, target] that are held at once, besides each term's core
 ROUNDING = 1e-12  # relative, in a sum over the steps
 KERNEL_OF_KIND = {"survival": "P", "reproduction": "F"}
 
@@ -39,25 +41,20 @@ class Effects(NamedTuple):
 
 
 class Surfaces(NamedTuple):
-    """As [target, source], on the cells of the mesh."""
+    """As [target, source], on the sizes of the mesh."""
 
     sensitivity: np.ndarray
     elasticity: np.ndarray
-    mean_kernel: np.ndarray
-
-
-class _Steps(NamedTuple):
-    """A block, with the two vectors of Tuljapurkar's formula at each of its steps."""
-
-    block: Block
-    shares: np.ndarray  # w(t)
-    values: np.ndarray  # v(t + 1), over v(t + 1) . K(t) w(t)
+    elasticity_to_mean: np.ndarray
 
 
 class Study:
     """A model at low density under one forcing. For a cycle, `steps` and `burn_in` are not used."""
 
-    def __init__(self, discrete: Discretisation, signals: Forcing, steps: int, burn_in: int) -> None:
+    def __init__(self, discrete: Discretisation, signals: Forcing, steps: int | None, burn_in: int) -> None:
+        if steps is None:
+            steps = USUAL_STEPS_IN_CHAINS if discrete.has_chains else USUAL_STEPS
+        self.steps = steps
         self.discrete = discrete
         self._signals = signals
         used = frozenset().union(*(root.names for root in discrete.roots))
@@ -67,10 +64,12 @@ class Study:
         signals.require_length(period or burn_in + steps, replicates=1)
         self._burn_in = None if period else burn_in
         self._years = Years(discrete, signals, names, period or burn_in + steps)
-        self.path = follow(self._years, map(_if_small, nodes_to_try(self._years, for_derivatives=True)), self._burn_in)
+        self.path = follow(
+            self._years, map(self._if_small, nodes_to_try(self._years, for_derivatives=True)), self._burn_in
+        )
         if self.path.growth.log_rate == -np.inf:
             raise InputError("some run of years leaves nobody, so the growth rate is 0 and has no sensitivities.")
-        if self.path.spectrum and self.path.spectrum.is_repeated:
+        if self.path.cycle and self.path.cycle.is_repeated:
             raise InputError("the cycle's growth rate is shared by separate groups of stages, so it has no derivative.")
 
     def effects(self) -> tuple[Effects, Effects]:
@@ -78,9 +77,6 @@ class Study:
         path = self.path
         mesh = path.kernels.mesh
         parameters = parameters_of(self._years, mesh, self._signals)
-        if self._years.firsts is not None:
-            arrays = len(self._years.firsts) * (COPIES_OF_TYPES + len(self._years.terms))
-            require_memory(8 * arrays * mesh.size**2, "the influence of each year type", "use a coarser mesh.")
         tally = _Tally(path, parameters)
         by_stretch = [tally.enter(stretch, steps) for stretch, steps in _backwards(path)]
         return tally.overall(), _errors(by_stretch)
@@ -89,43 +85,43 @@ class Study:
         """The years are followed again, on the cells themselves."""
         mesh = self.discrete.mesh
         if mesh.size > MOST_NODES:
-            raise InputError(f"a surface in varying years is limited to {MOST_NODES:,} cells; use a coarser mesh.")
+            raise InputError(
+                f"a surface in varying years is limited to {MOST_NODES:,} cells in all; use a coarser mesh."
+            )
         path = self.path
         if path.kernels.mesh is not mesh:
             path = follow(self._years, [Nodes(mesh, are_proved=True)], self._burn_in)
-        sums = np.zeros((len(Surfaces._fields), mesh.size, mesh.size))
+        cells = SurfaceCells(self.discrete, mesh.size)
+        on_cells = np.zeros((3, mesh.size, mesh.size))
+        sensitivity = np.zeros((cells.sizes.size, cells.sizes.size))
         for _, blocks in _backwards(path):
             for block, shares, values in blocks:
                 types = np.arange(len(shares)) if block.types is None else block.types
-                for steps in _steps_of_each(types).values():
-                    kernel = as_array(block.kernels[steps[0]])
+                for steps in steps_of_each(types).values():
+                    kernel = as_matrix(block.kernels[steps[0]], mesh.size)
                     influence = values[steps].T @ shares[steps]
-                    sums += (influence, influence * kernel, len(steps) * kernel)
-        return Surfaces(*sums / (self._years.steps - path.stretches[0].start))
+                    on_cells += (influence, influence * kernel, len(steps) * kernel)
+                    sensitivity += cells.averaged(values[steps], shares[steps] @ kernel.T).T @ cells.summed(
+                        shares[steps]
+                    )
+        count = self._years.steps - path.stretches[0].start
+        influence, elasticity, mean_kernel = on_cells / count
+        whole, to_mean = (cells.summed(cells.summed(each).T).T for each in (elasticity, influence * mean_kernel))
+        return Surfaces(sensitivity / count, whole, to_mean)
+
+    def _if_small(self, nodes: Nodes) -> Nodes:
+        if not is_small(self._years, nodes.mesh):
+            raise too_large(self._years, "its sensitivities in varying years")
+        return nodes
 
 
-def _if_small(nodes: Nodes) -> Nodes:
-    if nodes.mesh.size > MOST_NODES:
-        raise InputError(
-            f"the kernel has a kink or is too narrow to reduce, so its sensitivities in varying years are limited to "
-            f"{MOST_NODES:,} cells; use a coarser mesh."
-        )
-    return nodes
-
-
-def _steps_of_each(types: np.ndarray) -> dict[int, np.ndarray]:
-    order = np.argsort(types, kind="stable")
-    present, starts = np.unique(types[order], return_index=True)
-    return dict(zip(present.tolist(), np.split(order, starts[1:]), strict=True))
-
-
-def _backwards(path: Path) -> Iterator[tuple[slice, Iterator[_Steps]]]:
+def _backwards(path: Path) -> Iterator[tuple[slice, Iterator[Steps]]]:
     """Each stretch with its blocks, from the last. The distribution is found again from the start of each block."""
     kernels = path.kernels
     # At the end of a random sequence all count alike, which makes these the derivatives of the estimated rate itself.
-    final_value = path.spectrum.left if path.spectrum else np.ones(kernels.mesh.size)
+    final_value = path.cycle.left if path.cycle else np.ones(kernels.mesh.size)
 
-    def blocks_of(stretch: slice) -> Iterator[_Steps]:
+    def blocks_of(stretch: slice) -> Iterator[Steps]:
         nonlocal final_value
         for steps in reversed(list(blocks_in(stretch, kernels))):
             block = kernels.block(steps)
@@ -133,7 +129,7 @@ def _backwards(path: Path) -> Iterator[tuple[slice, Iterator[_Steps]]]:
             values = walk([kernel.T for kernel in reversed(block.kernels)], final_value).shares[::-1]
             final_value = values[0]
             denominators = np.vecdot(values[1:], shares[1:]) * growth
-            yield _Steps(block, shares[:-1], values[1:] / denominators[:, None])
+            yield Steps(block, shares[:-1], values[1:] / denominators[:, None])
 
     for stretch in reversed(path.stretches):
         yield stretch, blocks_of(stretch)
@@ -142,9 +138,9 @@ def _backwards(path: Path) -> Iterator[tuple[slice, Iterator[_Steps]]]:
 class _Sum(Enum):
     """What is added up over the steps. All but INFLUENCE, TERM and VALUE are effects on the log of the population."""
 
-    INFLUENCE = auto()  # [source, target]
     # Of each term, by its number:
-    TERM = auto()  # its entries, as [source, target]
+    INFLUENCE = auto()  # this and the next are its `Totals`
+    TERM = auto()
     SCALED_TERM = auto()
     # Of each parameter, by its name:
     SHIFT = auto()
@@ -184,13 +180,12 @@ class _Tally:
         counted = slice(path.stretches[0].start, path.years.steps)
         self._overall_means = self._adding_the_means(counted)
         self._overall = _Sums()
-        self._rows: Rows | None = None
-        self._factors: list[Factors] = []  # of those rows
+        self._scales = scales_for(path.years, path.kernels.mesh)
 
     def _adding_the_means(self, steps: slice) -> dict[str, Change | None]:
         return {each.name: each.adding_the_mean(steps) for each in self._parameters if each.yearly is None}
 
-    def enter(self, stretch: slice, blocks: Iterator[_Steps]) -> Effects:
+    def enter(self, stretch: slice, blocks: Iterator[Steps]) -> Effects:
         """Returns the effects in this stretch alone."""
         sums = _Sums()
         stretch_means = self._adding_the_means(stretch)
@@ -198,45 +193,26 @@ class _Tally:
             sums.steps += len(steps.shares)
             with np.errstate(all="ignore"):
                 terms = self._enter_terms(steps, sums)
-                self._enter_parameters(steps.block, terms, stretch_means, sums)
+                self._enter_parameters(steps, terms, stretch_means, sums)
         self._overall.update(sums)
         return self._effects(sums, _Sum.STRETCH_MEAN)
 
     def overall(self) -> Effects:
         return self._effects(self._overall, _Sum.OVERALL_MEAN)
 
-    def _enter_terms(self, steps: _Steps, sums: _Sums) -> list[Weighed]:
+    def _enter_terms(self, steps: Steps, sums: _Sums) -> list[WeighedTerm]:
         """Returns each term under the influence of these steps."""
-        block, shares, values = steps
-        if block.rows is not self._rows:  # year types have the same rows in every block
-            self._rows = block.rows
-            self._factors = [Factors(self._years, block.rows, term) for term in self._years.terms]
-        influences: list[Influence]
-        if block.types is None:
-            sums.add(_Sum.INFLUENCE, shares.T @ values)
-            influences = [OfSteps(shares[:, each.sources], values[:, each.targets]) for each in self._factors]
-        else:
-            size = block.rows.mesh.size
-            by_type = np.zeros((block.rows.count, size, size))
-            for year_type, own in _steps_of_each(block.types).items():
-                by_type[year_type] = shares[own].T @ values[own]
-            sums.add(_Sum.INFLUENCE, by_type.sum(axis=0))
-            influences = [OfTypes(by_type[:, each.sources, each.targets]) for each in self._factors]
-
-        occurrences = _occurrences(block)
-        terms = []
-        for number, (factors, influence) in enumerate(zip(self._factors, influences, strict=True)):
-            term = Weighed(factors, influence)
-            sums.add(_Sum.TERM, factors.summed(occurrences), of=number)
+        terms = self._scales.weigh(steps)
+        for number, term in enumerate(terms):
+            sums.add(_Sum.INFLUENCE, term.totals.influence, of=number)
+            sums.add(_Sum.TERM, term.totals.entries, of=number)
             sums.add(_Sum.SCALED_TERM, term.whole.sum(), of=number)
-            terms.append(term)
         return terms
 
     def _enter_parameters(
-        self, block: Block, terms: Sequence[Weighed], stretch_means: dict[str, Change | None], sums: _Sums
+        self, steps: Steps, terms: Sequence[WeighedTerm], stretch_means: dict[str, Change | None], sums: _Sums
     ) -> None:
-        rows = block.rows
-        occurrences = _occurrences(block)
+        rows = steps.block.rows
 
         def effect_of(change: Change | None) -> np.ndarray:
             """In each year."""
@@ -255,7 +231,7 @@ class _Tally:
             else:
                 yearly = parameter.values_in(rows.swept)
                 sums.add(_Sum.SCALING, by_year @ yearly, of=name)
-                sums.add(_Sum.VALUE, occurrences @ yearly, of=name)
+                sums.add(_Sum.VALUE, steps.occurrences @ yearly, of=name)
 
     def _effects(self, sums: _Sums, mean_of_lists: _Sum) -> Effects:
         effects = Effects({}, {}, {}, {})
@@ -270,23 +246,15 @@ class _Tally:
                 to_mean = shift * sums.mean(_Sum.VALUE, name)
             effects.sensitivity[name] = shift
             effects.elasticity[name] = _in_parts(sums.mean(_Sum.SCALING, name), to_mean)
-        influence = sums.mean(_Sum.INFLUENCE)
-        for number, factors in enumerate(self._factors):
-            to_mean = np.sum(influence[factors.sources, factors.targets] * sums.mean(_Sum.TERM, number))
+        for number, term in enumerate(self._years.terms):
+            to_mean = np.sum(sums.mean(_Sum.INFLUENCE, number) * sums.mean(_Sum.TERM, number))
             elasticity = _in_parts(sums.mean(_Sum.SCALED_TERM, number), to_mean)
-            transition = factors.term.transition
+            transition = term.transition
             effects.by_transition[transition.label] = effects.by_transition.get(transition.label, 0) + elasticity
             if effects.by_kernel:
                 kernel = KERNEL_OF_KIND[transition.kind]
                 effects.by_kernel[kernel] = effects.by_kernel[kernel] + elasticity
         return effects
-
-
-def _occurrences(block: Block) -> np.ndarray:
-    """For each of a block's distinct years, the number of its steps."""
-    if block.types is None:
-        return np.ones(block.rows.count, dtype=int)
-    return np.bincount(block.types, minlength=block.rows.count)
 
 
 def _in_parts(whole: ArrayLike, to_mean: ArrayLike) -> np.ndarray:
