@@ -67,6 +67,26 @@ def normal_kernel(x, mean, sd, rate):
     return np.exp(-0.5 * ((x[:, None] - mean) / sd) ** 2) * (rate * (x[1] - x[0]) / (sd * np.sqrt(2 * np.pi)))
 
 
+def quality_growth_rate(sizes, qualities, growth_intercept, settled=1e-13):
+    """Of size by quality: a matrix for each axis, and power iteration by matmul, which is faster here than einsum."""
+    x = -1 + (np.arange(sizes) + 0.5) * 8 / sizes
+    q = -2.5 + (np.arange(qualities) + 0.5) * 5 / qualities
+    survival = expit(x - 1)
+    growth = np.array([normal_kernel(x, growth_intercept + each + 0.7 * x, 0.3, survival) for each in q])
+    mixing = normal_kernel(q, 0.5 * q, 0.5, 1.0)
+    newborn_sizes = normal_kernel(x, 0.8 + 0.2 * x, 0.35, 0.75 * survival)
+    newborn_qualities = normal_kernel(q, np.zeros(1), 0.5, 1.0)
+    n = np.full((qualities, sizes), 1 / (qualities * sizes))
+    last = 0.0
+    while True:
+        n = mixing @ (growth @ n[:, :, None])[:, :, 0] + newborn_qualities * (newborn_sizes @ n.sum(axis=0))
+        rate = n.sum()
+        n /= rate
+        if abs(rate - last) < settled * rate:
+            return rate
+        last = rate
+
+
 def thistle_staying(x):
     """The chance that a thistle survives and does not flower."""
     return expit(-0.62 + 0.85 * x) * expit(10.22 - 4.25 * x)

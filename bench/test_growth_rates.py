@@ -1,8 +1,11 @@
 """Growth rates: of many parameter draws, of one, and of a tree. Each starts from the `Model`, with its checks."""
 
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 import pytest
-from baselines import normal_kernel
+from baselines import normal_kernel, quality_growth_rate
 from scipy import sparse
 from scipy.optimize import brentq
 from scipy.sparse.linalg import splu
@@ -74,6 +77,31 @@ def test_one_growth_rate(compare):
 
     work = "one with_parameters().discretize().analyze().growth_rate, mesh 100"
     compare(work, "NumPy: build the kernel, power iteration", one_at_a_time, numpy_loop(100, 1000), within=10)
+
+
+def test_size_by_quality(compare):
+    plants = ipmfast.load(Path(__file__).parents[1] / "tests" / "models" / "quality.toml")
+
+    def growth_rate(intercept):
+        return plants.with_parameters(growth_intercept=intercept).discretize().analyze().growth_rate
+
+    def one_at_a_time(solve, count=50):
+        def loop():
+            for intercept in RANDOM.normal(1, 0.02, count):
+                assert solve(intercept)
+            return count
+
+        return loop
+
+    by_numpy = partial(quality_growth_rate, 80, 50)
+    assert growth_rate(1.01) == pytest.approx(by_numpy(1.01), rel=1e-11)
+    compare(
+        "lambda of size by quality, 80 x 50, from with_parameters()",
+        "NumPy: a matrix for each axis, power iteration",
+        one_at_a_time(growth_rate),
+        one_at_a_time(by_numpy),
+        at_least=1,
+    )
 
 
 def tree_by_renewal_equation(cells):
