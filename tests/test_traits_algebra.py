@@ -1,5 +1,6 @@
 """The algebra of states with traits: products, solves, eigenvalues, the life cycle and equilibria, against the twin."""
 
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from twin import Twin
 
 import ipmfast
+from ipmfast.analysis.algebra import iteration, stages
 from ipmfast.analysis.algebra.chained import ChainedKernel
 from ipmfast.analysis.algebra.graphs import groups_of
 from ipmfast.analysis.algebra.kernel import among, as_array, plus_outer, rescaled
@@ -16,6 +18,7 @@ from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.resolvent import resolvent
 from ipmfast.analysis.algebra.spectra import Spectrum, radius
+from ipmfast.analysis.algebra.unchained import as_band
 from ipmfast.definition.definition import Definition
 from ipmfast.discrete.discretisation import Discretisation
 
@@ -160,6 +163,7 @@ def test_the_spectrum(case):
     assert spectrum.cycle.period == dense.cycle.period
     for found, expected in ((spectrum.right, dense.right), (spectrum.left, dense.left)):
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-11)
+    np.testing.assert_allclose(spectrum.rough_left, dense.left, rtol=5e-3, atol=1e-11)
     single, larger = groups_of(kernel)
     assert len(single) + len(larger) == connected_components(matrix != 0, connection="strong")[0]
 
@@ -211,3 +215,140 @@ def test_the_life_cycle(name, period, barren):
     pattern = pattern_of(*CASES[name]())
     assert (pattern.period if pattern.irreducible else None) == period
     assert pattern.describe(pattern.barren) == barren
+
+
+def test_a_part_of_a_grid_in_words():
+    def barren(births):
+        pattern = pattern_of(
+            plants(
+                {"site": {"classes": ["wet", "dry"]}, "q": QUALITY},
+                flow("survival", 0.5, GROWTH),
+                flow("reproduction", births, "normal(1, 1)", site="site", q="q"),
+            )
+        )
+        return pattern.describe(pattern.barren)
+
+    assert barren("site == 0") == 'plants of site "dry"'
+    assert barren("q > 0") == "plants with q within -2.38 to -0.125"
+    assert barren("(q > 0) * (site == 0)") == "some plants"
+
+
+def trees():
+    """They grow slowly and live long."""
+    return plants(
+        {"site": {"classes": 2}},
+        flow("survival", 0.98, "normal(x + (0.5 + 0.1 * site) * (1 - x / 100), 0.3)", site="1 - site"),
+        flow("reproduction", "x^2 / 10000", "normal(3, 0.6)", site="site"),
+        sizes={"domain": [0, 100], "mesh": 300},
+    )
+
+
+def test_narrow_growth_stays_a_band(monkeypatch):
+    monkeypatch.setattr(stages, "PIECE", 10_000)
+    kernel, matrix = kernel_and_twin(trees())
+    assert kernel.stored_entries < 2 * 300**2 / 4
+    np.testing.assert_allclose(as_array(as_band(kernel)), matrix, rtol=1e-10, atol=1e-55)
+    assert radius(kernel) == pytest.approx(radius(matrix), rel=1e-10)
+    assert_close(resolvent(kernel, 1.2).solve(np.ones(600), True), resolvent(matrix, 1.2).solve(np.ones(600), True))
+
+
+def test_an_iteration_that_fails_gives_way_to_sparse_factors_or_is_refused(monkeypatch):
+    monkeypatch.setattr(iteration, "BRIEF", (2,))
+    monkeypatch.setattr(iteration, "PATIENT", (3,))
+    kernel, matrix = kernel_and_twin(*CASES["age"]())
+    ones = np.ones(len(matrix))
+    assert_close(Spectrum(kernel).left, Spectrum(matrix).left, 1e-8)
+    assert_close(resolvent(kernel, 1.1).solve(ones), resolvent(matrix, 1.1).solve(ones))
+    assert not resolvent(kernel, 1.0).is_above
+
+    kernel, _ = kernel_and_twin(*CASES["quality"]())
+    with pytest.raises(ipmfast.InputError, match="stable distribution did not settle on 425 combinations"):
+        radius(kernel)
+    with pytest.raises(ipmfast.InputError, match="sums over a lifetime did not settle"):
+        resolvent(kernel, 1.5).solve(np.ones(425))
+
+
+def test_a_grid_that_is_too_large_is_refused():
+    with pytest.raises(ipmfast.InputError, match="copies a value.* On a grid of 500 x 500 it has more"):
+        ipmfast.load(MODELS / "last_size.toml").discretize(500).analyze()
+
+
+def with_recruitment(ages=20, **parts):
+    return plants(
+        {"age": {"classes": ages}},
+        flow("survival", "0.9 * logistic(x - 0.1 * age)", GROWTH, age=f"min(age + 1, {ages - 1})"),
+        recruitment={
+            "offspring": {"plants": "exp(0.5 * x) * (age > 0)"},
+            "competition": {"plants": "0.1 * age"},
+            "recruits": {"plants": "(age == 0) * normal(1, 0.5)"},
+            "establishment": "beverton_holt(300, 500)",
+        },
+        **parts,
+    )
+
+
+def crowded(strength):
+    return plants(
+        {"q": QUALITY},
+        flow(
+            "survival", "logistic(x - 1)", "normal(1 + 0.3 * q + 0.7 * x - cover / 5000, 0.5)", q="normal(q / 2, 0.5)"
+        ),
+        flow("reproduction", f"{strength} * logistic(x - 1) * exp(-cover / 100)", "normal(1, 0.5)", q="normal(0, 0.5)"),
+        observables={"cover": {"plants": "exp(0.2 * x + 0.1 * q)"}},
+    )
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        with_recruitment(),
+        with_recruitment(immigration={"plants": "3 * (age == 2) * normal(2, 1)"}),
+        crowded(2),
+        crowded(200),
+    ],
+    ids=["recruitment", "immigration", "stable", "unstable"],
+)
+def test_equilibria_and_their_jacobians(model):
+    analysis = model.discretize().analyze()
+    twin = Twin(model)
+    equilibrium = analysis.equilibrium
+    counts = equilibrium.counts
+    assert equilibrium.density["plants"].shape == (20, 21)
+    assert counts.sum() > 100
+    np.testing.assert_allclose(twin.run(1, start=counts)["counts"][1], counts, rtol=1e-8, atol=1e-12)
+
+    # The step is the flows, and a function of a few sums over the population, whose slopes differences give.
+    sums = model.parts.get("observables") or {
+        key: model.parts["recruitment"][key] for key in ("offspring", "competition")
+    }
+    weights = np.array([twin.functional(each, twin.values) for each in sums.values()])
+    flows = twin.matrix(twin.values | dict(zip(sums, weights @ counts, strict=True)))
+    jacobian = flows.copy()
+    for row, change in zip(weights, np.linalg.pinv(weights).T, strict=True):
+        length = 1e-5 * (row @ counts)
+        more, less = (twin.run(1, start=counts + sign * length * change)["counts"][1] for sign in (1, -1))
+        jacobian += np.outer((more - less) / (2 * length) - flows @ change, row)
+    assert equilibrium.jacobian_radius == pytest.approx(moduli_of(jacobian)[0], rel=1e-6)
+
+
+def test_the_gain_and_verdict_of_a_recruitment():
+    model = with_recruitment()
+    analysis = pickle.loads(pickle.dumps(model.discretize().analyze()))
+    twin = Twin(model)
+    A, b, c, _ = twin.operators(twin.values)
+    assert analysis.spectral_radius == pytest.approx(moduli_of(A)[0], rel=1e-10)
+    assert analysis.gain == pytest.approx(c @ np.linalg.solve(np.eye(len(A)) - A, b), rel=1e-10)
+    assert analysis.transfer(1 + 1j) == pytest.approx(c @ np.linalg.solve((1 + 1j) * np.eye(len(A)) - A, b), rel=1e-10)
+    assert analysis.tau == 1
+    assert analysis.verdict in ("persistence", "equilibrium")
+    assert twin.run(300, start=b)["total"][-1] == pytest.approx(analysis.equilibrium.total, rel=1e-8)
+    assert pickle.loads(pickle.dumps(analysis)).gain == analysis.gain
+
+
+def test_results_have_an_axis_for_each_trait_and_the_size():
+    stable = seeds_by_quality().discretize().analyze().demography.stable_distribution
+    assert {name: np.shape(density) for name, density in stable.items()} == {
+        "seeds": (20,),
+        "plants": (20, 21),
+        "pests": (),
+    }

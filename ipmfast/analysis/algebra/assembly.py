@@ -176,7 +176,7 @@ def _chained_kernel(terms: Sequence[Term], mesh: Mesh, values: Values, signed: b
 def fits(terms: Sequence[Term], mesh: Mesh, values: Values) -> bool:
     """Whether the matrix of these terms is within the limits of the analysis."""
     if mesh.has_traits:
-        return mesh.size <= ALWAYS_DENSE or _chained_entries(terms, mesh, values) <= MOST_CHAINED
+        return len(terms) * mesh.size**2 <= MOST_CHAINED or _chained_entries(terms, mesh, values) <= MOST_CHAINED
     if mesh.size <= LARGEST_DENSE:
         return True
     if max(mesh.counts) > LONGEST_BAND:
@@ -190,8 +190,9 @@ def too_large(mesh: Mesh) -> str:
     if mesh.has_traits:
         largest = " x ".join(f"{count:,}" for count in max(mesh.axes, key=len).shape)
         return (
-            f"the kernel has a kink or is too narrow to reduce, so its analysis is limited to {MOST_CHAINED:,} entries "
-            f"in the matrices along all its sizes and traits. On a grid of {largest} it has more; use a coarser mesh."
+            "the kernel keeps or copies a value, has a kink, or is too narrow to reduce, so its analysis is limited to "
+            f"{MOST_CHAINED:,} entries in the matrices along its sizes and traits. On a grid of {largest} it has more; "
+            "use a coarser mesh."
         )
     return (
         f"the kernel has a kink or is too narrow to reduce, so its analysis is limited to {LARGEST_DENSE:,} cells, or "

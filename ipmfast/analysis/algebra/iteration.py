@@ -88,17 +88,19 @@ def nearer_eigenvector(step: Product, shares: np.ndarray, most: int) -> np.ndarr
 
 
 def solution(
-    step: Product, bound: Product, shift: complex, given: np.ndarray, rounds: Sequence[int]
+    step: Product, bound: Product | None, shift: complex, given: np.ndarray, rounds: Sequence[int]
 ) -> np.ndarray | None:
     """The x for which shift x - step(x) = given, by GMRES. None if these rounds do not find it.
 
-    `bound` is the step with no negative entry. An x is accepted if it is exact for some kernel and right-hand side
-    that differ from these, entry by entry, by hardly more than rounding (Oettli and Prager 1964).
+    If the step has negative entries, `bound` is the step with their signs dropped. An x is accepted if it is exact
+    for some kernel and right-hand side that differ from these, entry by entry, by hardly more than rounding (Oettli
+    and Prager 1964).
     """
     scale = np.abs(given).max()
     if not 0 < scale < np.inf:
         return given / shift
     given = given / scale
+    bound = bound or step
     x = np.zeros(len(given), dtype=np.result_type(given, shift))
     sizes = _first_units(bound, abs(shift), np.abs(given), rounds[0])
     residual = given.astype(x.dtype)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipmfast.analysis.algebra.chained import ChainedKernel
 from ipmfast.analysis.algebra.kernel import Kernel, absolute, as_array, stored_entries
 from ipmfast.analysis.algebra.perron_root import Eigenpair
 from ipmfast.analysis.algebra.resolvent import resolvent
@@ -92,7 +93,7 @@ def _methods(kernel: Kernel, period: int) -> Iterator[Callable[[Kernel], float]]
         products = effort.power * period * effort.basis * effort.restarts
         if effort is EFFORTS[0] or products * work_per_product <= MOST_WORK:
             yield partial(_by_power, effort=effort._replace(power=effort.power * period))
-    if len(kernel) <= MOST_FOR_LAPACK:
+    if len(kernel) <= MOST_FOR_LAPACK and not isinstance(kernel, ChainedKernel):
         yield _by_lapack
         return
     yield _by_inverting

@@ -17,6 +17,7 @@ from ipmfast.support.lazy import cached_property
 
 SMALL_BLOCK = 32  # rows that are eliminated one by one
 SIGNED_PIVOTS = 0.01  # with negative entries, rows are swapped where a pivot is below this share of its column
+WORTH_OF_FACTORS = 500  # products with a chain, which take about as long as making it sparse and factoring it
 
 
 class DenseResolvent:
@@ -112,13 +113,12 @@ class SparseResolvent:
 
 
 class ChainedResolvent:
-    """(shift I - K)^-1 for chains. If a brief iteration fails, it turns to factors where those are sparse."""
+    """(shift I - K)^-1 for chains. It turns to sparse factors, if there are any, once iterating has cost as much."""
 
     def __init__(self, kernel: ChainedKernel, shift: complex) -> None:
         self._kernel = kernel
         self._shift = shift
-        self._factors: SparseResolvent | None = None
-        self._rounds: tuple[int, ...] = iteration.BRIEF
+        self._products = 0  # so far
 
     @cached_property
     def is_above(self) -> bool:
@@ -129,35 +129,39 @@ class ChainedResolvent:
         if self._kernel.sum(axis=0).max(initial=0) < self._shift.real:
             return True
         solution = self._by_iteration(np.ones(len(self._kernel)), transposed=True)
-        return self._sparse_factors().is_above if solution is None else bool((solution > 0).all())
+        return self._factors.is_above if solution is None else bool((solution > 0).all())
 
     def solve(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
         if vector.ndim == 2:
             return np.column_stack([self.solve(column, transposed) for column in vector.T])
         solution = self._by_iteration(vector, transposed)
-        return self._sparse_factors().solve(vector, transposed) if solution is None else solution
+        return self._factors.solve(vector, transposed) if solution is None else solution
 
     def _by_iteration(self, vector: np.ndarray, transposed: bool) -> np.ndarray | None:
-        """None if it fails, or has failed before and there are factors to be had."""
-        if self._factors is not None:
-            return None
+        """None if it fails, or if it is time for the factors."""
         kernel = self._kernel.T if transposed else self._kernel
-        step = kernel.__matmul__
-        bound = kernel.absolute().__matmul__ if kernel.is_signed else step
+        bound = kernel.absolute().__matmul__ if kernel.is_signed else None
+
+        def step(counts: np.ndarray) -> np.ndarray:
+            self._products += 1
+            return kernel @ counts
+
+        solution = None
         with np.errstate(all="ignore"):
-            solution = iteration.solution(step, bound, self._shift, vector, self._rounds)
-        if solution is None and self._rounds == iteration.BRIEF and as_band(self._kernel) is None:
-            self._rounds = iteration.PATIENT
-            return self._by_iteration(vector, transposed)
+            if self._products < WORTH_OF_FACTORS:
+                solution = iteration.solution(step, bound, self._shift, vector, iteration.BRIEF)
+            if solution is None and as_band(self._kernel) is None:
+                solution = iteration.solution(step, bound, self._shift, vector, iteration.PATIENT)
+        if solution is None:
+            self._products = WORTH_OF_FACTORS
         return solution
 
-    def _sparse_factors(self) -> SparseResolvent:
-        if self._factors is None:
-            band = as_band(self._kernel)
-            if band is None:
-                raise too_slow("the sums over a lifetime", len(self._kernel))
-            self._factors = SparseResolvent(band, self._shift)
-        return self._factors
+    @cached_property
+    def _factors(self) -> SparseResolvent:
+        band = as_band(self._kernel)
+        if band is None:
+            raise too_slow("the sums over a lifetime", len(self._kernel))
+        return SparseResolvent(band, self._shift)
 
 
 def too_slow(what: str, nodes: int) -> InputError:

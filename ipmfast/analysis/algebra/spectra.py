@@ -28,6 +28,8 @@ TIE = 1e-9  # closer than this, relatively, two numbers are not told apart
 # Plain steps that are tried first. They cost about as much as the factors that they may save.
 DENSE_STEPS = 200
 SPARSE_STEPS = 30
+ROUGH_STEPS = 16
+ROUGH = 2e-3  # of the first step's change. If it falls so low in so few steps, all later ones add up to about as much
 
 
 def below(a: float, b: float) -> bool:
@@ -74,6 +76,20 @@ class Spectrum:
         """The same of the transposed kernel."""
         pair = _quick_pair(self.kernel.T, self._is_signed)
         return pair.vector if pair else self._eigenvector(self.kernel.T)
+
+    @cached_property
+    def rough_left(self) -> np.ndarray:
+        """The same to about three digits, where a chain gives those in a few plain steps."""
+        if isinstance(self.kernel, ChainedKernel) and not self._is_signed and self.radius:
+            weights = np.ones(len(self.kernel))
+            changes = []
+            for _ in range(ROUGH_STEPS):
+                before = weights
+                weights = before @ self.kernel / self.radius
+                changes.append((np.abs(weights - before) / (before + iteration.UNSEEN)).max())
+                if changes[-1] <= ROUGH * min(changes[0], 1):
+                    return weights / weights.sum()
+        return self.left
 
     @cached_property
     def _quick_pair(self) -> Eigenpair | None:
@@ -181,8 +197,6 @@ def _by_patience(kernel: Kernel) -> Eigenpair:
 
 def _eigenvector_of(kernel: Kernel, value: float) -> np.ndarray | None:
     """For a leading eigenvalue. None if it spans more than floating point can hold."""
-    if isinstance(kernel, ChainedKernel) and (pair := _quick_pair(kernel, kernel.is_signed)):
-        return pair.vector
     factorable = _factorable(kernel)
     return _by_patience(kernel).vector if factorable is None else perron_root.eigenvector(factorable, value)
 
@@ -209,8 +223,13 @@ def _second_modulus(kernel: Kernel, leading: float) -> float:
     balanced = rescaled(kernel, balancing_units(kernel, bound))
     if len(kernel) <= QUICK_FOR_LAPACK:
         return float(np.sort(np.abs(np.linalg.eigvals(as_array(balanced))))[-2])
-    right = _eigenvector_of(balanced, leading)
-    left = _eigenvector_of(balanced.T, leading)
+
+    def eigenvector_of(matrix: Kernel) -> np.ndarray | None:
+        pair = _quick_pair(matrix, matrix.is_signed) if isinstance(matrix, ChainedKernel) else None
+        return pair.vector if pair else _eigenvector_of(matrix, leading)
+
+    right = eigenvector_of(balanced)
+    left = eigenvector_of(balanced.T)
     if right is None or left is None or not left @ right:
         return np.nan
     without_leading = plus_outer(balanced, right, -leading * left / (left @ right))

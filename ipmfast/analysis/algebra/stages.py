@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -104,10 +105,13 @@ def stored(computed: ComputedSpread) -> FullSpread | BandSpread:
     shape = computed.spread.shape
     if band_entries_of(computed.spread, computed.values) is not None:
         return BandSpread(shape, _bands_of(computed))
-    entries = np.empty((shape.matrices, shape.sources, shape.targets))
-    for slab in computed.slabs():
-        if slab.entries.shape == entries.shape:
-            return FullSpread(shape, slab.entries)
+    whole = (shape.matrices, shape.sources, shape.targets)
+    slabs = computed.slabs()
+    first = next(slabs)
+    if first.entries.shape == whole:
+        return FullSpread(shape, first.entries)
+    entries = np.empty(whole)
+    for slab in itertools.chain([first], slabs):
         entries[slab.matrices, slab.sources, slab.targets] = slab.entries
     return FullSpread(shape, entries)
 

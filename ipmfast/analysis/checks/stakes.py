@@ -73,7 +73,7 @@ def _summed_onward(matrix: Kernel, weights: np.ndarray) -> np.ndarray:
 def _growth_rate(matrices: Matrices, spectrum: Spectrum, establishment: float) -> Stake:
     rate = spectrum.radius
     counts = spectrum.right
-    worth = spectrum.left / (spectrum.left @ counts)
+    worth = spectrum.rough_left / (spectrum.rough_left @ counts)
     recruits = establishment * float(matrices.weights("y") @ counts)
     direct = replace(NOBODY, y=establishment * float(worth @ matrices.b()))
     stake = Stake("growth rate", rate, counts, recruits, immigration=0.0, worth=worth, direct=direct, discount=rate)
