@@ -261,6 +261,7 @@ def test_each_age_may_have_sizes_of_its_own_in_a_table():
         (-np.eye(22, 30), "sheep is -1 at x = 1.6.*, age = 0"),
         (xarray.DataArray(np.ones((22, 30))), r"dimensions \(sheep_age, sheep_size\), not \(dim_0, dim_1\)"),
         (xarray.DataArray(np.ones((21, 30)), dims=["age", "x"]), "and 21 x 30 values"),
+        ({"sheep": xarray.Dataset({"n": ("age", np.ones(22))})}, "should be a number or an expression"),
         (xarray.DataArray(np.ones((22, 30))).to_series(), "labels of a pandas object"),
         ("size,density\n2,1\n3,1\n", 'varies by age and size, so the table needs a column "age"'),
         ("age,size,density\n22,2,1\n22,3,1\n", "has no age 22; the classes are the whole numbers from 0 to 21"),
@@ -276,6 +277,13 @@ def test_a_start_that_does_not_fit_is_refused(start, message):
         start = "start.csv"
     with pytest.raises(InputError, match=message):
         SHEEP.simulate(1, start=start)
+
+
+@pytest.mark.parametrize("site", ["'=wet, $low$", "=wet, $low$", "1"])
+def test_a_table_gives_a_class_by_name_or_by_number(site):
+    rows = [f'{time}.0;0;"{site}";{q};{size};{time}' for time in (1, 3) for q in (-3, 3) for size in (-2, 7)]
+    Path("start.csv").write_text("\n".join(["time;replicate;Site;q;size;plants", *rows]))
+    assert start_of(MEADOW.discretize(), "start.csv").mean(axis=(1, 2)) == pytest.approx([0, 3])
 
 
 def test_a_run_with_other_traits_is_no_start():

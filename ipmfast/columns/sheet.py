@@ -88,9 +88,10 @@ class Sheet:
             cells.pop()
         return cells
 
-    def counters(self, name: str) -> NDArray[np.float64] | None:
-        """The values of a column that a program has numbered, where 999 is no code. None if it holds anything else."""
-        return plain_numbers(self._read(name).columns[0], marks="")
+    def counters(self, name: str) -> NDArray[np.float64]:
+        """The same as `numbers`, for a column that a program has numbered. In it, 999 is no code for a gap."""
+        digits = plain_numbers(self._read(name).columns[0], marks="")
+        return self.numbers(name) if digits is None else digits
 
     def numbers(self, name: str) -> NDArray[np.float64]:
         """The values of a column, which may end before the others do: in empty cells, or in NA as R pads it."""

@@ -5,7 +5,8 @@ Where a density is given is told by its *places* along each dimension: numbers, 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -29,6 +30,17 @@ def names_for(state: State, key: str) -> list[str]:
     general = ["size", "x"] if state.kind == "continuous" else ["stage", "size", "x"]
     traits = {trait.name.casefold() for trait in state.traits}
     return [state.stored_dimensions[key], *(name for name in general if name not in traits)]
+
+
+def spellings_of(names: Sequence[str]) -> dict[str, int]:
+    """The number of each class, by its name as it is, as it is exported, and with its accents stored either way."""
+    others = {
+        unicodedata.normalize(form, text).strip(): number
+        for number, name in enumerate(names)
+        for text in (name, as_cell(name))
+        for form in ("NFC", "NFD")
+    }
+    return others | {name.strip(): number for number, name in enumerate(names)}
 
 
 def from_grid(state: State, axis: Axis, places: Places, densities: np.ndarray) -> np.ndarray:
@@ -83,7 +95,7 @@ def _classes_at(state: State, key: str, places: np.ndarray) -> np.ndarray:
     noun = "stage" if key == SIZE else key
     if places.dtype.kind == "U":
         names = dimension.stage_names
-        numbers = {form.strip(): number for number, name in enumerate(names) for form in (as_cell(name), name)}
+        numbers = spellings_of(names)
         for place in places:
             if place.strip() not in numbers:
                 raise unknown(noun, place, names)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ipmfast.columns.cells import as_cell, name_key
+from ipmfast.columns.cells import name_key, starts_as_number
 from ipmfast.columns.layout import NoSuchColumn
 from ipmfast.columns.reference import Reference, as_reference, is_file
 from ipmfast.columns.sheet import Sheet
@@ -14,7 +14,7 @@ from ipmfast.definition.structure import State
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError, and_others, located, quoted, warn
 from ipmfast.language.points import SIZE
-from ipmfast.simulation.regridding import from_grid, from_rows, names_for
+from ipmfast.simulation.regridding import from_grid, from_rows, names_for, spellings_of
 from ipmfast.storage.reader import RunReader, open_run
 from ipmfast.support.validation import as_path
 
@@ -164,19 +164,15 @@ def _places_in(state: State, key: str, sheet: Sheet, heading: str) -> np.ndarray
     """Classes that have names may be given by those, or by their numbers."""
     names = state.dimensions[key].stage_names
     labels = sheet.labels(heading) if names else []
-    if not _written_forms(names).isdisjoint(labels) or any(label.isalpha() for label in labels):
+    if not spellings_of(names).keys().isdisjoint(labels) or (labels and not starts_as_number(labels[0])):
         return np.array(labels)
     return sheet.numbers(heading)
 
 
 def _stages_in(state: State, sheet: Sheet) -> dict[str, np.ndarray]:
     """For a state without traits, the names of its stages may stand under any heading."""
-    labels = sheet.labels_among(_written_forms(state.stage_names))
+    labels = sheet.labels_among(spellings_of(state.stage_names))
     return {SIZE: np.array(labels)} if labels else {}
-
-
-def _written_forms(names: Collection[str]) -> set[str]:
-    return {form.strip() for name in names for form in (name, as_cell(name))}
 
 
 def _rows_of_the_start(sheet: Sheet, count: int, taken: Collection[str]) -> np.ndarray:
@@ -184,9 +180,12 @@ def _rows_of_the_start(sheet: Sheet, count: int, taken: Collection[str]) -> np.n
     rows = np.arange(count)
     if not all(sheet.has(name) and name not in map(name_key, taken) for name in ("time", "replicate")):
         return rows
-    times = sheet.counters("time")
-    replicates = sheet.counters("replicate")
-    if times is None or replicates is None or len(times) != count:
+    try:
+        times = sheet.counters("time")
+        replicates = sheet.counters("replicate")
+    except InputError:  # such as dates, which no export holds
+        return rows
+    if not len(times) == len(replicates) == count:
         return rows
     rows = rows[times == times.max()]
     return rows[replicates[rows] == replicates[rows].min()]

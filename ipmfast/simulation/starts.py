@@ -91,7 +91,7 @@ def _names_a_file(text: str) -> bool:
 def _dimensions(value: Any) -> int:
     if isinstance(value, list | tuple):
         return 1  # a ragged list is refused where it is read
-    return np.ndim(value)
+    return 0 if isinstance(value, Mapping) else np.ndim(value)  # NumPy refuses to look at a Dataset of xarray
 
 
 def _state_counts(discrete: Discretisation, index: int, value: object, drawn: Collection[str]) -> np.ndarray:
