@@ -40,7 +40,7 @@ CASES = {
     ),
     "gauss": (ipmfast.load("soay").discretize(400), {"growth_sd": "0.15 / (1 + t % 50 / 9) * uniform(0.9, 1)"}, "auto"),
     "all parts": (ipmfast.load(Path(__file__).parent / "formats/model-1.toml").discretize(), {}, "auto"),
-    "by age": (ipmfast.load("soay-age").discretize(80), {"survival_intercept": "normal(-17, 0.3)"}, "auto"),
+    "by age": (ipmfast.load("soay-age").discretize(200), {"survival_intercept": "normal(-17, 0.3)"}, "auto"),
     "two traits": (ipmfast.load(MODELS / "meadow.toml").discretize(), {"seeds_per_plant": "uniform(1, 3)"}, "auto"),
     "fixed traits": (ipmfast.Model(**WITH_ARRIVALS).discretize(24), {"v": "uniform(0, 2)"}, "auto"),
 }

@@ -114,7 +114,7 @@ def test_stored_states_have_named_dimensions(run, engine):
 def test_a_run_gives_its_states_with_an_axis_for_each_trait(run):
     assert run["plants"].shape == (3, 2, 2, 9, 16) and run.seeds.shape == (3, 2, 9)
     assert np.array_equal(run.read("plants", -1, 1), run.plants[-1, 1])
-    assert "plants is 2 x 9 x 16, site by q by size" in repr(run)
+    assert "plants has 2 x 9 x 16 cells (site by q by size)" in repr(run)
     every_step = MEADOW.discretize().simulate(12, FORCING, replicates=2, seed=1, state_every=1)
     for state in run.states:
         assert run.summary.mean_state(state) == pytest.approx(every_step[state].mean(axis=(0, 1)))
@@ -359,6 +359,6 @@ def test_the_commands_take_traits(capsys):
         ("plot", "run.h5", "--kind", "sizes", "--log"),
     ]
     assert [command(capsys, *line)[0] for line in lines] == [0] * len(lines)
-    assert "plants is 13 x 21, q by size" in command(capsys, "info", "run.h5")[1]
+    assert "plants has 13 x 21 cells (q by size)" in command(capsys, "info", "run.h5")[1]
     assert ipmfast.open("next.h5").plants.shape == (2, 1, 13, 80)
     assert "soay-age" in command(capsys, "models")[1]

@@ -308,7 +308,7 @@ class Run:
             if traits_of(self._reader.attributes, state):
                 dimensions = self._reader.dimensions_of(state)
                 shape = " x ".join(f"{len(each.values):,}" for each in dimensions)
-                lines.append(f"  traits   {state} is {shape}, {' by '.join(each.label for each in dimensions)}")
+                lines.append(f"  traits   {state} has {shape} cells ({' by '.join(each.label for each in dimensions)})")
         for name, signal in settings.forcing.items():
             lines.append(f"  forcing  {name} = {_PLAIN_LIST.sub(_shortened, signal)}")
         if settings.drawn:
