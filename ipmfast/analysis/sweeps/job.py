@@ -16,6 +16,7 @@ from ipmfast.analysis.sweeps.kinds import Kinds, Sign
 from ipmfast.analysis.sweeps.limits import doubtful_limits, rows_at_the_same_start, rows_within
 from ipmfast.analysis.sweeps.one_by_one import assessment_of, matrices_at, quantities_of
 from ipmfast.analysis.sweeps.quantities import Columns, Group, count_of
+from ipmfast.analysis.sweeps.shared_nodes import SharedNodes
 from ipmfast.analysis.sweeps.stacked import Stacked
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.limits import Limit, survival_limits
@@ -66,29 +67,33 @@ class Job:
         Whether to use the method for small matrix models.
     meshes
         The pieces of each set of nodes on which to try the stacked method.
+    shared_meshes
+        Likewise, for the rows that are taken one by one.
     """
 
     def __init__(
-        self, discrete: Discretisation, box: Mapping[str, Range], is_small: bool, meshes: Sequence[Sequence[Pieces]]
+        self, discrete: Discretisation, box: Mapping[str, Range], is_small: bool, meshes: Sequence[Sequence[Pieces]], shared_meshes: Sequence[Sequence[Pieces]]
     ) -> None:
         self._discrete = discrete
         self._box = box
         self._is_small = is_small
         self._meshes = [discrete.mesh.reduced(pieces) for pieces in meshes]
         self._stacked: dict[int, Stacked] = {}  # by level, when first needed
+        self._shared_meshes = shared_meshes
+        self._shared = [SharedNodes(discrete, box, discrete.mesh.reduced(pieces)) for pieces in shared_meshes]
         self._values = when_rare(discrete)
         self._is_at_start = not is_defined_at(discrete, low_density(discrete))  # and not at a density of 0
         self.checks = RowChecks(discrete, box)
         # The fast methods do not test the limits on the rates, so any that a row might break are tested here.
         self._limits: list[Limit] = []
         self._waived_limits: list[Limit] = []  # which a row may break, though that changes what the checks say of it
-        if is_small or meshes:
+        if is_small or meshes or shared_meshes:
             self._limits = doubtful_limits(discrete.limits, discrete.mesh, self._values, box)
             if "survival_above_one" in discrete.definition.allow:
                 self._waived_limits = doubtful_limits(survival_limits(discrete.rule), discrete.mesh, self._values, box)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Job, (self._discrete, self._box, self._is_small, [mesh.pieces for mesh in self._meshes])
+        return Job, (self._discrete, self._box, self._is_small, [mesh.pieces for mesh in self._meshes], self._shared_meshes)
 
     @property
     def rows_per_batch(self) -> int:
@@ -110,7 +115,7 @@ class Job:
                 waiting = np.concatenate([self._take(method, batch, rows, outcome) for rows in parts])
         for row in sorted([*waiting.tolist(), *np.flatnonzero(~is_usual).tolist()]):
             try:
-                self._take_alone(batch, row, outcome)
+                self._take_alone(batch, row, outcome, self._shared if is_usual[row] else [])
             except InputError as error:
                 outcome.fault = Fault(batch.first + row, str(error))
                 break
@@ -163,12 +168,14 @@ class Job:
         changes = batch.changes_at(row)
         outcome.doubts.add(batch.first + row, changes, self.checks.flaws_at_equilibrium(changes, densities))
 
-    def _take_alone(self, batch: Batch, row: int, outcome: Outcome) -> None:
+    def _take_alone(self, batch: Batch, row: int, outcome: Outcome, shared: Sequence[SharedNodes]) -> None:
+        """On the first of the `shared` nodes that serve it, or else on its own."""
         changes = batch.changes_at(row)
-        matrices = matrices_at(self._discrete, changes)
+        vouched = next(filter(None, (nodes.assessment_at(changes, batch.groups) for nodes in shared)), None)
+        matrices = vouched.matrices if vouched else matrices_at(self._discrete, changes)
         if batch.checked:
             outcome.doubts.add(batch.first + row, changes, self.checks.flaws_at(changes, matrices))
-        assessment = assessment_of(matrices)
+        assessment = vouched or assessment_of(matrices)
         for name, value in quantities_of(assessment, batch.groups).items():
             outcome.columns[name][row] = value
         if batch.checked_at_equilibrium:

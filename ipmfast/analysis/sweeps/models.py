@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ipmfast.analysis.checks.flaws import Flaw
-from ipmfast.analysis.sweeps import small
+from ipmfast.analysis.sweeps import shared_nodes, small
 from ipmfast.analysis.sweeps.doubts import Doubts, RowChecks, one_warning
 from ipmfast.analysis.sweeps.job import Batch, Job
 from ipmfast.analysis.sweeps.kinds import Kinds
-from ipmfast.analysis.sweeps.nodes import meshes_for
+from ipmfast.analysis.sweeps.nodes import meshes_for, shared_meshes_for
 from ipmfast.analysis.sweeps.one_by_one import fault_at, place_of
 from ipmfast.analysis.sweeps.quantities import (
     BALANCE,
@@ -39,6 +39,7 @@ from ipmfast.support.memory import require_memory
 from ipmfast.support.validation import as_finite
 
 FEWEST_FAST = 64  # rows. Fewer are analysed and checked one by one, which needs no compiling
+FEWEST_SHARING = 4  # rows, which repay one search for nodes that suit them all
 SAMPLED_ROWS = 1000  # from which the nodes are chosen
 BATCHES_PER_TASK = 16  # for an executor, to which each task costs milliseconds to send
 FEWEST_TASKS = 32  # so that its workers all have some
@@ -74,6 +75,7 @@ class SweptModels:
         self._columns: Columns = {}
         self._has_unchecked_equilibria = bool(discrete.cells and discrete.feedback(self.parameters))
         self._meshes: list[list[Pieces]] | None = None
+        self._shared: list[list[Pieces]] | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_execution": Execution()}  # an executor cannot be pickled
@@ -131,7 +133,7 @@ class SweptModels:
             groups = [BALANCE, STABILITY]
         elif discrete.feedback(self.parameters):
             groups = [GROWTH]
-        elif self._stacked_meshes([GROWTH]):
+        elif self._stacked_meshes([GROWTH]) or discrete.mesh.has_traits:
             groups = [GROWTH, BALANCE] if discrete.definition.recruitment else [GROWTH]
         else:
             groups = [GROWTH, BALANCE, STABILITY]
@@ -155,10 +157,20 @@ class SweptModels:
         if self._count < FEWEST_FAST or not set(groups) <= set(groups_served(self.discrete, self.parameters)):
             return []
         if self._meshes is None:
-            rows = np.random.default_rng(0).integers(self._count, size=SAMPLED_ROWS)
-            sample = {name: values.flat[rows] for name, values in self.parameters.items()}
-            self._meshes = [mesh.pieces for mesh in meshes_for(self.discrete, sample, self._count)]
+            self._meshes = [mesh.pieces for mesh in meshes_for(self.discrete, self._sample(), self._count)]
         return self._meshes
+
+    def _shared_meshes(self, groups: Sequence[Group]) -> list[list[Pieces]]:
+        """Those for the rows that are taken one by one; none if each is to choose its own."""
+        if self._count < FEWEST_SHARING or not shared_nodes.serves(self.discrete, self.parameters, groups):
+            return []
+        if self._shared is None:
+            self._shared = [mesh.pieces for mesh in shared_meshes_for(self.discrete, self._sample(), self._count)]
+        return self._shared
+
+    def _sample(self) -> Columns:
+        rows = np.random.default_rng(0).integers(self._count, size=SAMPLED_ROWS)
+        return {name: values.flat[rows] for name, values in self.parameters.items()}
 
     def _compute(self, groups: Sequence[Group], doubts: Doubts | None = None, at_equilibrium: bool = False) -> None:
         """The rows are checked if there are `doubts` to add to: at low density, or else `at_equilibrium`."""
@@ -166,7 +178,7 @@ class SweptModels:
             doubts.describe_row = self.describe_row
         box = {name: Range(values.min(), values.max()) for name, values in self.parameters.items()}
         is_small = self._is_small(groups)
-        job = Job(self.discrete, box, is_small, [] if is_small else self._stacked_meshes(groups))
+        job = Job(self.discrete, box, is_small, [] if is_small else self._stacked_meshes(groups), self._shared_meshes(groups))
         length = job.rows_per_batch
         if self._execution.executor is not None:
             batches_per_task = min(BATCHES_PER_TASK, self._count // (length * FEWEST_TASKS))
