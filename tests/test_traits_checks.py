@@ -25,7 +25,10 @@ def warned(action):
 
 def growth_rate(twin, values=None):
     matrix = twin.matrix({**twin.values, **(values or {})})
-    return np.linalg.matrix_power(matrix, 257).sum() / np.linalg.matrix_power(matrix, 256).sum()
+    counts = np.ones(len(matrix))
+    for _ in range(300):
+        counts = matrix @ (counts / counts.sum())
+    return counts.sum()
 
 
 def stated_effect(message):
@@ -33,7 +36,7 @@ def stated_effect(message):
 
 
 def plants(sizes=(-2, 10), qualities=(-2.8, 2.8), survivors=None, births=None, **parts):
-    """Size and quality, on cells 0.5 and 0.4 wide. On the default domains, hardly anybody is evicted."""
+    """Size and quality, on cells 0.5 and 0.2 wide. On the default domains, hardly anybody is evicted."""
     survival = {"rate": "logistic(-1 + x)", "size": "normal(g + q + 0.7 * x, 0.5)"}
     survival["becomes"] = {"q": "normal(0.5 * q + drift, spread)"}
     reproduction = {"rate": "0.75 * logistic(-1 + x)", "size": "normal(1, 0.5)", "becomes": {"q": "normal(0, 0.5)"}}
@@ -43,7 +46,7 @@ def plants(sizes=(-2, 10), qualities=(-2.8, 2.8), survivors=None, births=None, *
     state = {
         "domain": list(sizes),
         "mesh": round((sizes[1] - sizes[0]) / 0.5),
-        "traits": {"q": {"domain": list(qualities), "mesh": round((qualities[1] - qualities[0]) / 0.4)}},
+        "traits": {"q": {"domain": list(qualities), "mesh": round((qualities[1] - qualities[0]) / 0.2)}},
         "initial": "100 * normal(1, 0.5) * density(q, normal(0, 0.5))",
     }
     parameters = {"g": 1, "drift": 0, "spread": 0.5}
@@ -88,7 +91,7 @@ def test_each_axis_that_evicts_has_a_warning_of_its_own():
 
 def test_a_correction_for_eviction_applies_along_the_trait():
     truncated = {"eviction": "truncate"}
-    assert warned(plants(qualities=(-1.2, 1.2), survivors=truncated, births=truncated).discretize(30).analyze) == []
+    assert warned(plants(qualities=(-1.2, 1.2), survivors=truncated, births=truncated).discretize({"q": 60}).analyze) == []
 
 
 def test_the_evicted_of_a_class_that_never_breeds_count_for_nothing():
@@ -108,7 +111,11 @@ def test_the_evicted_of_a_class_that_never_breeds_count_for_nothing():
 
 def recruiting(quality, **domains):
     recruits = {"plants": f"normal(1 + 0.2 * q, 0.5) * density(q, {quality})"}
-    recruitment = {"offspring": {"plants": "exp(0.2 * x)"}, "recruits": recruits, "establishment": "beverton_holt(1, 9)"}
+    recruitment = {
+        "offspring": {"plants": "exp(0.2 * x)"},
+        "recruits": recruits,
+        "establishment": "beverton_holt(1, 9)",
+    }
     return plants(recruitment=recruitment, **domains)
 
 
@@ -116,18 +123,18 @@ def test_recruits_are_checked_along_a_trait():
     assert warned(recruiting("normal(0, 0.5)", sizes=(-2, 12)).discretize().analyze) == []
     (message,) = warned(recruiting("normal(-2.2, 0.5)", sizes=(-5, 12)).discretize().analyze)
     assert "12% of recruits into plants falls outside the domain of q" in message
-    messages = warned(recruiting("normal(0, 0.08)", sizes=(-2, 12)).discretize().analyze)
+    messages = warned(recruiting("normal(0, 0.04)", sizes=(-2, 12)).discretize().analyze)
     assert any("the q of recruits into plants is too narrow" in message for message in messages)
 
 
 @pytest.mark.parametrize(
     "distribution, rule, galerkin_helps",
-    [("normal(0, 0.1)", "midpoint", True), ("density(q_next, normal(0, 0.1))", "galerkin", False)],
+    [("normal(0, 0.05)", "midpoint", True), ("density(q_next, normal(0, 0.05))", "galerkin", False)],
 )
 def test_a_narrow_trait_is_told_a_mesh_that_resolves_it(distribution, rule, galerkin_helps):
     model = plants(births={"becomes": {"q": distribution}})
     (message,) = warned(model.discretize(rule=rule).analyze)
-    assert "the q of transition 2" in message and "14 cells" in message
+    assert "the q of transition 2" in message and "28 cells" in message
     assert ("galerkin" in message) == galerkin_helps
     cells = int(re.search(r'mesh={"q": (\d+)}', message)[1])
     assert warned(model.discretize({"q": cells}, rule).analyze) == []
@@ -172,8 +179,8 @@ def test_the_suggested_mesh_has_a_count_for_each_axis(capsys):
     rates = [model.discretize(mesh).analyze().growth_rate for mesh in (suggested, {"plants": 200, "q": 200})]
     assert rates[0] == pytest.approx(rates[1], rel=tolerance)
 
-    _, out, _ = command(capsys, "check", MODELS / "quality.toml", "--mesh", "q=6", "--tolerance", 0.01)
-    assert "--mesh q=12" in " ".join(out.split())
+    _, out, _ = command(capsys, "check", MODELS / "quality.toml", "--mesh", "q=4", "--tolerance", 0.01)
+    assert "--mesh q=8" in " ".join(out.split())
 
 
 def test_tied_meshes_are_suggested_together():
@@ -224,7 +231,12 @@ def test_rows_on_shared_nodes_agree_with_analyses_of_their_own(monkeypatch):
 def test_a_sweep_of_stages_by_site_is_stacked_and_agrees_with_the_twin():
     flows = [
         {"kind": "survival", "rate": "(1 - moving) * (0.5 + 0.2 * site)", "keeps_size": True},
-        {"kind": "survival", "rate": "moving * 0.6", "size": "x_next == min(x + 1, 2)", "becomes": {"site": "1 - site"}},
+        {
+            "kind": "survival",
+            "rate": "moving * 0.6",
+            "size": "x_next == min(x + 1, 2)",
+            "becomes": {"site": "1 - site"},
+        },
         {"kind": "reproduction", "rate": "x", "size": "x_next == 0", "becomes": {"site": "site"}},
     ]
     model = ipmfast.Model(
@@ -239,7 +251,7 @@ def test_a_sweep_of_stages_by_site_is_stacked_and_agrees_with_the_twin():
 
 def test_the_doubtful_rows_are_counted_and_a_bad_one_is_named():
     system = plants(sizes=(-2, 14)).discretize()
-    table = {"drift": [0, 1.5, 0, 0], "spread": [0.5, 0.5, 0.1, 0.5]}
+    table = {"drift": [0, 1.5, 0.05, 0], "spread": [0.5, 0.5, 0.05, 0.5]}
     for action in (lambda: system.sweep(table), lambda: system.simulate(2, draws=table)):
         (message,) = warned(action)
         assert "2 of 4 rows" in message and "the domain of q" in message and 'mesh={"q": ' in message

@@ -61,7 +61,7 @@ def nodes_for(discrete: Discretisation, cases: Sequence[Values], also: Sequence[
     They `also` serve any other equations on the same mesh, each at its own values.
     """
     mesh = discrete.mesh
-    if _is_worth_reducing(discrete):
+    if is_worth_reducing(discrete):
         with located(discrete.definition.label):
             mesh = nodes_at(discrete.equations(), mesh, cases, _seconds_to_search(discrete, cases), also)
     served = [*((discrete.equations(), values) for values in cases), *also]
@@ -70,7 +70,7 @@ def nodes_for(discrete: Discretisation, cases: Sequence[Values], also: Sequence[
     return mesh
 
 
-def _is_worth_reducing(discrete: Discretisation) -> bool:
+def is_worth_reducing(discrete: Discretisation) -> bool:
     mesh = discrete.mesh
     if mesh.size <= DENSE or max(map(len, mesh.lines.values())) <= FEW_CELLS:
         return False

@@ -72,7 +72,12 @@ class Job:
     """
 
     def __init__(
-        self, discrete: Discretisation, box: Mapping[str, Range], is_small: bool, meshes: Sequence[Sequence[Pieces]], shared_meshes: Sequence[Sequence[Pieces]]
+        self,
+        discrete: Discretisation,
+        box: Mapping[str, Range],
+        is_small: bool,
+        meshes: Sequence[Sequence[Pieces]],
+        shared_meshes: Sequence[Sequence[Pieces]],
     ) -> None:
         self._discrete = discrete
         self._box = box
@@ -93,7 +98,13 @@ class Job:
                 self._waived_limits = doubtful_limits(survival_limits(discrete.rule), discrete.mesh, self._values, box)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Job, (self._discrete, self._box, self._is_small, [mesh.pieces for mesh in self._meshes], self._shared_meshes)
+        return Job, (
+            self._discrete,
+            self._box,
+            self._is_small,
+            [mesh.pieces for mesh in self._meshes],
+            self._shared_meshes,
+        )
 
     @property
     def rows_per_batch(self) -> int:

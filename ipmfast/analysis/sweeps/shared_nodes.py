@@ -1,4 +1,4 @@
-"""The rows of a sweep on a grid, which is too large to stack. They are taken one by one, on nodes chosen once for all."""
+"""The rows of a sweep on a grid that is too large to stack: one by one, on nodes chosen once for all."""
 
 from __future__ import annotations
 
