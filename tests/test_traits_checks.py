@@ -11,6 +11,7 @@ from twin import Twin
 
 import ipmfast
 from ipmfast import InputError, load
+from ipmfast.analysis.sweeps.models import SweptModels
 
 MODELS = Path(__file__).parent / "models"
 COARSE = {"plants": 32, "q": 14}  # too many cells for a dense matrix, and few enough for the twin
@@ -43,6 +44,7 @@ def plants(sizes=(-2, 10), qualities=(-2.8, 2.8), survivors=None, births=None, *
     transitions = [{"from": "plants", "to": "plants", "kind": "survival", **survival, **(survivors or {})}]
     if "recruitment" not in parts:
         transitions.append({"from": "plants", "to": "plants", "kind": "reproduction", **reproduction, **(births or {})})
+    transitions = [{key: value for key, value in each.items() if value is not None} for each in transitions]
     state = {
         "domain": list(sizes),
         "mesh": round((sizes[1] - sizes[0]) / 0.5),
@@ -63,6 +65,7 @@ def test_sound_models_get_no_warning(name, mesh):
 
 
 KEPT_FOR_LIFE = {"becomes": {}, "size": "normal(g + 0.5 * q + 0.7 * x, 0.5)"}
+AS_A_KERNEL = {"rate": None, "size": None, "kernel": "logistic(-1 + x) * normal(g + q + 0.7 * x, 0.5)"}
 AS_A_FORMULA = {"becomes": {"q": "exp(-2 * (q_next - 0.5 * q) ** 2) * 0.797884561"}}
 
 
@@ -74,6 +77,7 @@ AS_A_FORMULA = {"becomes": {"q": "exp(-2 * (q_next - 0.5 * q) ** 2) * 0.79788456
         ({"sizes": (-2, 5)}, None, "x, [-2, 5]"),
         ({"qualities": (-2.8, 1.2)}, KEPT_FOR_LIFE, "q, [-2.8, 1.2]"),
         ({"qualities": (-2.8, 1.2)}, AS_A_FORMULA, "q, [-2.8, 1.2]"),
+        ({"qualities": (-2.8, 1.2)}, AS_A_KERNEL, "q, [-2.8, 1.2]"),
     ],
 )
 def test_eviction_names_its_axis_and_its_effect(narrowed, survivors, domain):
@@ -91,7 +95,14 @@ def test_each_axis_that_evicts_has_a_warning_of_its_own():
 
 def test_a_correction_for_eviction_applies_along_the_trait():
     truncated = {"eviction": "truncate"}
-    assert warned(plants(qualities=(-1.2, 1.2), survivors=truncated, births=truncated).discretize({"q": 60}).analyze) == []
+    assert (
+        warned(
+            plants(qualities=(-1.2, 1.2), survivors=truncated, births=truncated)
+            .discretize({"plants": 200, "q": 60})
+            .analyze
+        )
+        == []
+    )
 
 
 def test_the_evicted_of_a_class_that_never_breeds_count_for_nothing():
@@ -188,10 +199,6 @@ def test_tied_meshes_are_suggested_together():
     assert report.ok and report.convergence.suggested_mesh == 25
 
 
-def at_each(model, mesh, name, values, read):
-    return [read(model.with_parameters(**{name: value}).discretize(mesh).analyze()) for value in values]
-
-
 @quiet
 def test_a_long_sweep_agrees_with_the_twin():
     model = load(MODELS / "quality.toml")
@@ -218,14 +225,18 @@ def test_every_quantity_of_a_sweep_with_recruits_agrees_with_the_twin():
 
 
 @quiet
-def test_rows_on_shared_nodes_agree_with_analyses_of_their_own(monkeypatch):
-    """The last row is far narrower than the rest, and must not be taken on nodes that only serve those."""
-    model = load("soay-age")
-    widths = [*np.linspace(0.07, 0.09, 5), 0.012]
-    expected = at_each(model, 600, "growth_sd", widths[-2:], lambda analysis: analysis.demography)
-    sweep = model.discretize(600).sweep(growth_sd=widths)
-    for name in ("growth_rate", "net_reproductive_rate"):
-        assert getattr(sweep, name)[-2:] == pytest.approx([getattr(each, name) for each in expected], rel=1e-9)
+def test_a_row_that_the_shared_nodes_do_not_serve_is_taken_on_its_own(monkeypatch):
+    """The nodes are chosen from a sample, which here holds only the first row. The last has far narrower growth."""
+    monkeypatch.setattr(SweptModels, "_sample", lambda self: {"spread": np.full(10, 0.5)})
+    model = plants()
+    mesh = {"plants": 40, "q": 300}
+    widths = [0.5, 0.52, 0.55, 0.06]
+    sweep = model.discretize(mesh).sweep(spread=widths)
+    assert sweep._models._shared
+    for row in (2, 3):
+        own = model.with_parameters(spread=widths[row]).discretize(mesh).analyze().demography
+        assert sweep.growth_rate[row] == pytest.approx(own.growth_rate, rel=1e-9)
+        assert sweep.net_reproductive_rate[row] == pytest.approx(own.net_reproductive_rate, rel=1e-9)
 
 
 def test_a_sweep_of_stages_by_site_is_stacked_and_agrees_with_the_twin():

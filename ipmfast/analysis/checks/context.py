@@ -26,7 +26,7 @@ from ipmfast.analysis.checks.landings import (
 from ipmfast.definition.structure import Landing, Weights
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.entries import PIECE, block
-from ipmfast.discrete.mesh import Axis, Mesh, axis_for, grid_of
+from ipmfast.discrete.mesh import Axis, Mesh, axis_for
 from ipmfast.discrete.terms import Term
 from ipmfast.errors import InputError
 from ipmfast.language.functions import Values, evaluate_along
@@ -107,12 +107,16 @@ class Context:
         """Some of the cells that individuals come from."""
         transition = landing.transition
         index = transition.target if transition.source is None else transition.source
-        lines = source_lines(self.discrete.mesh, landing)
+        return self.sample(index, source_lines(self.discrete.mesh, landing), SMALL_MESH, most_classes=SMALL_MESH)
 
-        def sample() -> Axis:
-            return grid_of(sample_of(self.definition.states[index], lines, SMALL_MESH, most_classes=SMALL_MESH))
+    def sample(self, state: int, lines: Mapping[str, Axis], count: int, most_classes: int) -> Axis:
+        """About `count` points on some of a state's lines, which are those of the cells or of some nodes."""
+        key = ("sample", state, count, most_classes, *((key, self._tell_apart(line)) for key, line in lines.items()))
+        return self.memory.recall(key, lambda: sample_of(self.definition.states[state], lines, count, most_classes))
 
-        return self.memory.recall(("sample", index, *lines), sample)
+    @staticmethod
+    def _tell_apart(line: Axis) -> Hashable:
+        return len(line), line.spacing, line.reduction, line.nodes[0]
 
     def evaluate(self, expr: Expr, source: int | None, cells: Axis) -> np.ndarray:
         """A function of size, on some cells of the state `source`."""

@@ -17,10 +17,10 @@ from ipmfast.analysis.checks.context import SERIOUS_MISCOUNT, Context, Year
 from ipmfast.analysis.checks.flaws import Flaw
 from ipmfast.analysis.checks.fringe import Fringe, Line, Worths, expected, other_lines
 from ipmfast.analysis.checks.landings import dimension_of, is_distribution, is_named, sources_of
-from ipmfast.analysis.checks.shares import SIDE, Shares, masses_of, nearest, shares_along
+from ipmfast.analysis.checks.shares import BINS, SIDE, Shares, between, masses_of, shares_along
 from ipmfast.analysis.checks.stakes import Stake, stakes_in
 from ipmfast.definition.structure import Landing
-from ipmfast.discrete.mesh import Axis, Mesh
+from ipmfast.discrete.mesh import Axis, Mesh, spread
 from ipmfast.language.functions import evaluate_along
 from ipmfast.language.points import SIZE, read_coordinate
 from ipmfast.support.lazy import cached_property
@@ -32,6 +32,7 @@ NEGLIGIBLE_LOSS = 1e-9  # from every size; not even the most fecund are worth en
 GENEROSITY = 100  # times the worth of those at an end of the domain, which those beyond it are not taken to pass
 MINOR_PART = 1e-3  # of the whole effect; a transition that has less is not counted among its causes
 LARGE_EFFECT = 0.2  # beyond this, no figure is given
+LANDING_NODES = 64  # along each of their other lines, on which the evicted are placed
 
 
 class _Leak:
@@ -62,7 +63,7 @@ class _Leak:
         if transition.source is None:
             rates *= self.points.weights
         elif landing.key != SIZE and not transition.is_distribution:  # the kernel of the size holds a part of the rate
-            rates *= self._shares_along(SIZE).masses.whole
+            rates *= self._shares_along(SIZE, spread(self._mesh.axes[transition.target].sizes, 1)).masses.whole
         masses = masses_of(context, landing, self.points, self._values)
         self.flow = rates * masses.whole
         self.lost = rates[:, None] * masses.outside
@@ -89,19 +90,24 @@ class _Leak:
         """By one individual at each node."""
         return expected([*self._along_other_lines, self.lost], worths[self.line])
 
-    @cached_property
-    def _other_lines(self) -> dict[str, Axis]:
-        return other_lines(self._context, self._mesh, self.line)
+    def most_worth_lost(self, worths: Worths) -> np.ndarray:
+        """A quick bound on that, as if the evicted all had the best values of their other coordinates."""
+        return self.lost @ np.abs(worths[self.line]).reshape(-1, BINS).max(axis=0)
 
     @cached_property
     def _along_other_lines(self) -> list[np.ndarray]:
         """Where on the face the evicted land."""
-        if self.transition.source is not None:
-            return [self._shares_along(key).on_nodes for key in self._other_lines]
-        return [nearest(read_coordinate(self.points.nodes, key), few.nodes) for key, few in self._other_lines.items()]
+        shares = []
+        for key, few in other_lines(self._context, self._mesh, self.line).items():
+            if self.transition.source is None:
+                shares.append(between(read_coordinate(self.points.nodes, key), few.nodes))
+            else:
+                nodes = spread(self._mesh.lines[self.transition.target, key], LANDING_NODES)
+                shares.append(self._shares_along(key, nodes).on_nodes @ between(nodes.nodes, few.nodes))
+        return shares
 
-    def _shares_along(self, key: str) -> Shares:
-        return shares_along(self._context, self.transition, key, self.points, self._other_lines[key], self._values)
+    def _shares_along(self, key: str, nodes: Axis) -> Shares:
+        return shares_along(self._context, self.transition, key, self.points, nodes, self._values)
 
 
 def _losing(context: Context, notes: bool) -> list[Landing]:
@@ -147,9 +153,11 @@ def evictions(context: Context, notes: bool) -> Iterator[Flaw]:
     if not notes and all(_is_surely_harmless(stake, leaks, matrices.mesh) for stake in stakes):
         return
     fringe = Fringe(context, matrices.mesh, matrices.values)
-    judged = [
-        (stake, _effects(stake, leaks, partial(_Leak.worth_lost, worths=fringe.worth(stake)))) for stake in stakes
-    ]
+    followed = [(stake, fringe.worth(stake)) for stake in stakes]
+    bounds = (_effects(stake, leaks, partial(_Leak.most_worth_lost, worths=worths)) for stake, worths in followed)
+    if not notes and all(bound.sum() < SERIOUS_EFFECT for bound in bounds):
+        return
+    judged = [(stake, _effects(stake, leaks, partial(_Leak.worth_lost, worths=worths))) for stake, worths in followed]
     stake, effects = max(judged, key=lambda pair: pair[1].sum())
     total = float(effects.sum())
     matters = total >= SERIOUS_EFFECT

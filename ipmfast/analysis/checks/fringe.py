@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.analysis.checks.context import Context
-from ipmfast.analysis.checks.landings import sample_of
-from ipmfast.analysis.checks.shares import BINS, CENTRES, SIDE, beyond, nearest, or_zero, shares_along
+from ipmfast.analysis.checks.shares import BINS, CENTRES, NEGLIGIBLE_TAIL, SIDE, between, beyond, or_zero, shares_along
 from ipmfast.analysis.checks.stakes import Stake
 from ipmfast.definition.structure import Transition
 from ipmfast.discrete.mesh import Axis, Mesh, grid_of
@@ -24,17 +23,17 @@ from ipmfast.language.points import keys_in
 
 MOST_STEPS = 300  # for which the evicted are followed
 SETTLED = 1e-3  # a step that changes their worth by less than this share is the last
-CLASSES_OF_A_FACE = 24  # at most; any other counts as the nearest of them
+CLASSES_OF_A_FACE = 24  # at most; the others are interpolated
 
 Line = tuple[int, str]  # a state's index, and a coordinate's key
 Worths = dict[Line, np.ndarray]  # on the face of each line, with the bins changing fastest
 
 
-def other_lines(context: Context, mesh: Mesh, line: Line) -> dict[str, Axis]:
+def other_lines(context: Context, mesh: Mesh, line: Line) -> Mapping[str, Axis]:
     """The few values of a state's other coordinates that a face has."""
     state, own_key = line
     others = {key: each for key, each in mesh.axes[state].lines.items() if key != own_key}
-    return sample_of(context.definition.states[state], others, count=1, most_classes=CLASSES_OF_A_FACE)
+    return context.sample(state, others, count=1, most_classes=CLASSES_OF_A_FACE).lines if others else {}
 
 
 def expected(shares: Sequence[np.ndarray], worth: np.ndarray) -> np.ndarray:
@@ -138,7 +137,7 @@ class Fringe:
         masses = {key: each.masses.whole for key, each in shares.items()}  # of those who are not yet counted
         for key in sorted(lines, key=lambda key: key != line[1]):
             inside, _, outside = shares[key].masses
-            if outside.any():
+            if outside.max() > NEGLIGIBLE_TAIL:
                 amounts = rates * np.prod([mass for other, mass in masses.items() if other != key], axis=0)
                 on_face = [*self._on_other_lines((target, key), on_nodes), or_zero(outside)]
                 self._stays.append(_Stay(line, (target, key), or_zero(amounts), on_face))
@@ -149,7 +148,7 @@ class Fringe:
     def _on_other_lines(self, line: Line, on_nodes: Mapping[str, np.ndarray]) -> Iterator[np.ndarray]:
         state, _ = line
         for key, few in self._others[line].items():
-            yield on_nodes[key] @ nearest(self._mesh.lines[state, key].nodes, few.nodes)
+            yield on_nodes[key] @ between(self._mesh.lines[state, key].nodes, few.nodes)
 
     def worth(self, stake: Stake) -> Worths:
         """As `Stake.worth`, on each face. It is added up step by step, so that it is finite in any case."""

@@ -70,11 +70,11 @@ def sources_of(mesh: Mesh, landing: Landing) -> Axis:
     return grid_of(source_lines(mesh, landing)) if source is None else mesh.axes[source]
 
 
-def sample_of(state: State, lines: Mapping[str, Axis], count: int, most_classes: int) -> dict[str, Axis]:
+def sample_of(state: State, lines: Mapping[str, Axis], count: int, most_classes: int) -> Axis:
     """About `count` points of some of a state's lines. Classes come first, as one may be quite unlike the next."""
     dimensions = state.dimensions
     continuous = {key: line for key, line in lines.items() if dimensions[key].kind == "continuous"}
     classes = {key: line for key, line in lines.items() if key not in continuous}
     of_classes = spread(grid_of(classes), most_classes)
     of_others = spread(grid_of(continuous), max(count // len(of_classes), FEWEST_SAMPLED ** len(continuous)))
-    return {key: (of_others if key in continuous else of_classes).lines[key] for key in lines}
+    return grid_of({key: (of_others if key in continuous else of_classes).lines[key] for key in lines})

@@ -9,7 +9,7 @@ import numpy as np
 
 from ipmfast.analysis.checks.context import Context
 from ipmfast.analysis.checks.flaws import Flaw
-from ipmfast.analysis.checks.landings import FEWEST_SAMPLED, sample_of
+from ipmfast.analysis.checks.landings import FEWEST_SAMPLED
 from ipmfast.discrete.chains import links_of
 from ipmfast.discrete.entries import PIECE, block
 from ipmfast.discrete.limits import CERTAIN_AS_PRINTED, breach, survival_limits
@@ -77,7 +77,7 @@ def _excess_survival(context: Context, source: int, terms: Sequence[Term], names
     mesh = context.discrete.mesh
     state = context.definition.states[source]
     count = max(SUMMED_ENTRIES // mesh.size, FEWEST_SUMMED_SIZES)
-    sources = grid_of(sample_of(state, mesh.axes[source].lines, count, most_classes=count))
+    sources = context.sample(source, mesh.axes[source].lines, count, most_classes=count)
     very_fine = any(max(mesh.axes[term.transition.target].shape) > FINE_MESH for term in terms)
 
     sums = np.zeros(len(sources))

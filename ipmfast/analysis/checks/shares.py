@@ -26,6 +26,7 @@ SIDE = len(CENTRES)
 BINS = 2 * SIDE  # those below the domain, from the nearest outwards; then those above
 POINTS_PER_BIN = 24  # of the quadrature for a density that is no named distribution
 QUADRATURE_END = 1 / 2  # where that ends
+NEGLIGIBLE_TAIL = 1e-12  # a mass beyond the domain that is far below any loss that the checks look into
 
 # A formula is summed over the domain, and over as much again on each side, to see how much of it lies outside.
 DOMAIN_CELLS = 2000
@@ -62,10 +63,10 @@ def or_zero(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def nearest(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """[value, node]: 1 at the node that is nearest to each value."""
-    places = np.searchsorted((nodes[:-1] + nodes[1:]) / 2, values)
-    return (places[:, None] == np.arange(len(nodes))).astype(float)
+def between(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """[value, node]: each value shared between the nodes on either side of it, or put at the end that it passes."""
+    numbers = np.arange(len(nodes))
+    return np.fmax(1 - np.abs(np.interp(values, nodes, numbers)[:, None] - numbers), 0)
 
 
 def _on_grid(expr: Expr, values: Values, points: np.ndarray, columns: Values, width: int) -> np.ndarray:
@@ -76,9 +77,11 @@ def _on_grid(expr: Expr, values: Values, points: np.ndarray, columns: Values, wi
 def _spanning(sources: Axis, keys: Collection[str]) -> tuple[Axis, Callable[[np.ndarray], np.ndarray]]:
     """Points enough for a function of these coordinates; and what makes its rows there into rows for all the points."""
     few = sources.spanned_by(keys)
+    if few is sources:
+        return few, lambda rows: rows
     lengths = [len(line) if key in keys else 1 for key, line in sources.lines.items()]
     places = np.broadcast_to(np.arange(len(few)).reshape(lengths), sources.shape).ravel()
-    return few, lambda rows: rows if few is sources else rows[places]
+    return few, lambda rows: rows[places]
 
 
 def masses_of(context: Context, landing: Landing, sources: Axis, values: Values) -> Masses:
@@ -105,15 +108,18 @@ def _named_masses(context: Context, landing: Landing, points: np.ndarray, values
 
     rule = context.discrete.rule
     edges = beyond(dimension_of(context.definition, landing), EDGES).reshape(2, -1)
-    tails = [  # the masses beyond each edge: those below the domain, and those above it
-        _on_grid(rule.pointwise(tail, landing.transition.source), values, points, {_EDGE.value: own}, len(EDGES))
-        for tail, own in zip(_tails(landing.density), edges, strict=True)
-    ]
-    past = or_zero(np.stack(tails, axis=1))  # [point, side, edge]
     wholes = evaluate_along(whole, values, "x", points)
-    inside = np.maximum(wholes - past[:, 0, 0] - past[:, 1, 0], 0)
-    outside = np.maximum(past[:, :, :-1] - past[:, :, 1:], 0)
-    return Masses(inside, wholes, outside.reshape(len(points), BINS))
+    inside = wholes.copy()
+    outside = np.zeros((len(points), 2, SIDE))
+    for side, tail in enumerate(_tails(landing.density)):
+        tail = rule.pointwise(tail, landing.transition.source)
+        in_all = or_zero(evaluate_along(tail, {**values, _EDGE.value: edges[side, 0]}, "x", points))
+        inside -= in_all
+        reaching = np.flatnonzero(in_all > NEGLIGIBLE_TAIL)
+        if len(reaching):
+            past = or_zero(_on_grid(tail, values, points[reaching], {_EDGE.value: edges[side]}, len(EDGES)))
+            outside[reaching, side] = np.maximum(past[:, :-1] - past[:, 1:], 0)
+    return Masses(np.maximum(inside, 0), wholes, outside.reshape(len(points), BINS))
 
 
 @remembered
@@ -220,7 +226,7 @@ def _shape_on(context: Context, landing: Landing, sources: Axis, nodes: Axis, va
     missed = counts.sum(axis=1) == 0
     if missed.any():  # those keep their place, if they have one along this line
         has_place = landing.key in few.lines
-        counts[missed] = nearest(read_coordinate(few.nodes[missed], landing.key), nodes.nodes) if has_place else 1.0
+        counts[missed] = between(read_coordinate(few.nodes[missed], landing.key), nodes.nodes) if has_place else 1.0
     return for_all(counts / counts.sum(axis=1, keepdims=True))
 
 
@@ -228,7 +234,7 @@ def _shares_of_classes(context: Context, landing: Landing, sources: Axis, nodes:
     classes = context.discrete.mesh.lines[landing.transition.target, landing.key]
     counts = _counts_on(context, landing, sources.nodes, classes, values)
     if len(nodes) < len(classes):
-        counts = counts @ nearest(classes.nodes, nodes.nodes)
+        counts = counts @ between(classes.nodes, nodes.nodes)
     masses = counts.sum(axis=1)
     return Shares(or_zero(counts / masses[:, None]), _all_inside(masses))
 
@@ -246,4 +252,4 @@ def _shares_by_rule(
     if outcome.kind == "copy":
         centres = beyond(context.definition.states[transition.target].dimensions[key], CENTRES)
         outside = (reached[:, None] == centres).astype(float)
-    return Shares(nearest(reached, nodes.nodes), Masses(whole - outside.sum(axis=1), whole, outside))
+    return Shares(between(reached, nodes.nodes), Masses(whole - outside.sum(axis=1), whole, outside))

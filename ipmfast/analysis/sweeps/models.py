@@ -15,7 +15,7 @@ from ipmfast.analysis.sweeps import shared_nodes, small
 from ipmfast.analysis.sweeps.doubts import Doubts, RowChecks, one_warning
 from ipmfast.analysis.sweeps.job import Batch, Job
 from ipmfast.analysis.sweeps.kinds import Kinds
-from ipmfast.analysis.sweeps.nodes import meshes_for, shared_meshes_for
+from ipmfast.analysis.sweeps.nodes import meshes_for
 from ipmfast.analysis.sweeps.one_by_one import fault_at, place_of
 from ipmfast.analysis.sweeps.quantities import (
     BALANCE,
@@ -165,7 +165,8 @@ class SweptModels:
         if self._count < FEWEST_SHARING or not shared_nodes.serves(self.discrete, self.parameters, groups):
             return []
         if self._shared is None:
-            self._shared = [mesh.pieces for mesh in shared_meshes_for(self.discrete, self._sample(), self._count)]
+            meshes = shared_nodes.shared_meshes_for(self.discrete, self._sample(), self._count)
+            self._shared = [mesh.pieces for mesh in meshes]
         return self._shared
 
     def _sample(self) -> Columns:

@@ -65,13 +65,22 @@ class RowTests:
         self._highest_terms = {line: _highest_terms(line) for line in mesh.lines.values() if line.reduction}
 
     def passed(self, rows: Rows, counts: np.ndarray) -> np.ndarray:
-        """For each row: whether no strain passes 1, and its population times each varying rate is smooth."""
+        """For each row: whether it passes both tests."""
+        return self.has_low_strain(rows) & self.has_smooth_sums(rows, counts)
+
+    def has_low_strain(self, rows: Rows) -> np.ndarray:
+        """For each row: whether no strain passes 1."""
         passed = np.ones(rows.count, dtype=bool)
         values = {**rows.blueprint.values, **{name: column[:, None, None] for name, column in rows.swept.items()}}
         for strain, axes in self._strains:
             sizes = {"x": axes["x"].nodes[:, None], "x_next": axes["x_next"].nodes}
             is_low = np.array(evaluate(strain, {**values, **sizes}) <= 1, ndmin=3)
             passed &= is_low.all(axis=(1, 2))
+        return passed
+
+    def has_smooth_sums(self, rows: Rows, counts: np.ndarray) -> np.ndarray:
+        """For each row: whether its population times each varying rate is smooth."""
+        passed = np.ones(rows.count, dtype=bool)
         for state, rate in self._rates:
             axis = self._mesh.axes[state]
             passed &= self._is_smooth(counts[:, self._mesh.slices[state]] * rows.along(rate, "x", axis), axis)

@@ -6,15 +6,16 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from ipmfast.analysis.algebra.matrices import Matrices, is_defined_at, low_density
+from ipmfast.analysis.algebra.assembly import fits
+from ipmfast.analysis.algebra.matrices import Matrices, is_defined_at, is_worth_reducing, low_density
 from ipmfast.analysis.algebra.spectra import Spectrum
 from ipmfast.analysis.demography.assessment import Assessment
 from ipmfast.analysis.demography.lifetimes import Lifetimes
 from ipmfast.analysis.demography.low_density import births_of, spectrum_at_low_density
 from ipmfast.analysis.sweeps.flows import Blueprint, Rows
-from ipmfast.analysis.sweeps.nodes import RowTests
+from ipmfast.analysis.sweeps.nodes import RowTests, meshes_for
 from ipmfast.analysis.sweeps.one_by_one import assessment_of
-from ipmfast.analysis.sweeps.quantities import GENERATIONS, Group, needs_equilibrium
+from ipmfast.analysis.sweeps.quantities import GENERATIONS, Columns, Group, needs_equilibrium
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.errors import InputError
@@ -24,7 +25,16 @@ def serves(discrete: Discretisation, swept: Collection[str], groups: Collection[
     """Whether nodes can be shared for these groups. The search for a density chooses its own."""
     if discrete.signed or discrete.rule.kind == "galerkin" or not is_defined_at(discrete, low_density(discrete)):
         return False
-    return discrete.mesh.has_traits and not (discrete.feedback(swept) and needs_equilibrium(groups))
+    if discrete.feedback(swept) and needs_equilibrium(groups):
+        return False
+    return discrete.mesh.has_traits and is_worth_reducing(discrete)
+
+
+def shared_meshes_for(discrete: Discretisation, sample: Columns, rows: int) -> list[Mesh]:
+    """On which to try a row, in turn. There are none if no nodes suit the sample."""
+    flows = discrete.equations().flows
+    reduced = [mesh for mesh in meshes_for(discrete, sample, rows, most_nodes=np.inf) if mesh is not discrete.mesh]
+    return [mesh for mesh in reduced if fits(flows, mesh, low_density(discrete))]
 
 
 class SharedNodes:
@@ -42,7 +52,9 @@ class SharedNodes:
             return None
         try:
             assessment = assessment_of(Matrices(blueprint.discrete, blueprint.mesh, {**blueprint.values, **changes}))
-            is_smooth = all(self._tests.is_smooth(row, counts[None]) for counts in _populations(assessment, groups))
+            is_smooth = all(
+                self._tests.has_smooth_sums(row, counts[None]) for counts in _populations(assessment, groups)
+            )
         except (InputError, np.linalg.LinAlgError):  # if the row is to blame, it will say so on its own nodes
             return None
         return assessment if is_smooth else None
