@@ -116,6 +116,7 @@ class StepProgram(Assembler):
 
         self._outputs = np.array([series[key].offset for key in scenario.series])
         self._tiles = self._stored.tiles()
+        del self._stored  # it refers back to the program, whose memory would otherwise wait for a collection
 
     def for_this_thread(self, state: np.ndarray | None, linear: bool) -> Step:
         """What `run_steps` takes. With a `state`, every replicate steps from that and not from its carry."""
