@@ -70,7 +70,14 @@ def size_by_quality(mesh):
     "work, model, mesh, signal, numpy_totals, at_least",
     [
         ("Soay, 22 ages x 500 cells", "soay-age", 500, "normal(-17, 0.3)", lambda: soay_by_age(500), 50),
-        ("size by quality, 200 x 200", QUALITY, {"plants": 200, "q": 200}, "normal(-1, 0.3)", lambda: size_by_quality(200), 20),
+        (
+            "size by quality, 200 x 200",
+            QUALITY,
+            {"plants": 200, "q": 200},
+            "normal(-1, 0.3)",
+            lambda: size_by_quality(200),
+            20,
+        ),
     ],
     ids=["age", "quality"],
 )
