@@ -73,7 +73,11 @@ def random_model(rng):
     arrivals = " * ".join(["normal(0.3, 0.15)", *(arriving[key] for key in traits)])
     crowding = pick("0", "0", "0.01 * N")
     of_traits = " + ".join(["0", *(effects[key] for key in traits)])
-    shift = " + ".join(["0", *(f"0.05 * {key}" for key in traits if rng.random() < 0.7)])
+    # If size and quality each depend on both, a step costs as much as the joint matrix: too much for three axes.
+    is_dear = len(traits) > 1 and "x" in (survivors["q"] or "")
+    shift = " + ".join(
+        ["0", *(f"0.05 * {key}" for key in traits if rng.random() < 0.7 and not (is_dear and key == "q"))]
+    )
     growth = f"normal(0.2 + 0.7 * x + {shift} + {pick('0', '0', '0.05 * wobble')}, {pick('0.1', '0.08 + 0.05 * x')})"
 
     def transition(source, target, kind, rate, becomes, **entries):
@@ -139,8 +143,8 @@ def random_model(rng):
 def fine_mesh(model):
     """One on which the nodes are worth having, and `direct` is still quick."""
     traits = model.parts["states"]["plants"]["traits"]
-    mesh = {key: 40 if "last" in traits else 220 for key in ("plants", "dormant") if key in model.parts["states"]}
-    return mesh | ({"q": 110} if "q" in traits else {})
+    mesh = {key: 24 if "last" in traits else 170 for key in ("plants", "dormant") if key in model.parts["states"]}
+    return mesh | ({"q": 90} if "q" in traits else {})
 
 
 def assert_auto_agrees(model, mesh, forcing, steps=40):

@@ -69,7 +69,7 @@ def test_eviction_is_corrected_along_each_axis(eviction, rule):
     model = changed(
         QUALITY, 0, eviction=eviction, size="normal(1 + 0.3 * q + 0.7 * x, 0.8)", becomes={"q": "normal(q, 0.7)"}
     )
-    mesh = {"plants": 17, "q": 9}
+    mesh = {"plants": 16, "q": 9}
     system = model.discretize(mesh, rule)
     np.testing.assert_allclose(system.A, Twin(model, mesh, rule, 12).matrix(), rtol=1e-9, atol=1e-13)
     if rule == "galerkin":
@@ -158,7 +158,7 @@ BAD_INPUT = {
     "the age after transition 1 .* is 22 at x = .*age = 21; a class must be a whole number from 0 to 21": lambda: (
         changed(SOAY, 0, becomes={"age": "age + 1"})
     ),
-    "the age after transition 2 .* is -1; a class must": lambda: changed(SOAY, 1, becomes={"age": -1}),
+    "the age after transition 2 .* is -1 at .*; a class must": lambda: changed(SOAY, 1, becomes={"age": -1}),
     r"the age after transition 1 .* is \d+.5 at .*; a class must be a whole": lambda: changed(
         SOAY, 0, becomes={"age": "age / 2"}
     ),
@@ -186,7 +186,7 @@ BAD_INPUT = {
     '"0.5 . q" is no distribution': lambda: changed(QUALITY, 0, becomes={"q": "0.5 * q"}),
     "uses x_next, which has no meaning here": lambda: changed(QUALITY, 0, becomes={"q": "normal(x_next, 1)"}),
     r"the sd of normal\(\) in the q of transition 1 .* must be above 0": lambda: changed(
-        QUALITY, 0, becomes={"q": "normal(0, q)"}
+        QUALITY, 0, becomes={"q": "normal(0, 0.5 * q)"}
     ),
     "the size of plants is copied into the q of plants, so the two need the same domain": lambda: changed(
         QUALITY, 0, becomes={"q": "x"}

@@ -222,6 +222,14 @@ class Chain(NamedTuple):
     spreads: list[Spread]
 
     @property
+    def stages(self) -> list[Move | Spread]:
+        """In order, with each move in its parts."""
+        stages: list[Move | Spread] = [*self.moves[0].parts]
+        for spread, move in zip(self.spreads, self.moves[1:], strict=True):
+            stages += [spread, *move.parts]
+        return stages
+
+    @property
     def entries(self) -> int:
         """Of all its matrices."""
         return sum(spread.shape.entries for spread in self.spreads)

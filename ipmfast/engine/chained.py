@@ -10,7 +10,8 @@ from ipmfast.definition.structure import Transition
 from ipmfast.discrete.assembler import Assembler, Slot
 from ipmfast.discrete.chain_products import not_finite
 from ipmfast.discrete.chains import Move, Spread, chain_of
-from ipmfast.discrete.mesh import Axis
+from ipmfast.discrete.limits import LARGEST
+from ipmfast.discrete.mesh import Axis, grid_of
 from ipmfast.discrete.operators import Operator
 from ipmfast.discrete.terms import Term
 from ipmfast.discrete.tiling import TILE_BYTES, tile_estimate
@@ -19,8 +20,12 @@ from ipmfast.engine.stored import MOST_STORED, StoredMatrices
 from ipmfast.errors import InputError
 from ipmfast.kernels import instructions as ops
 from ipmfast.language.functions import Values, evaluate_along
-from ipmfast.language.graph import ONE
+from ipmfast.language.graph import ONE, lift
+from ipmfast.language.points import coordinate, with_coordinates
 from ipmfast.support.memory import require_memory
+
+BYTES_PER_COUNT = 150  # between two stages, with the tables of the move that follows
+MOST_ROWS = 100_000  # of one spread. Each has instructions of its own, and so many take up to a minute to write
 
 
 class ChainWriter:
@@ -45,33 +50,33 @@ class ChainWriter:
         rate = varying.at_source * varying.scalar
         if rate is not ONE:
             counts = program.compute(ops.MUL, counts, program.place(rate, {"x": source}))
-        chain = chain_of(term.core, source, target, program.varying)
-        factors: np.ndarray | None = departures  # which the first move applies
-        for move, spread in zip(chain.moves, chain.spreads, strict=False):
-            counts = self._spread(term, spread, self._moved(move, counts, factors), signed)
+        stages = chain_of(term.core, source, target, program.varying).stages
+        factors: np.ndarray | None = departures  # until a stage has applied them
+        last_move = stages.pop() if stages and isinstance(stages[-1], Move) else None
+        for stage in stages:
+            if isinstance(stage, Move):
+                counts = self._add_moved(stage, counts, program.zeros(stage.size_after), factors, None)
+            else:
+                counts = self._spread(term, stage, self._scaled(counts, factors), signed)
             factors = None
 
-        if varying.at_target is ONE:
-            self._add_moved(chain.moves[-1], counts, next_counts, factors, arrivals)
-            return
-        arriving = self._program.zeros(len(target))
-        self._add_moved(chain.moves[-1], counts, arriving, factors, arrivals)
-        program.emit(ops.FMA, next_counts, arriving, program.place(varying.at_target, {"x_next": target}), next_counts)
+        out = next_counts if varying.at_target is ONE else program.zeros(len(target))
+        if isinstance(last_move, Move):
+            self._add_moved(last_move, counts, out, factors, arrivals)
+        else:
+            program.emit(ops.FMA, out, self._scaled(counts, factors), program.constant(arrivals), out)
+        if out is not next_counts:
+            program.emit(ops.FMA, next_counts, out, program.place(varying.at_target, {"x_next": target}), next_counts)
 
-    def _moved(self, move: Move, counts: Slot, factors: np.ndarray | None) -> Slot:
-        """The counts, times any factors, after a move."""
-        if move.is_idle:
-            if factors is None or (factors == 1).all():
-                return counts
-            return self._program.compute(ops.MUL, counts, self._program.constant(factors))
-        moved = self._program.zeros(move.size_after)
-        self._add_moved(move, counts, moved, factors, None)
-        return moved
+    def _scaled(self, counts: Slot, factors: np.ndarray | None) -> Slot:
+        if factors is None or (factors == 1).all():
+            return counts
+        return self._program.compute(ops.MUL, counts, self._program.constant(factors))
 
     def _add_moved(
         self, move: Move, counts: Slot, out: Slot, before: np.ndarray | None, after: np.ndarray | None
-    ) -> None:
-        """With any factors for the places `before` the move, and for those `after` it."""
+    ) -> Slot:
+        """Add to `out`, and return it; with any factors for the places `before` the move, and for those `after` it."""
         places = move.places(self._program.values)
         weights = np.ones(len(places.before))
         if before is not None:
@@ -79,14 +84,24 @@ class ChainWriter:
         if after is not None:
             weights *= after[places.after]
         self._program.scatter(counts, places.before, out, places.after, weights)
+        return out
 
     def _spread(self, term: Term, spread: Spread, counts: Slot, signed: bool) -> Slot:
         """By the cheapest way that what varies allows."""
         program = self._program
         route = self._stored.route
         shape = spread.shape
+        size = shape.matrices * shape.rows * shape.targets
+        require_memory(BYTES_PER_COUNT * size, f"a step of {term.transition.label}", "use a coarser mesh.")
+        if shape.sources == 1:
+            return self._without_sum(spread, counts, signed)
+        if shape.matrices * shape.rows > MOST_ROWS:
+            raise InputError(
+                f"a step of {term.transition.label} would take {shape.matrices * shape.rows:,} separate products, and "
+                f"the limit is {MOST_ROWS:,}; use a coarser mesh."
+            )
         alone = Term(term.transition, core=spread.expr)
-        out = self._program.zeros(shape.matrices * shape.rows * shape.targets)
+        out = program.zeros(size)
         varying = spread.expr.names & program.varying
         if not varying and (self._is_repeated or shape.entries <= MOST_STORED):
             self._add_stored(alone, spread, counts, out, [program.values], signed, is_selected=False)
@@ -99,6 +114,18 @@ class ChainWriter:
         else:
             self._add_rebuilt(alone, spread, counts, out, signed)
         return out
+
+    def _without_sum(self, spread: Spread, counts: Slot, signed: bool) -> Slot:
+        """Where each matrix has a single column, each count is repeated, and the copies are scaled one by one."""
+        program = self._program
+        repeat = Move(spread.before, spread.after, [], spread.lines)
+        copies = self._add_moved(repeat, counts, program.zeros(repeat.size_after), None, None)
+        points = grid_of({each.label: spread.lines[each] for each in spread.after})
+        meanings = {each: coordinate("x", each.label) for each in spread.after}
+        meanings |= {each: lift(spread.lines[each].nodes[0]) for each in spread.summed}
+        factor = program.place(with_coordinates(spread.expr, meanings), {"x": points})
+        program.require(ops.CHECK, factor, -LARGEST if signed else 0.0, LARGEST)
+        return program.compute(ops.MUL, copies, factor)
 
     def _add_stored(
         self,

@@ -26,6 +26,11 @@ class Coordinate(NamedTuple):
     side: str  # "x" or "x_next"
     key: str
 
+    @property
+    def label(self) -> str:
+        """Its key on a grid that has coordinates of both sides. No trait can have such a name."""
+        return f"{self.key} of {self.side}"
+
 
 def coordinate(side: str, key: str) -> Expr:
     """The leaf for one coordinate.

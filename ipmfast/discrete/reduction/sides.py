@@ -132,7 +132,7 @@ def _along_each_line(expr: Expr, states: dict[str, int], places: dict[tuple[int,
         along = product(factor for factor in factors(expr) if own in coordinates_in(factor))
         # Those of its own side come first, so that on a grid of the partners, each of their values is one stretch.
         others = sorted(coordinates_in(along) - {own}, key=lambda each: (each.side != own.side, each))
-        partners = tuple(Partner(places[states[each.side], each.key], " of ".join(each[::-1]), each) for each in others)
+        partners = tuple(Partner(places[states[each.side], each.key], each.label, each) for each in others)
         meanings = {partner.original: coordinate(OPPOSITE[own.side], partner.key) for partner in partners}
         renamed = with_coordinates(along, {**meanings, own: name(own.side)})
         yield Side(places[states[own.side], own.key], own.side, renamed, partners)
