@@ -45,7 +45,8 @@ class Convergence:
     value : float
         That result, on the system's own mesh.
     mesh_doubled : float
-        Its relative change with twice as many cells, for the size and for each trait with a domain.
+        Its relative change with twice as many cells, for the size and for each trait with a domain. NaN if
+        that mesh is past the limits of the analysis.
     domain_widened : float
         Its relative change when each domain is widened by a quarter at each end, with cells as wide as before. NaN
         if the rates are not valid there.
@@ -123,6 +124,10 @@ class Check:
 
 def _in_words(convergence: Convergence, evicts: bool, is_forced: bool) -> str:
     where = " at the fixed values" if is_forced else ""
+    if np.isnan(convergence.mesh_doubled):
+        doubled = "cannot be tried"
+    else:
+        doubled = f"changes it by {convergence.mesh_doubled:.1e} (relative)"
     if np.isnan(convergence.domain_widened):
         widened = "cannot be tried, as the rates are not valid there"
     else:
@@ -138,8 +143,8 @@ def _in_words(convergence: Convergence, evicts: bool, is_forced: bool) -> str:
     else:
         advice = f"No mesh tried meets a tolerance of {tolerance}."
     return (
-        f"convergence: the {convergence.quantity}{where} is {convergence.value:.9g}. Doubling the mesh changes it by "
-        f"{convergence.mesh_doubled:.1e} (relative), and widening the domain {widened}. {advice}"
+        f"convergence: the {convergence.quantity}{where} is {convergence.value:.9g}. Doubling the mesh {doubled}, "
+        f"and widening the domain {widened}. {advice}"
     )
 
 

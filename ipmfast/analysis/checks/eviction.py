@@ -16,7 +16,7 @@ from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.checks.context import SERIOUS_MISCOUNT, Context, Year
 from ipmfast.analysis.checks.flaws import Flaw
 from ipmfast.analysis.checks.fringe import Fringe, Line, Worths, expected, other_lines
-from ipmfast.analysis.checks.landings import dimension_of, is_distribution, is_named, sources_of
+from ipmfast.analysis.checks.landings import dimension_of, is_distribution, is_named, source_in_words, sources_of
 from ipmfast.analysis.checks.shares import BINS, SIDE, Shares, between, masses_of, shares_along
 from ipmfast.analysis.checks.stakes import Stake, stakes_in
 from ipmfast.definition.structure import Landing
@@ -232,16 +232,15 @@ def _share_in_its_year(context: Context, leak: _Leak) -> float | None:
 
 def _loss_in_words(context: Context, leak: _Leak, share: float) -> str:
     transition = leak.transition
-    states = context.definition.states
     lower, upper = dimension_of(context.definition, leak.landing).domain
     domain = f"[{lower:g}, {upper:g}]"
-    if states[transition.target].traits:
+    if context.definition.states[transition.target].traits:
         domain = f"the domain of {leak.landing.key}, {domain},"
     text = f"{_percent(share)} of {transition.label} falls outside {domain} and is lost"
-    if transition.source is not None:
-        worst = leak.shares.argmax()
-        point = states[transition.source].describe(leak.points.nodes[worst])
-        text += f", and {_percent(leak.shares[worst])} of those from {point}"
+    worst = leak.shares.argmax()
+    source = source_in_words(context.definition, leak.landing, leak.points.nodes[worst])
+    if source:
+        text += f", and {_percent(leak.shares[worst])} of those from {source}"
     return text
 
 

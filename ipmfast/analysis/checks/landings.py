@@ -7,13 +7,22 @@ their other coordinates take the part of the source. So every landing is a densi
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 from ipmfast.definition.definition import Definition
 from ipmfast.definition.structure import Dimension, Landing, State, Transition
 from ipmfast.discrete.mesh import Axis, Mesh, grid_of, spread
 from ipmfast.language.distributions import FAMILIES, densities_at
 from ipmfast.language.graph import X_NEXT, Expr, remembered
-from ipmfast.language.points import SIZE, Coordinate, coordinate, coordinates_in, with_coordinates
+from ipmfast.language.points import (
+    SIZE,
+    Coordinate,
+    coordinate,
+    coordinates_in,
+    keys_in,
+    read_coordinate,
+    with_coordinates,
+)
 
 FEWEST_SAMPLED = 8  # along a line with a domain, however many classes there are beside it
 
@@ -68,6 +77,17 @@ def sources_of(mesh: Mesh, landing: Landing) -> Axis:
     """All the points x."""
     source = landing.transition.source
     return grid_of(source_lines(mesh, landing)) if source is None else mesh.axes[source]
+
+
+def source_in_words(definition: Definition, landing: Landing, point: Any) -> str:
+    """Such as "x = 2.5, age = 3", without the coordinates that make no difference. It may be empty."""
+    source = landing.transition.source
+    if source is None:
+        return ""
+    state = definition.states[source]
+    keys = keys_in(landing.density, "x") if state.traits else {SIZE}
+    shown = sorted(keys, key=lambda key: (key != SIZE, key))
+    return ", ".join(state.dimensions[key].describe_value(read_coordinate(point, key), key) for key in shown)
 
 
 def sample_of(state: State, lines: Mapping[str, Axis], count: int, most_classes: int) -> Axis:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ipmfast.analysis.checks.context import NEGLIGIBLE_MISCOUNT, SERIOUS_MISCOUNT, Context, Miscount
 from ipmfast.analysis.checks.flaws import Flaw
-from ipmfast.analysis.checks.landings import is_integrated_by_galerkin
+from ipmfast.analysis.checks.landings import is_integrated_by_galerkin, source_in_words
 from ipmfast.definition.structure import Landing
 from ipmfast.language.points import SIZE
 
@@ -38,8 +38,8 @@ def _flaws_along_a_line(context: Context, miscounts: dict[Landing, Miscount]) ->
     """Only the worst is shown, so the advice is sought for that alone."""
     advice = _advice(context, max(miscounts, key=lambda landing: miscounts[landing].error))
     for landing, miscount in miscounts.items():
-        source = landing.transition.source
-        place = "" if source is None else f" from {context.definition.states[source].describe(miscount.point)}"
+        source = source_in_words(context.definition, landing, miscount.point)
+        place = f" from {source}" if source else ""
         yield Flaw(
             kind="narrow",
             topic="mesh",
