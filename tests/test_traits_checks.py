@@ -274,3 +274,45 @@ def test_a_threshold_agrees_with_the_twin():
     model = plants()
     value = model.discretize().threshold("g", (0, 1), "growth_rate", 1.1)
     assert growth_rate(Twin(model), {"g": value}) == pytest.approx(1.1, rel=1e-10)
+
+
+def test_an_equilibrium_and_a_bifurcation_are_checked_at_their_densities():
+    """Crowding lowers the quality of the newborn, so that only a dense population loses any."""
+    births = {"rate": "1.5 * logistic(x - 1) * exp(-n / 100)", "becomes": {"q": "normal(-n / 40, 0.5)"}}
+    survivors = {"rate": "0.7", "size": "normal(g + 0.1 * q + 0.7 * x, 0.5)"}
+    system = plants(survivors=survivors, births=births, observables={"n": {"plants": "1"}}).discretize({"q": 14})
+    assert warned(lambda: system.analyze().growth_rate) == []
+    for action in (lambda: system.sweep(g=[1.0]).total, lambda: system.bifurcation("g", [1.0], burn_in=50, keep=2)):
+        (message,) = warned(action)
+        assert "n = " in message and "the domain of q" in message
+
+
+def test_states_with_different_traits_are_followed_from_one_to_the_next():
+    """Seeds have a quality and no size. Old plants have a size that they keep, and no quality."""
+
+    def with_seeds_within(reach):
+        flows = [
+            ("seeds", "young", {"rate": 0.5, "size": "normal(1 + q, 0.5)", "becomes": {"q": "normal(0.5 * q, 0.4)"}}),
+            ("young", "young", {"rate": 0.5, "size": "normal(1 + 0.6 * x + 0.3 * q, 0.5)"}),
+            ("young", "old", {"rate": 0.2, "keeps_size": True}),
+            ("old", "seeds", {"kind": "reproduction", "rate": "exp(0.5 * x)", "becomes": {"q": "normal(0, 0.5)"}}),
+        ]
+        states = {
+            "seeds": {"traits": {"q": {"domain": [-reach, reach], "mesh": 20 * reach}}},
+            "young": {"domain": [-3, 9], "mesh": 24, "traits": {"q": {"domain": [-2.5, 2.5], "mesh": 12}}},
+            "old": {"domain": [-3, 9], "mesh": 24},
+        }
+        transitions = [{"from": source, "to": target, "kind": "survival", **flow} for source, target, flow in flows]
+        return ipmfast.Model(states=states, transitions=transitions)
+
+    cost = growth_rate(Twin(with_seeds_within(3))) / growth_rate(Twin(with_seeds_within(1))) - 1
+    (message,) = warned(with_seeds_within(1).discretize().analyze)
+    assert "old to seeds) falls outside the domain of q, [-1, 1]," in message
+    assert stated_effect(message) == pytest.approx(cost, rel=0.1)
+
+
+def test_a_whole_state_with_traits_that_nothing_leads_to_is_a_warning():
+    parts = load("soay-age").parts
+    parts["states"]["rams"] = {"traits": {"age": {"classes": 3}}}
+    (message,) = warned(ipmfast.Model(**parts).discretize(30).analyze)
+    assert "nothing leads to rams;" in message
