@@ -12,12 +12,12 @@ A radius is accepted on one of two proofs, which need no such precision:
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.analysis.algebra.iteration import UNSEEN, is_level, nearer_eigenvector
+from ipmfast.analysis.algebra.iteration import UNSEEN, Product, is_level, nearer_eigenvector
 from ipmfast.analysis.algebra.kernel import Kernel
 from ipmfast.analysis.algebra.resolvent import Resolvent, resolvent
 from ipmfast.analysis.algebra.stack import Stack
@@ -58,7 +58,7 @@ def is_proved(matrix: np.ndarray, pair: Eigenpair) -> bool:
     return bool((np.abs(matrix @ pair.vector - expected) <= LAPACK_PRECISION * expected + FAINT).all())
 
 
-def by_plain_steps(step: Callable[[np.ndarray], np.ndarray], size: int, most_steps: int) -> Eigenpair | None:
+def by_plain_steps(step: Product, size: int, most_steps: int) -> Eigenpair | None:
     """Let a population settle. None if it does not, as in a periodic or a slow life cycle."""
     shares = np.full(size, 1 / size)
     for _ in range(most_steps):
@@ -72,7 +72,7 @@ def by_plain_steps(step: Callable[[np.ndarray], np.ndarray], size: int, most_ste
     return None
 
 
-def _has_settled(step: Callable[[np.ndarray], np.ndarray], shares: np.ndarray, image: np.ndarray) -> bool:
+def _has_settled(step: Product, shares: np.ndarray, image: np.ndarray) -> bool:
     """Whether the step from these shares to their image proves its growth to be the radius."""
     growth = image.sum()
     seen = shares > UNSEEN
@@ -85,10 +85,9 @@ def _has_settled(step: Callable[[np.ndarray], np.ndarray], shares: np.ndarray, i
     return bool(keeps_up.all() or (step(keeping_up)[seen] >= keeping_up[seen] * least_growth).all())
 
 
-def by_iteration(kernel: Kernel, rounds: Sequence[int]) -> Eigenpair | None:
+def by_iteration(step: Product, size: int, rounds: Sequence[int]) -> Eigenpair | None:
     """Plain steps, with a leap by Arnoldi's method in each round. None if they prove nothing."""
-    step = kernel.__matmul__
-    shares = np.full(len(kernel), 1 / len(kernel))
+    shares = np.full(size, 1 / size)
     with np.errstate(all="ignore"):
         for place, most in enumerate([*rounds, rounds[-1]]):
             for steps in range(1, most + 1):

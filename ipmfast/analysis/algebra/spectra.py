@@ -189,7 +189,7 @@ def _by_patience(kernel: Kernel) -> Eigenpair:
     if is_signed(kernel):
         pair: Eigenpair | None = leading_pair(kernel.__matmul__, len(kernel))
     else:
-        pair = perron_root.by_iteration(kernel, iteration.PATIENT)
+        pair = perron_root.by_iteration(kernel.__matmul__, len(kernel), iteration.PATIENT)
     if pair is None or np.isnan(pair.value):
         raise too_slow("the stable distribution", len(kernel))
     return pair
@@ -210,7 +210,7 @@ def _quick_pair(kernel: Kernel, signed: bool) -> Eigenpair | None:
         pair = perron_root.by_lapack(kernel) if size <= FEW_FOR_LAPACK else perron_root.by_arnoldi(kernel)
         return pair if pair and perron_root.is_proved(kernel, pair) else None
     if isinstance(kernel, ChainedKernel):
-        return perron_root.by_iteration(kernel, iteration.BRIEF)
+        return perron_root.by_iteration(kernel.__matmul__, len(kernel), iteration.BRIEF)
     steps = DENSE_STEPS if isinstance(kernel, np.ndarray) else SPARSE_STEPS
     return perron_root.by_plain_steps(kernel.__matmul__, size, min(steps, size // 2))
 

@@ -7,7 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from ipmfast.analysis.algebra import perron_root
+from ipmfast.analysis.algebra import iteration, perron_root
+from ipmfast.analysis.algebra.chained import ChainedKernel
 from ipmfast.analysis.algebra.graphs import reached
 from ipmfast.analysis.algebra.kernel import Kernel, among, as_array, is_signed
 from ipmfast.analysis.algebra.masses import immortal_nodes
@@ -66,7 +67,11 @@ class Lifetimes:
 
         if is_signed(births) or is_signed(self._matrices.survival):
             return leading_pair(offspring, size)
-        return perron_root.by_plain_steps(offspring, size, MOST_GENERATIONS) or self._generation_by_root(births)
+        if isinstance(births, ChainedKernel):  # with a trait that is inherited, plain generations hardly ever settle
+            pair = perron_root.by_iteration(offspring, size, iteration.BRIEF)
+        else:
+            pair = perron_root.by_plain_steps(offspring, size, MOST_GENERATIONS)
+        return pair or self._generation_by_root(births)
 
     def _generation_by_root(self, births: Kernel) -> Eigenpair:
         """For generations that never settle. R0 is the number that makes P + F / R0 have a growth rate of 1."""
