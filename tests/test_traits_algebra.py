@@ -269,8 +269,8 @@ def test_an_iteration_that_fails_gives_way_to_sparse_factors_or_is_refused(monke
 
 
 def test_a_grid_that_is_too_large_is_refused():
-    with pytest.raises(ipmfast.InputError, match="copies a value.* On a grid of 500 x 500 it has more"):
-        ipmfast.load(MODELS / "last_size.toml").discretize(500).analyze()
+    with pytest.raises(ipmfast.InputError, match="copies a value.* On a grid of 400 x 400 it has more"):
+        plants({"q": {**QUALITY, "mesh": 400}}, flow("survival", 0.5, "normal(x, 1 + q^2)")).discretize(400).analyze()
 
 
 def with_recruitment(ages=20, **parts):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ipmfast.analysis.algebra.chained import ChainedFlow, ChainedKernel, End
 from ipmfast.analysis.algebra.kernel import Kernel, SparseKernel
-from ipmfast.analysis.algebra.stages import WELL_FILLED, Core, band_entries_of, sampled_entries, stored
+from ipmfast.analysis.algebra.stages import WELL_FILLED, Core, sampled_entries, stored, stored_size
 from ipmfast.analysis.algebra.unchained import MOST_ENTRIES
 from ipmfast.discrete.chain_products import ChainProduct, ComputedSpread
 from ipmfast.discrete.chains import Chain, chain_of
@@ -151,12 +151,12 @@ def chains_of(terms: Sequence[Term], mesh: Mesh) -> list[Chain]:
 
 
 def _chained_entries(terms: Sequence[Term], mesh: Mesh, values: Values) -> int:
-    """About how many the chains' matrices have. Those of narrow bands are counted only if that could matter."""
+    """About how many the chains' matrices have. Savings are looked for only if they could matter."""
     spreads = [spread for chain in chains_of(terms, mesh) for spread in chain.spreads]
     entries = sum(spread.shape.entries for spread in spreads)
     if entries <= MOST_CHAINED or max(map(len, mesh.lines.values())) > LONGEST_BAND:
         return entries
-    return sum(band_entries_of(spread, values) or spread.shape.entries for spread in spreads)
+    return sum(stored_size(spread, values) for spread in spreads)
 
 
 def _chained_kernel(terms: Sequence[Term], mesh: Mesh, values: Values, signed: bool) -> ChainedKernel:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ipmfast.analysis.algebra.shifted import ShiftedSpread, shifts_of
 from ipmfast.discrete.bands import NEGLIGIBLE
 from ipmfast.discrete.chain_products import ComputedSpread
 from ipmfast.discrete.chains import Spread, SpreadShape
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 WELL_FILLED = 0.25  # the share of entries from which an array is quicker than a sparse matrix
+SHARED_SPEED = 20  # times, by which a product with one shared matrix is quicker than with many that must be fetched
 SAMPLED_COLUMNS = 32  # of a block, from which its entries are counted
 
 
@@ -36,7 +38,7 @@ def sampled_entries(expr: Expr, sources: Axis, targets: Axis, values: Values) ->
     return found * len(sources) / len(sample)
 
 
-def band_entries_of(stage: Spread, values: Values) -> int | None:
+def _band_entries(stage: Spread, values: Values) -> int | None:
     """About how many entries a spread's matrices have as bands. None if they are best kept as an array."""
     if stage.shape.entries <= PIECE:
         return None
@@ -53,6 +55,10 @@ class FullSpread(NamedTuple):
     @property
     def numbers(self) -> np.ndarray:
         return self.entries
+
+    @property
+    def links(self) -> int:
+        return self.shape.products
 
     def absolute(self) -> FullSpread:
         return FullSpread(self.shape, np.abs(self.entries))
@@ -79,6 +85,10 @@ class BandSpread(NamedTuple):
     def numbers(self) -> np.ndarray:
         return self.bands.data
 
+    @property
+    def links(self) -> int:
+        return self.bands.nnz * self.shape.rows
+
     def absolute(self) -> BandSpread:
         return BandSpread(self.shape, abs(self.bands))
 
@@ -100,10 +110,24 @@ class BandSpread(NamedTuple):
         return *np.divmod(entries.col, self.shape.sources), entries.row % self.shape.targets, entries.data
 
 
-def stored(computed: ComputedSpread) -> FullSpread | BandSpread:
+# Each has the `numbers` that it stores, and a count of the `links` from places before it to places after it.
+StoredSpread = FullSpread | BandSpread | ShiftedSpread
+
+
+def stored_size(stage: Spread, values: Values) -> int:
+    """About how many entries `stored` would keep; or how many would take as long to multiply by, if that is more."""
+    if shifts_of(stage, values) is not None:
+        return stage.shape.entries // SHARED_SPEED
+    return _band_entries(stage, values) or stage.shape.entries
+
+
+def stored(computed: ComputedSpread) -> StoredSpread:
     """A spread with its matrices kept, for many products."""
     shape = computed.spread.shape
-    if band_entries_of(computed.spread, computed.values) is not None:
+    shifts = shifts_of(computed.spread, computed.values)
+    if shifts is not None:
+        return ShiftedSpread.of(shape, shifts)
+    if _band_entries(computed.spread, computed.values) is not None:
         return BandSpread(shape, _bands_of(computed))
     whole = (shape.matrices, shape.sources, shape.targets)
     slabs = computed.slabs()
@@ -143,14 +167,14 @@ class Pooling(NamedTuple):
         return np.full(self.size_before, weights.sum())
 
 
-Stage = Rearrangement | Relocation | Pooling | FullSpread | BandSpread
+Stage = Rearrangement | Relocation | Pooling | StoredSpread
 
 
 def _as_sparse(stage: Stage) -> csr_array:
     """[place after, place before]."""
     from scipy.sparse import csr_array
 
-    if not isinstance(stage, FullSpread | BandSpread):
+    if not isinstance(stage, StoredSpread):
         before, after = stage.places
         return csr_array((np.ones(len(before)), (after, before)), shape=(stage.size_after, stage.size_before))
     matrices, rows, sources, targets = stage.shape
@@ -176,8 +200,8 @@ class Core:
         return cls([Pooling(size, 1), Pooling(1, size)], ONE, np.zeros(size), np.zeros(size), {})
 
     @property
-    def _spreads(self) -> list[FullSpread | BandSpread]:
-        return [stage for stage in self.stages if isinstance(stage, FullSpread | BandSpread)]
+    def _spreads(self) -> list[StoredSpread]:
+        return [stage for stage in self.stages if isinstance(stage, StoredSpread)]
 
     @cached_property
     def is_signed(self) -> bool:
@@ -190,14 +214,14 @@ class Core:
     @property
     def products(self) -> int:
         """About how many multiplications a product takes, and how many entries the stages have as sparse matrices."""
-        moves = [stage for stage in self.stages if not isinstance(stage, FullSpread | BandSpread)]
+        moves = [stage for stage in self.stages if not isinstance(stage, StoredSpread)]
         moved = sum(max(move.size_before, move.size_after) for move in moves)
-        return moved + sum(stage.numbers.size * stage.shape.rows for stage in self._spreads)
+        return moved + sum(stage.links for stage in self._spreads)
 
     def absolute(self) -> Core:
         if not self.is_signed:
             return self
-        stages = [stage.absolute() if isinstance(stage, FullSpread | BandSpread) else stage for stage in self.stages]
+        stages = [stage.absolute() if isinstance(stage, StoredSpread) else stage for stage in self.stages]
         return replace(self, stages=stages, is_absolute=True)
 
     def times(self, counts: np.ndarray) -> np.ndarray:
