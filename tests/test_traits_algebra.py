@@ -269,8 +269,9 @@ def test_an_iteration_that_fails_gives_way_to_sparse_factors_or_is_refused(monke
 
 
 def test_a_grid_that_is_too_large_is_refused():
+    model = plants({"last": {"domain": [-1, 7]}}, flow("survival", 0.5, "normal(x, 1 + last^2)", last="x"))
     with pytest.raises(ipmfast.InputError, match="copies a value.* On a grid of 400 x 400 it has more"):
-        plants({"q": {**QUALITY, "mesh": 400}}, flow("survival", 0.5, "normal(x, 1 + q^2)")).discretize(400).analyze()
+        model.discretize(400).analyze()
 
 
 def with_recruitment(ages=20, **parts):

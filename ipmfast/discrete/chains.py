@@ -19,7 +19,7 @@ import itertools
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,8 @@ from ipmfast.language.points import Coordinate, as_points, coordinate_read_by, c
 # Costs by which the order of the stages is chosen, each as so many multiplications by an entry of a matrix
 FETCHING = 4  # an entry, or computing it
 MOVING = 8  # one count
+
+MOST_REMEMBERED = 10_000  # points of a grid whose chains are kept. On more, planning is a small part of any work
 
 Layout = tuple[Coordinate, ...]  # the axes of an array of counts, of which the last changes fastest
 Lines = Mapping[Coordinate, Axis]
@@ -97,11 +99,11 @@ class Move:
     rules: Sequence[Link]
     lines: Lines
 
-    @property
+    @cached_property
     def size_before(self) -> int:
         return _size(self.before, self.lines)
 
-    @property
+    @cached_property
     def size_after(self) -> int:
         return _size(self.after, self.lines)
 
@@ -111,7 +113,7 @@ class Move:
         before, after = ([each for each in layout if len(self.lines[each]) > 1] for layout in (self.before, self.after))
         return before == after and not self.rules
 
-    @property
+    @cached_property
     def parts(self) -> list[Move]:
         """The same as up to three moves: the sums, then the rules, then the repeats.
 
@@ -243,10 +245,18 @@ class Chain(NamedTuple):
 
 def chain_of(core: Expr, source: Axis, target: Axis, varying: Collection[str] = ()) -> Chain:
     """The cheapest of the few orders in which the new coordinates can be taken. Nothing is evaluated."""
+    is_small = max(len(source), len(target)) <= MOST_REMEMBERED
+    return (_remembered_chain if is_small else _cheapest_chain)(core, source, target, core.names & set(varying))
+
+
+def _cheapest_chain(core: Expr, source: Axis, target: Axis, varying: frozenset[str]) -> Chain:
     lines = {Coordinate("x", key): line for key, line in source.lines.items()}
     lines |= {Coordinate("x_next", key): line for key, line in target.lines.items()}
     chains = [_in_order(links, lines, varying) for links in itertools.permutations(links_of(core))]
     return min(chains, key=lambda chain: sum(spread.cost for spread in chain.spreads))
+
+
+_remembered_chain = lru_cache(maxsize=32)(_cheapest_chain)
 
 
 def _in_order(links: Sequence[Link], lines: Lines, varying: Collection[str]) -> Chain:

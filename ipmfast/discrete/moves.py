@@ -39,13 +39,17 @@ class _Axes:
         self._order = [kept.index(each) for each in after if each in kept]
         self._with_room = tuple(slice(None) if each in kept else np.newaxis for each in after)
         self._shape_after = [len(lines[each]) for each in after]
+        self._repeats = len(kept) < len(after)
 
     def applied_to(self, vector: np.ndarray) -> np.ndarray:
         array = vector.reshape(self._shape_before)
         if self._summed:
             array = array.sum(axis=self._summed)
+        array = array.transpose(self._order)
+        if not self._repeats:
+            return array.ravel()
         after = np.empty(self._shape_after)
-        after[...] = array.transpose(self._order)[self._with_room]
+        after[...] = array[self._with_room]
         return after.ravel()
 
 

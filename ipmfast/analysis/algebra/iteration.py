@@ -25,8 +25,12 @@ AIM = 2e-14  # relative to each count, for the residual of a solve
 ACCEPTED = 1e-12  # the same, if another round does not get nearer
 NEAR_ENOUGH = 3e-13  # relative to each count, for the residual of an eigenvector, which leaves room for its proof
 LEVEL = 4.0  # a guess can serve as units once no count grows this many times faster than the whole
-FIRST_LOOK = 8  # vectors in the basis before its eigenvalues are looked at
+FIRST_LOOK = 12  # vectors in the basis before its eigenvalues are looked at
 NEXT_LOOK = 1.2  # times as many before the next look
+
+
+def _length(vector: np.ndarray) -> float:
+    return math.sqrt(np.vdot(vector, vector).real)
 
 
 def _arnoldi(product: Product, start: np.ndarray, most: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -37,18 +41,18 @@ def _arnoldi(product: Product, start: np.ndarray, most: int) -> Iterator[tuple[n
     most = max(2, min(most, len(start), MOST_NUMBERS // len(start)))
     basis = np.empty((most + 1, len(start)), dtype=start.dtype)
     hessenberg = np.zeros((most + 1, most), dtype=start.dtype)
-    basis[0] = start / np.linalg.norm(start)
+    basis[0] = start / _length(start)
     for count in range(1, most + 1):
         known = basis[:count]
         vector = product(known[-1])
-        length = np.linalg.norm(vector)
+        length = _length(vector)
         if not math.isfinite(length):
             return
         for _ in range(2):  # the second pass takes away the rounding of the first
             overlaps = (known @ vector.conj()).conj()
             vector -= overlaps @ known
             hessenberg[:count, count - 1] += overlaps
-        new = np.linalg.norm(vector)
+        new = _length(vector)
         is_new = new > ROUNDING * length
         hessenberg[count, count - 1] = new if is_new else 0
         basis[count] = vector / new if is_new else 0
@@ -140,7 +144,7 @@ def _first_units(bound: Product, shift: float, given: np.ndarray, most_steps: in
 
 def _least_residual(product: Product, given: np.ndarray, most: int, aim: float) -> np.ndarray:
     """One round of GMRES, until the residual's length is below `aim` or is all rounding."""
-    length = np.linalg.norm(given)
+    length = _length(given)
     found = None
     if 0 < length < np.inf:
         # With normal @ H = 0, the residual is as long as the given vector's part along this normal.
@@ -149,7 +153,7 @@ def _least_residual(product: Product, given: np.ndarray, most: int, aim: float) 
             column = found[1][:, -1]
             if column[-1]:
                 normal = np.append(normal, -(normal @ column[:-1]) / column[-1])
-            if length / np.linalg.norm(normal) <= max(aim, ROUNDING * length):
+            if length / _length(normal) <= max(aim, ROUNDING * length):
                 break
     if found is None:
         return np.zeros_like(given)
