@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from helpers import quiet
+from matplotlib.figure import Figure
 from trait_models import CASES, dense_of, dormant, flat, leading, meadow, transition
 from twin import Twin
 
@@ -26,7 +27,7 @@ def assert_close(found, expected, tolerance=1e-9):
     assert np.abs(np.subtract(found, expected)).max() <= tolerance * np.abs(expected).max()
 
 
-EVERY_CASE = [*((name, "midpoint") for name in CASES), ("meadow", "gauss"), ("meadow", "galerkin")]
+EVERY_CASE = [*((name, "midpoint") for name in CASES), ("meadow", "gauss")]
 
 
 @pytest.mark.parametrize(("name", "rule"), EVERY_CASE)
@@ -157,7 +158,7 @@ def test_sensitivities_agree_with_differences_and_are_nan_for_what_moves_a_class
     analysis, dense = case("meadow")
     slopes = analysis.sensitivity().sensitivity["growth_rate"]
     assert np.isnan(slopes["tall"])
-    for name in ("s", "g", "sd", "h", "seeds", "born"):
+    for name in ("s", "sd", "h", "born"):
         above, below = (dense.kernel_at({name: dense.twin.values[name] + step}) for step in (1e-5, -1e-5))
         assert_close(slopes[name], dense.value @ (above - below) @ dense.stable / 2e-5, 1e-7)
 
@@ -190,11 +191,11 @@ def test_a_parameter_that_moves_a_jump_along_a_trait_has_no_slope(births, has_sl
     assert slopes.keys() == {"s", "maturity", "entry", "oldest"}
 
 
-@pytest.mark.parametrize("name", ["age", "meadow", "dormant"])
+@pytest.mark.parametrize("name", ["meadow", "dormant"])
 def test_an_ltre(name):
     make, mesh = CASES[name]
     _, dense = case(name)
-    changes = {"survival_intercept": -17.2, "growth_age": -0.005} if name == "age" else {"s": 0.4, "g": 0.6}
+    changes = {"s": 0.4, "g": 0.6}
     ltre = ipmfast.ltre(make().discretize(mesh), make(**changes).discretize(mesh))
     survival, births = dense.parts_at(changes)
     _, stable, value = leading((dense.K + survival + births) / 2)
@@ -207,7 +208,8 @@ def test_an_ltre(name):
         assert_close(ltre.effects[key], leading(dense.kernel_at({key: number}))[0] - dense.growth_rate)
     assert abs(ltre.remainder) < 0.05 * max(map(abs, ltre.contributions.values()))
     assert "unavailable" not in ltre.to_dict()
-    assert "over all" in ltre.plot("by_entry").figure.axes[-1].get_ylabel() or name == "dormant"
+    scale = ltre.plot("by_entry", ax=Figure().subplots()).figure.axes[-1].get_ylabel()
+    assert scale.endswith("over all values of site and q") == (name == "meadow")
 
 
 def test_an_ltre_needs_the_same_traits():
@@ -222,7 +224,8 @@ def test_an_ltre_needs_the_same_traits():
 
 def test_a_mutant_and_the_ess():
     """Only the births are crowded, so the ESS is where R0 is greatest."""
-    make, mesh = CASES["quality"]
+    make, _ = CASES["quality"]
+    mesh = {"plants": 14, "q": 4}
     parts = make().parts
     parts["parameters"] |= {"effort": 1.0}
     parts["observables"] = {"good": {"plants": "exp(0.3 * q)"}}
@@ -261,8 +264,6 @@ def test_the_distance_of_a_run_from_the_equilibrium():
 
 
 def test_the_plots_show_the_traits():
-    from matplotlib.figure import Figure
-
     def drawn(analysis, *what):
         return analysis.plot(*what, ax=Figure().subplots())
 

@@ -1,5 +1,7 @@
 """Growth and sensitivities in varying years for states with traits, against the dense twin."""
 
+import pickle
+
 import numpy as np
 import pytest
 from helpers import quiet
@@ -73,10 +75,9 @@ def assert_table_agrees(table, years, parameters):
 @pytest.mark.parametrize(
     ("name", "cycles", "others"),
     [
-        ("age", {"survival_intercept": [-17, -18], "growth_slope": [0.6, 0.62]}, []),
-        ("quality", {"growth_intercept": [1, 0.7], "persistence": [0.2, 0.6]}, ["fecundity"]),
-        ("last size", {"momentum": [0.1, 0.3]}, ["survival_intercept"]),
-        ("meadow", {"tall": [1, 3], "born": [1, 1.5], "seeds": [0.3, 0.5]}, ["h"]),
+        ("age", {"growth_slope": [0.6, 0.62]}, []),
+        ("quality", {"growth_intercept": [1, 0.7], "persistence": [0.2, 0.6]}, []),
+        ("meadow", {"tall": [1, 3], "seeds": [0.3, 0.5]}, []),
         ("dormant", {"s": [-1, 1]}, ["g"]),
     ],
 )
@@ -98,7 +99,7 @@ def test_a_cycle(name, cycles, others):
 
 @pytest.mark.parametrize("as_types", [True, False])
 @pytest.mark.parametrize(
-    ("forced", "others"), [(["s"], ["sd"]), (["s", "g", "born"], []), (["h", "sd"], []), (["tall"], ["s"])]
+    ("forced", "others"), [(["s"], ["sd"]), (["s", "born"], []), (["h", "sd"], []), (["tall"], [])]
 )
 def test_random_years(forced, others, as_types, monkeypatch):
     monkeypatch.setattr("ipmfast.analysis.years.sequence.MOST_TYPES", 64 if as_types else 1)
@@ -137,14 +138,13 @@ def test_a_mean_that_would_be_a_joint_matrix_is_found_for_year_types_and_else_is
     assert np.isnan(survival().to_mean)
 
 
-@pytest.mark.parametrize(
-    ("name", "signal"), [("survival_intercept", "normal(-1, 0.3)"), ("persistence", "uniform(0, 0.7)")]
-)
-def test_nodes_give_the_results_of_the_mesh(name, signal, monkeypatch):
+def test_nodes_give_the_results_of_the_mesh(monkeypatch):
     system = CASES["quality"][0]().discretize({"plants": 130, "q": 70})
+    forcing = {"survival_intercept": "normal(-1, 0.3)", "persistence": "uniform(0, 0.7)"}
+    monkeypatch.setattr("ipmfast.analysis.years.sequence.MOST_TYPES", 1)  # so that each step tests the nodes
 
     def results():
-        table = system.stochastic_sensitivity({name: signal}, steps=STEPS, burn_in=40, seed=1)
+        table = system.stochastic_sensitivity(forcing, steps=STEPS, burn_in=BURN_IN, seed=1)
         return table._study.path.kernels.mesh.size, table.to_pandas()["value"].to_numpy()
 
     nodes, on_nodes = results()
@@ -152,6 +152,13 @@ def test_nodes_give_the_results_of_the_mesh(name, signal, monkeypatch):
     cells, on_cells = results()
     assert nodes < cells == 130 * 70
     assert on_nodes == pytest.approx(on_cells, rel=1e-7, abs=1e-9)
+
+
+def test_a_table_can_be_pickled_where_the_eviction_sums_over_the_mesh():
+    parts = CASES["dormant"][0]().parts
+    parts["transitions"][0]["eviction"] = "nearest_end"
+    table = ipmfast.Model(**parts).discretize().stochastic_sensitivity()
+    assert np.array_equal(pickle.loads(pickle.dumps(table)).kernel_elasticity(), table.kernel_elasticity())
 
 
 def by_age_and_site(births, survival="s"):

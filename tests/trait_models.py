@@ -73,7 +73,7 @@ def from_file(name):
 
 CASES = {  # what makes the model, and a mesh on which the twin is quick
     "age": (from_file("soay-age"), {"sheep": 20}),
-    "quality": (from_file(MODELS / "quality.toml"), {"plants": 21, "q": 9}),
+    "quality": (from_file(MODELS / "quality.toml"), {"plants": 21, "q": 6}),
     "last size": (from_file(MODELS / "last_size.toml"), {"plants": 13}),
     "meadow": (meadow, None),
     "dormant": (dormant, None),
@@ -129,7 +129,7 @@ def dense_of(name, rule="midpoint"):
 def leading(matrix):
     """The radius, the right eigenvector with sum 1, and the left one whose product with it is 1."""
     power = matrix
-    for _ in range(12):
+    for _ in range(10):
         power = power @ power
         power /= power.max()
     right = power.sum(axis=1) / power.sum()

@@ -41,6 +41,13 @@ class ColumnSums:
         self._keys = sorted(key for key in density.names - {"x", "x_next"} if not np.ndim(parameters.get(key, 0)))
         self._points = lru_cache(REMEMBERED)(self._find_points)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_points"}  # a cache cannot be pickled
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._points = lru_cache(REMEMBERED)(self._find_points)
+
     def as_expression(self) -> Expr:
         size = X if SIZE in keys_in(self._term.expr, "x") else ONE
         return call(self, size, *(coordinate("x", key) for key in self._traits), *map(name, self._keys))

@@ -43,7 +43,7 @@ class Drawn(NamedTuple):
 def over_traits(definition: Definition) -> str:
     """What the label of a surface adds, if anything."""
     traits = trait_names(definition.states)
-    return f", over all {' and '.join(traits)}" if traits else ""
+    return f",\nover all values of {' and '.join(traits)}" if traits else ""
 
 
 def drawn_with_traits(discrete: Discretisation, name: str | None) -> Drawn | None:

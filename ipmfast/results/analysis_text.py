@@ -288,7 +288,8 @@ def _trait_rows(assessment: ForcedAssessment) -> list[_Row]:
     rows = []
     for state in states:
         for key, mean in means.get(state.name, {}).items():
-            what = f"{'size' if key == SIZE else key} of {state.name}"
+            noun = key if key != SIZE else "size" if state.kind == "continuous" else "stage"
+            what = f"{noun} of {state.name}"
             if state.dimensions[key].stage_names:
                 rows.append(_Row(what, _largest_classes(assessment, demography, state, key)))
             else:

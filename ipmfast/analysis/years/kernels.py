@@ -152,11 +152,11 @@ class EveryYearInChains(EveryYear):
 
     def __init__(self, years: Years, nodes: Nodes) -> None:
         super().__init__(years, nodes)
-        self._chains = ChainedYears(years, nodes.mesh)
-        self.steps_at_once = _steps_at_once(self._chains.numbers_per_year)
+        self.chains = ChainedYears(years, nodes.mesh)
+        self.steps_at_once = _steps_at_once(self.chains.numbers_per_year)
 
     def _kernels_of(self, rows: Rows) -> Sequence[Kernel | YearKernel]:
-        return self._chains.kernels_of(rows)
+        return self.chains.kernels_of(rows)
 
 
 def kernels_on(years: Years, nodes: Nodes) -> Kernels:

@@ -25,7 +25,7 @@ from ipmfast.forcing.signals import Forcing
 
 FEWEST_STEPS = STRETCHES  # one for each
 USUAL_STEPS = 100_000
-USUAL_STEPS_IN_CHAINS = 5000  # each of which takes about a millisecond
+USUAL_STEPS_IN_CHAINS = 5000  # each of which takes milliseconds
 MOST_STEPS = 10**8  # which take hours
 ROUNDING = 1e-12  # relative, in a sum over the steps
 KERNEL_OF_KIND = {"survival": "P", "reproduction": "F"}
@@ -180,7 +180,7 @@ class _Tally:
         counted = slice(path.stretches[0].start, path.years.steps)
         self._overall_means = self._adding_the_means(counted)
         self._overall = _Sums()
-        self._scales = scales_for(path.years, path.kernels.mesh)
+        self._scales = scales_for(path.years, path.kernels)
 
     def _adding_the_means(self, steps: slice) -> dict[str, Change | None]:
         return {each.name: each.adding_the_mean(steps) for each in self._parameters if each.yearly is None}

@@ -90,7 +90,7 @@ class RepeatedCycle:
             kernels = self._kernels.block(steps).kernels
             shares, growth = walk([kernel.T for kernel in reversed(kernels)] if backwards else kernels, counts)
             with np.errstate(divide="ignore"):
-                log_growth += np.log(growth).sum()
+                log_growth += float(np.log(growth).sum())
             counts = shares[-1]
         return counts, log_growth
 

@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ipmfast.analysis.sweeps.flows import Rows
-from ipmfast.analysis.years.chained import OWN_YEARS, TermChain, TermInYears, Which, of_steps, spread_out
+from ipmfast.analysis.years.chained import OWN_YEARS, ChainedYears, TermChain, TermInYears, Which, of_steps, spread_out
 from ipmfast.analysis.years.influence import Change, Factors, Influence, OfSteps, OfTypes, Weighed
-from ipmfast.analysis.years.kernels import Block
+from ipmfast.analysis.years.kernels import Block, EveryYearInChains, Kernels
 from ipmfast.analysis.years.sequence import Years, steps_of_each
 from ipmfast.discrete.entries import PIECE
 from ipmfast.discrete.mesh import Mesh
@@ -71,8 +71,12 @@ class Scales(Protocol):
         """Each of the years' terms."""
 
 
-def scales_for(years: Years, mesh: Mesh) -> Scales:
-    return _InChains(years, mesh) if years.discrete.has_chains else _AsMatrices(years, mesh)
+def scales_for(years: Years, kernels: Kernels) -> Scales:
+    """Where the kernels are chains themselves, those are shared, so that no stage is built twice for a block."""
+    if not years.discrete.has_chains:
+        return _AsMatrices(years, kernels.mesh)
+    chains = kernels.chains if isinstance(kernels, EveryYearInChains) else ChainedYears(years, kernels.mesh)
+    return _InChains(years, kernels.mesh, chains.terms)
 
 
 def _require_room(years: Years, numbers_per_year: int) -> None:
@@ -170,8 +174,8 @@ def _influences(term: TermInYears, steps: Steps) -> list[_OfStage]:
 class _InChains:
     """The mean of a term over the years is a chain too, if only one of its stages varies: that stage has its mean."""
 
-    def __init__(self, years: Years, mesh: Mesh) -> None:
-        self._chains = [TermChain(years, mesh, term) for term in years.terms]
+    def __init__(self, years: Years, mesh: Mesh, chains: Sequence[TermChain]) -> None:
+        self._chains = chains
         self._merged = [_with_one_varying_stage(years, mesh, chain) for chain in self._chains]
         every_chain = [*self._chains, *filter(None, self._merged)]
         _require_room(years, COPIES_OF_TYPES * sum(stage.entries for each in every_chain for stage in each.varying))
