@@ -130,13 +130,19 @@ class Matrix(NamedTuple):
 
 
 class Scatter(NamedTuple):
-    """SCATTER: add single elements of `vector`, each times a weight, to any places in `target`."""
+    """SCATTER: add elements of `vector`, each times its weight, to other places in `target`.
+
+    The elements come in runs. Within a run, the places in each of the two rise by a fixed stride.
+    """
 
     op: int
-    length: int
-    entries: int  # three numbers for each element: its place in `vector`, its place in `target`, and its weight
+    run_count: int
+    runs: int  # three numbers for each: its first place in `vector`, its first in `target`, and its length
+    weights: int  # of all the runs, end to end
     vector: int
     target: int
+    vector_stride: int
+    target_stride: int
 
 
 class Kernel(NamedTuple):

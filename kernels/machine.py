@@ -181,10 +181,18 @@ def _choose(memory: Pointer, select: Select) -> int:
 
 @inlined
 def _scatter(memory: Pointer, scatter: Scatter) -> None:
-    vector = advance(memory, scatter.vector)
-    target = advance(memory, scatter.target)
-    for entry in range(scatter.entries, scatter.entries + 3 * scatter.length, 3):
-        target[int(memory[entry + 1])] += memory[entry + 2] * vector[int(memory[entry])]
+    weights = advance(memory, scatter.weights)
+    is_consecutive = scatter.vector_stride == 1 and scatter.target_stride == 1
+    for run in range(scatter.runs, scatter.runs + 3 * scatter.run_count, 3):
+        vector = advance(memory, scatter.vector + int(memory[run]))
+        target = advance(memory, scatter.target + int(memory[run + 1]))
+        length = int(memory[run + 2])
+        in_vectors = length & ~7 if is_consecutive else 0
+        for i in range(0, in_vectors, 8):
+            store(target, i, fma(load(weights, i), load(vector, i), load(target, i)))
+        for i in range(in_vectors, length):
+            target[i * scatter.target_stride] += weights[i] * vector[i * scatter.vector_stride]
+        weights = advance(weights, length)
 
 
 @inlined

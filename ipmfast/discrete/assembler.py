@@ -65,6 +65,7 @@ _OPCODES = {
     "cell_bell": ops.CELL_BELL,
 }
 _REGISTER = 8 * ops.SOURCES_AT_ONCE  # numbers in one piece of a kernel
+_STRIDES_SAMPLED = 1001  # steps of a scatter, of which the median is taken for the stride of its runs
 _CACHE_LINE = 64  # bytes
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
@@ -231,9 +232,30 @@ class Assembler:
 
     def scatter(self, vector: Slot, sources: np.ndarray, out: Slot, targets: np.ndarray, weights: np.ndarray) -> None:
         """Add a SCATTER, for out[targets] += weights x vector[sources]."""
-        entries = np.column_stack([sources, targets, weights])[weights != 0]
-        table = self.constant(entries.ravel())
-        self.instructions.append(Scatter(ops.SCATTER, len(entries), table.offset, vector.offset, out.offset))
+        is_needed = weights != 0
+        places = np.stack([sources[is_needed], targets[is_needed]])
+        count = places.shape[1]
+        if not count:
+            return
+        steps = np.diff(places)
+        usual = (
+            np.median(steps[:, :_STRIDES_SAMPLED], axis=1, keepdims=True).astype(int)
+            if count > 1
+            else np.ones((2, 1), int)
+        )
+        starts = np.flatnonzero(np.append(True, (steps != usual).any(axis=0)))
+        runs = np.column_stack([*places[:, starts], np.diff(starts, append=count)])
+        instruction = Scatter(
+            op=ops.SCATTER,
+            run_count=len(runs),
+            runs=self.constant(runs.ravel()).offset,
+            weights=self.constant(weights[is_needed]).offset,
+            vector=vector.offset,
+            target=out.offset,
+            vector_stride=int(usual[0, 0]),
+            target_stride=int(usual[1, 0]),
+        )
+        self.instructions.append(instruction)
 
     def require(self, op: int, values: Slot, low: float, high: float) -> None:
         """Add a CHECK or a GUARD."""

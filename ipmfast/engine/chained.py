@@ -9,7 +9,7 @@ import numpy as np
 from ipmfast.definition.structure import Transition
 from ipmfast.discrete.assembler import Assembler, Slot
 from ipmfast.discrete.chain_products import not_finite
-from ipmfast.discrete.chains import Move, Spread, chain_of
+from ipmfast.discrete.chains import Chain, Move, Spread, chain_of
 from ipmfast.discrete.limits import LARGEST
 from ipmfast.discrete.mesh import Axis, grid_of
 from ipmfast.discrete.operators import Operator
@@ -24,8 +24,8 @@ from ipmfast.language.graph import ONE, lift
 from ipmfast.language.points import coordinate, with_coordinates
 from ipmfast.support.memory import require_memory
 
-BYTES_PER_COUNT = 150  # between two stages, with the tables of the move that follows
-MOST_ROWS = 100_000  # of one spread. Each has instructions of its own, and so many take up to a minute to write
+BYTES_PER_COUNT = 400  # between two stages, with all that is made to move it on
+MOST_ROWS = 50_000  # of one spread. Each has instructions of its own, and so many take up to a minute to write
 
 
 class ChainWriter:
@@ -50,7 +50,9 @@ class ChainWriter:
         rate = varying.at_source * varying.scalar
         if rate is not ONE:
             counts = program.compute(ops.MUL, counts, program.place(rate, {"x": source}))
-        stages = chain_of(term.core, source, target, program.varying).stages
+        chain = chain_of(term.core, source, target, program.varying)
+        _require_within_limits(term, chain)
+        stages = chain.stages
         factors: np.ndarray | None = departures  # until a stage has applied them
         last_move = stages.pop() if stages and isinstance(stages[-1], Move) else None
         for stage in stages:
@@ -92,14 +94,8 @@ class ChainWriter:
         route = self._stored.route
         shape = spread.shape
         size = shape.matrices * shape.rows * shape.targets
-        require_memory(BYTES_PER_COUNT * size, f"a step of {term.transition.label}", "use a coarser mesh.")
         if shape.sources == 1:
             return self._without_sum(spread, counts, signed)
-        if shape.matrices * shape.rows > MOST_ROWS:
-            raise InputError(
-                f"a step of {term.transition.label} would take {shape.matrices * shape.rows:,} separate products, and "
-                f"the limit is {MOST_ROWS:,}; use a coarser mesh."
-            )
         alone = Term(term.transition, core=spread.expr)
         out = program.zeros(size)
         varying = spread.expr.names & program.varying
@@ -157,6 +153,18 @@ class ChainWriter:
             axes = {"x": spread.source_of(matrix), "x_next": spread.target}
             for before, after in _rows_of(spread, matrix, counts, out):
                 add_kernel(self._program, spread.expr, axes, before, after, signed, is_plain=self._stored.route.direct)
+
+
+def _require_within_limits(term: Term, chain: Chain) -> None:
+    what = f"a step of {term.transition.label}"
+    for spread in chain.spreads:
+        matrices, rows, sources, targets = spread.shape
+        require_memory(BYTES_PER_COUNT * matrices * rows * targets, what, "use a coarser mesh.")
+        if sources > 1 and matrices * rows > MOST_ROWS:
+            raise InputError(
+                f"{what} would take {matrices * rows:,} separate products, one for each value of the other traits or "
+                f"the size, and the limit is {MOST_ROWS:,}; use a coarser mesh, or fewer classes."
+            )
 
 
 def tiles_of_spread(transition: Transition, spread: Spread, values: Values) -> int:

@@ -9,6 +9,7 @@ from ipmfast.discrete.reduction.costs import Budget, OverBudget
 from ipmfast.discrete.reduction.demands import error_on
 from ipmfast.discrete.reduction.needs import Survey, operations_that_vary, strains_of
 from ipmfast.discrete.reduction.search import LONGEST_SEARCH, TOO_ROUGH, Search
+from ipmfast.discrete.reduction.sides import copied_lines
 from ipmfast.discrete.terms import SIZES
 from ipmfast.engine.fixed import has_fixed_operator
 from ipmfast.engine.interface import Scenario
@@ -27,6 +28,10 @@ REFINEMENTS = [1.5, 2.5]  # of the levels that serve when no shape varies, and o
 FURTHER_REFINEMENTS = [4.0, 8.0]
 MOST_ON_A_LEVEL = 8192  # nodes of a further level. The full mesh is always a level if it has no more cells than this
 MOST_CARRIED = 2e7  # cells of all the replicates, up to which a larger mesh is one too
+MOST_ON_A_GRID = 100_000  # points of a further level with traits, whose steps cost far less than their square
+MOST_HELD_FOR_A_GRID = 2e9  # bytes of a grid's own matrices, up to which it is a level. Each carry grows with it
+
+IS_COPIED = "no Gauss nodes can stand in for a size or a trait that is kept or copied"
 
 
 class NoNodes(Exception):
@@ -88,7 +93,7 @@ class _Planner:
     def _worthwhile(self, mesh: Mesh) -> Mesh:
         on_nodes = self._workload.seconds_for_a_step(mesh, self._unkeyed_strains)
         if mesh is self._full or on_nodes > WORTH_REDUCING * self._workload.seconds_for_a_step(self._full):
-            raise NoNodes(TOO_ROUGH)
+            raise NoNodes(IS_COPIED if copied_lines(self._scenario.equations, self._full) else TOO_ROUGH)
         return mesh
 
     def _suited_to_a_trial(self, mesh: Mesh, has_seen_densities: bool = False) -> Mesh:
@@ -111,12 +116,14 @@ class _Planner:
         route = replace(self._on_mesh, pieces=mesh.pieces, error=error_on(mesh), refinements=REFINEMENTS)
         if not self._scenario.equations.shaping:
             return route
-        further = [
-            factor for factor in FURTHER_REFINEMENTS if factor * mesh.size <= min(MOST_ON_A_LEVEL, self._full.size / 4)
-        ]
+        most = min(MOST_ON_A_GRID if mesh.has_traits else MOST_ON_A_LEVEL, self._full.size / 4)
+        reduced_lines = max(sum(bool(line.reduction) for line in axis.lines.values()) for axis in mesh.axes)
+        further = [factor for factor in FURTHER_REFINEMENTS if factor**reduced_lines * mesh.size <= most]
         can_be_carried = (
             self._full.size <= MOST_ON_A_LEVEL or self._full.size * self._workload.replicates <= MOST_CARRIED
         )
+        if mesh.has_traits and self._workload.bytes_on_mesh > MOST_HELD_FOR_A_GRID:
+            can_be_carried = False
         return replace(
             route,
             error=max(route.error, VOUCHED),

@@ -86,8 +86,13 @@ class Workload:
         varying = [each for each in self._products(self._full) if not each.core.names.isdisjoint(self._varying)]
         if any(each.entries * each.rows > MOST_REBUILT for each in varying):
             return False
+        return fits(self.bytes_on_mesh)
+
+    @property
+    def bytes_on_mesh(self) -> float:
+        """Of the stored matrices."""
         entries, _ = self._stored_on_mesh
-        return fits(entries / 64 * TILE_BYTES)
+        return entries / 64 * TILE_BYTES
 
     def seconds_for_a_step(self, mesh: Mesh, strains: Sequence[Strain] = ()) -> float:
         _, products = self._stored_on_mesh if mesh is self._full else self._stored(mesh)

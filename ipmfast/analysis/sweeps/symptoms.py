@@ -16,7 +16,7 @@ from ipmfast.analysis.sweeps.flows import Blueprint, Rows
 from ipmfast.analysis.sweeps.kinds import Sign
 from ipmfast.definition.structure import Landing, Transition
 from ipmfast.discrete.mesh import Axis, axis_for
-from ipmfast.discrete.reduction.demands import UNDERFLOW
+from ipmfast.discrete.reduction.known import UNDERFLOW
 from ipmfast.language.distributions import FAMILIES
 from ipmfast.language.graph import X_NEXT
 from ipmfast.language.points import SIZE

@@ -20,8 +20,8 @@ from ipmfast.discrete.reduction.breaks import (
     swept_cells,
     switches_in,
 )
-from ipmfast.discrete.reduction.demands import Demand, KnownFunction, LowStrain
-from ipmfast.discrete.reduction.joint import JointFunction
+from ipmfast.discrete.reduction.demands import Demand, LowStrain
+from ipmfast.discrete.reduction.known import JointFunction, KnownFunction
 from ipmfast.discrete.reduction.sides import Side, copied_lines, sides_of
 from ipmfast.discrete.reduction.strain import Spacing, Strains, opaque_leaf
 from ipmfast.discrete.terms import SIZES, Equations
