@@ -76,7 +76,7 @@ class _Planner:
         budget.spend(SECONDS_PER_OPERATION * operations_that_vary(scenario.equations, self._full))
         self._strains = strains_of(scenario.equations, self._full)
         self._unkeyed_strains = [each for each in self._strains if not each.names <= set(on_mesh.key_names)]
-        self._survey = Survey(scenario.equations, self._full)
+        self._survey = Survey(scenario.equations, self._full, budget)
         self._search = Search(self._full, self._survey.needs, budget)
 
     def route(self) -> StepRoute:

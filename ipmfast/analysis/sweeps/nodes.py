@@ -39,13 +39,14 @@ def _nodes(discrete: Discretisation, sample: Columns, rows: int) -> Mesh:
     equations = discrete.equations(sample)
     values = when_rare(discrete)
     seconds = SECONDS_PER_ENTRY * rows * full.size**2 / 2 if full.size <= MOST_NODES else np.inf
-    survey = Survey(equations, full)
-    survey.add_known(values, unknown=equations.varying)
-    if discrete.observed:  # at an equilibrium these vary too
-        survey.add_known(values, unknown=equations.varying | discrete.observed)
-    survey.add_typical(strains_of(equations, full), values, sample, smoothly=())
+    budget = Budget(seconds, LONGEST_SEARCH)
+    survey = Survey(equations, full, budget)
     try:
-        return Search(full, survey.needs, Budget(seconds, LONGEST_SEARCH)).settle()
+        survey.add_known(values, unknown=equations.varying)
+        if discrete.observed:  # at an equilibrium these vary too
+            survey.add_known(values, unknown=equations.varying | discrete.observed)
+        survey.add_typical(strains_of(equations, full), values, sample, smoothly=())
+        return Search(full, survey.needs, budget).settle()
     except OverBudget:
         return full
 

@@ -20,6 +20,7 @@ from ipmfast.discrete.reduction.breaks import (
     swept_cells,
     switches_in,
 )
+from ipmfast.discrete.reduction.costs import Budget
 from ipmfast.discrete.reduction.demands import Demand, LowStrain
 from ipmfast.discrete.reduction.known import JointFunction, KnownFunction
 from ipmfast.discrete.reduction.sides import Side, copied_lines, sides_of
@@ -30,6 +31,7 @@ from ipmfast.language.graph import ONE, Expr, factors, node, product
 from ipmfast.language.points import SIZE, keys_in
 
 TYPICAL = (0.02, 0.5, 0.98)  # the quantiles of each varying name at which the nodes are made to serve
+SECONDS_PER_CLASS = 4e-4  # to write a function out for one, and find its breaks
 MOST_CLASSES = 2000  # combinations of classes, for each of which a function is tried. With more, its line stays whole
 
 
@@ -95,8 +97,9 @@ class Needs:
 class Survey:
     """Gathers the needs of all the lines."""
 
-    def __init__(self, equations: Equations, mesh: Mesh, needs: list[Needs] | None = None) -> None:
-        """Given the `needs` of another survey, it adds to those."""
+    def __init__(self, equations: Equations, mesh: Mesh, budget: Budget, needs: list[Needs] | None = None) -> None:
+        """Given the `needs` of another survey, it adds to those. Its methods raise OverBudget."""
+        self._budget = budget
         self.needs = needs or [Needs() for _ in mesh.lines]
         self._equations = equations
         self._mesh = mesh.by_line
@@ -116,6 +119,8 @@ class Survey:
         if math.prod(counts) > MOST_CLASSES:
             self._keep_whole(side.line)
             return
+        if classes:
+            self._budget.spend(SECONDS_PER_CLASS * math.prod(counts))
         for numbers in itertools.product(*map(range, counts)):
             yield side.at_classes(dict(zip(classes, numbers, strict=True)))
 

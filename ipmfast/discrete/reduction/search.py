@@ -192,12 +192,13 @@ def nodes_at(
 
     They must `also` serve any other equations on the same mesh, each at its own values.
     """
-    survey = Survey(equations, full)
-    for values in cases:
-        survey.add_known(values)
-    for others, values in also:
-        Survey(others, full, survey.needs).add_known(values)
+    budget = Budget(seconds, LONGEST_SEARCH)
+    survey = Survey(equations, full, budget)
     try:
-        return Search(full, survey.needs, Budget(seconds, LONGEST_SEARCH)).settle()
+        for values in cases:
+            survey.add_known(values)
+        for others, values in also:
+            Survey(others, full, budget, survey.needs).add_known(values)
+        return Search(full, survey.needs, budget).settle()
     except OverBudget:
         return full
