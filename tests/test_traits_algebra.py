@@ -17,6 +17,7 @@ from ipmfast.analysis.algebra.kernel import among, as_array, plus_outer, rescale
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.algebra.resolvent import resolvent
+from ipmfast.analysis.algebra.shifted import ShiftedSpread
 from ipmfast.analysis.algebra.spectra import Spectrum, radius
 from ipmfast.analysis.algebra.unchained import as_band
 from ipmfast.definition.definition import Definition
@@ -82,6 +83,18 @@ CASES = {
     "old age outlasts the rest": lambda: (by_age(20, "where(age < 19, 0.5, 0.99)", "0.2 * (age < 12)"), None),
     "ages that nobody reaches": lambda: (by_age(20, "where(age == 9, 0, 0.95)", "0.1 * (age < 9)"), None),
     "cycle": lambda: (cycle_with_quality(7), None),
+    "kept size, with no traits": lambda: (
+        ipmfast.Model(
+            states={"plants": SIZES, "dormant": SIZES},
+            transitions=[
+                flow("survival", "0.7 * logistic(x)", GROWTH),
+                flow("survival", 0.2, ends=("plants", "dormant")),
+                flow("survival", 0.5, ends=("dormant", "plants")),
+                flow("reproduction", 0.5, "normal(1, 0.5)"),
+            ],
+        ),
+        201,
+    ),
     "kept quality": lambda: (
         plants(
             {"q": QUALITY},
@@ -204,6 +217,7 @@ def pattern_of(model, mesh=None):
         ("quality", 1, ""),
         ("last size", 1, ""),
         ("age", 1, ""),
+        ("kept size, with no traits", 1, ""),
         ("cycle", 7, ""),
         ("class by size", 1, ""),
         ("kept quality", None, ""),
@@ -270,7 +284,7 @@ def test_an_iteration_that_fails_gives_way_to_sparse_factors_or_is_refused(monke
 
 def test_a_grid_that_is_too_large_is_refused():
     model = plants({"last": {"domain": [-1, 7]}}, flow("survival", 0.5, "normal(x, 1 + last^2)", last="x"))
-    with pytest.raises(ipmfast.InputError, match="copies a value.* On a grid of 400 x 400 it has more"):
+    with pytest.raises(ipmfast.InputError, match="copies a value.* On 400 x 400 cells it has more"):
         model.discretize(400).analyze()
 
 
@@ -307,7 +321,7 @@ def crowded(strength):
         crowded(2),
         crowded(200),
     ],
-    ids=["recruitment", "immigration", "stable", "unstable"],
+    ids=["recruitment", "immigration", "crowding", "strong crowding"],
 )
 def test_equilibria_and_their_jacobians(model):
     analysis = model.discretize().analyze()
@@ -344,6 +358,26 @@ def test_the_gain_and_verdict_of_a_recruitment():
     assert analysis.verdict in ("persistence", "equilibrium")
     assert twin.run(300, start=b)["total"][-1] == pytest.approx(analysis.equilibrium.total, rel=1e-8)
     assert pickle.loads(pickle.dumps(analysis)).gain == analysis.gain
+
+
+def test_a_negative_weight_is_named_with_its_traits():
+    parts = with_recruitment().parts
+    parts["recruitment"]["competition"] = {"plants": "0.1 * (3 - age)"}
+    report = str(ipmfast.Model(**parts, allow=["negative_rates"]).discretize().analyze())
+    assert "d is negative for plants, first at x = -0.81, age = 4" in " ".join(report.split())
+
+
+def test_a_shared_matrix_serves_only_where_a_trait_shifts_the_mean():
+    def is_shared(growth):
+        kernel, matrix = kernel_and_twin(plants({"q": QUALITY}, flow("survival", 0.5, growth, q="normal(q, 1)")))
+        for vector in np.eye(420)[[0, 200, 419]]:
+            np.testing.assert_allclose(kernel @ vector, matrix @ vector, rtol=1e-11, atol=1e-110)
+        return any(isinstance(stage, ShiftedSpread) for stage in kernel.flows[0].core.stages)
+
+    assert is_shared("normal(0.7 * x + sin(q), 0.3)")
+    assert not is_shared("normal(0.7 * x + (1 + 1e-9 * x) * q, 0.3)")
+    assert not is_shared("normal(0.7 * x + q, 0.3 + q^2)")
+    assert not is_shared("normal(0.7 * x + q, 0.1)")
 
 
 def test_results_have_an_axis_for_each_trait_and_the_size():

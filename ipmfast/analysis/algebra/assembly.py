@@ -15,7 +15,7 @@ from ipmfast.discrete.chain_products import ChainProduct, ComputedSpread
 from ipmfast.discrete.chains import Chain, chain_of
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.operators import Operator
-from ipmfast.discrete.terms import Term
+from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import ONE, add_up
 from ipmfast.support.memory import require_memory
@@ -144,6 +144,11 @@ def _as_rows(vectors: Sequence[tuple[slice, np.ndarray]], width: int) -> csr_arr
     return matrix
 
 
+def _needs_chains(terms: Sequence[Term], mesh: Mesh) -> bool:
+    """A size that is kept needs them too. It cannot be reduced, and the factors of its wide blocks would fill in."""
+    return mesh.has_traits or any(term.transition.keeps_size for term in terms)
+
+
 def chains_of(terms: Sequence[Term], mesh: Mesh) -> list[Chain]:
     """The chain of each flow. Nothing is evaluated."""
     axes = mesh.axes
@@ -175,7 +180,7 @@ def _chained_kernel(terms: Sequence[Term], mesh: Mesh, values: Values, signed: b
 
 def fits(terms: Sequence[Term], mesh: Mesh, values: Values) -> bool:
     """Whether the matrix of these terms is within the limits of the analysis."""
-    if mesh.has_traits:
+    if _needs_chains(terms, mesh):
         return len(terms) * mesh.size**2 <= MOST_CHAINED or _chained_entries(terms, mesh, values) <= MOST_CHAINED
     if mesh.size <= LARGEST_DENSE:
         return True
@@ -185,13 +190,13 @@ def fits(terms: Sequence[Term], mesh: Mesh, values: Values) -> bool:
     return entries <= min(MOST_ENTRIES, WIDEST_BAND * mesh.size)
 
 
-def too_large(mesh: Mesh) -> str:
+def too_large(terms: Sequence[Term], mesh: Mesh) -> str:
     """The message for a matrix that does not fit."""
-    if mesh.has_traits:
+    if _needs_chains(terms, mesh):
         largest = " x ".join(f"{count:,}" for count in max(mesh.axes, key=len).shape)
         return (
             "the kernel keeps or copies a value, has a kink, or is too narrow to reduce, so its analysis is limited to "
-            f"{MOST_CHAINED:,} entries in the matrices along its sizes and traits. On a grid of {largest} it has more; "
+            f"{MOST_CHAINED:,} entries in the matrices along its sizes and traits. On {largest} cells it has more; "
             "use a coarser mesh."
         )
     return (
@@ -201,9 +206,17 @@ def too_large(mesh: Mesh) -> str:
     )
 
 
-def kernel_of(terms: Sequence[Term], mesh: Mesh, values: Values, signed: bool = False) -> Kernel:
-    """The matrix of some flows that `fits`. Unless `signed`, a negative entry is refused."""
-    if mesh.size > ALWAYS_DENSE and mesh.has_traits:
+def kernel_of(
+    terms: Sequence[Term], mesh: Mesh, values: Values, signed: bool = False, kind: str | None = None
+) -> Kernel:
+    """The matrix of some flows that `fits`. Unless `signed`, a negative entry is refused.
+
+    With a `kind`, it has only those of that kind, in a form that can be added to the matrix of the others.
+    """
+    needs_chains = _needs_chains(terms, mesh)
+    if kind:
+        terms = of_kind(terms, kind)
+    if mesh.size > ALWAYS_DENSE and needs_chains:
         return _chained_kernel(terms, mesh, values, signed)
     if mesh.size > ALWAYS_DENSE:
         flows = Flows(terms, mesh, mesh, values, signed)

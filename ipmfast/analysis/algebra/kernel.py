@@ -1,5 +1,5 @@
 """The matrix of a kernel. It is a NumPy array if it is small or well filled, and otherwise a `SparseKernel`;
-or a `ChainedKernel`, if some state has traits.
+or a `ChainedKernel`, if some state has traits or a size is kept.
 
 All have `@`, `.T`, `+`, `*`, `len`, `sum`, `any`, `min` and `diagonal`. The functions here do the rest for
 all. In each, entry [i, j] leads from node j to node i.

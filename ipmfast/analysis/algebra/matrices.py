@@ -66,7 +66,7 @@ def nodes_for(discrete: Discretisation, cases: Sequence[Values], also: Sequence[
             mesh = nodes_at(discrete.equations(), mesh, cases, _seconds_to_search(discrete, cases), also)
     served = [*((discrete.equations(), values) for values in cases), *also]
     if not all(fits(equations.flows, mesh, values) for equations, values in served):
-        raise discrete.fault(too_large(mesh))
+        raise discrete.fault(too_large(discrete.equations().flows, mesh))
     return mesh
 
 
@@ -142,9 +142,8 @@ class Matrices:
         return Operator(terms, source, target, self.values, self._may_be_negative)
 
     def _kernel(self, kind: str) -> Kernel:
-        terms = of_kind(self.equations.flows, kind)
         with located(self.discrete.definition.label):
-            return kernel_of(terms, self.mesh, self.values, self._may_be_negative)
+            return kernel_of(self.equations.flows, self.mesh, self.values, self._may_be_negative, kind)
 
     @cached_property
     def survival(self) -> Kernel:

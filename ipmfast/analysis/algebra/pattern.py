@@ -204,9 +204,9 @@ class Pattern:
 
 def _edges(matrices: Matrices, model: _MarkedModel, kind: str, mesh: Mesh) -> Kernel:
     """The flows of one kind between the classes."""
-    terms = of_kind(model.flows, kind)
-    if not fits(terms, mesh, matrices.values):
+    terms = model.flows
+    if not fits(of_kind(terms, kind), mesh, matrices.values):
         # The far tails of a one-sided band would fill half the matrix, so the band's own entries have to decide.
-        terms = of_kind(matrices.equations.flows, kind)
-    edges = kernel_of(terms, mesh, matrices.values, signed=True)
+        terms = matrices.equations.flows
+    edges = kernel_of(terms, mesh, matrices.values, signed=True, kind=kind)
     return edges != 0 if isinstance(edges, np.ndarray) else absolute(edges)

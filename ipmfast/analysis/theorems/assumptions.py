@@ -44,12 +44,14 @@ def _negative_parts(name: str, vector: np.ndarray, matrices: Matrices) -> list[s
     full = matrices.discrete.mesh
     phrases = []
     for state, axis, cells in zip(matrices.discrete.definition.states, full.axes, full.slices, strict=True):
-        sizes = axis.nodes[vector[cells] < 0]
-        if len(sizes) == 0:
+        points = axis.nodes[vector[cells] < 0]
+        if len(points) == 0:
             continue
         phrase = f"{name} is negative for {state.name}"
-        if state.kind != "number":
-            phrase += f" from x = {sizes[0]:.3g} to {sizes[-1]:.3g}"
+        if state.traits:
+            phrase += f", first at {state.describe(points[0])}"
+        elif state.kind != "number":
+            phrase += f" from x = {points[0]:.3g} to {points[-1]:.3g}"
         phrases.append(phrase)
     return phrases
 
