@@ -178,6 +178,7 @@ BAD_INPUT = {
     'records something else as "sheep_size"': lambda: changed(
         changed(SOAY, transitions=[]), state="sheep", traits={**AGE, "size": {"classes": 2}}
     ),
+    "a trait may have 2,000 classes": lambda: changed(SOAY, state="sheep", traits={"age": {"classes": 2001}}),
     "a state may have 2 traits, and this has 3": lambda: changed(
         SOAY, state="sheep", traits={**AGE, "a": {"classes": 2}, "b": {"classes": 2}}
     ),

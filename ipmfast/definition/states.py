@@ -20,6 +20,7 @@ DEFAULT_MESH = 100
 LARGEST_MESH = 10**9
 MOST_CLASSES = 10**6
 MOST_TRAITS = 2
+MOST_CLASSES_OF_A_TRAIT = 2000
 
 
 def read_states(table: object) -> list[State]:
@@ -56,7 +57,13 @@ def _read_trait(key: str, table: object) -> Dimension:
     with located(f"trait {quoted(key)}"):
         if not isinstance(table, dict) or not table.keys() & {"domain", "classes"}:
             raise InputError(f"write it as {key} = {{ classes = 10 }}, or {key} = {{ domain = [0, 1], mesh = 50 }}.")
-        return _read_dimension(key, as_table("the trait", table, TRAIT_ENTRIES), "a trait")
+        trait = _read_dimension(key, as_table("the trait", table, TRAIT_ENTRIES), "a trait")
+        if trait.kind == "classes" and trait.cells > MOST_CLASSES_OF_A_TRAIT:
+            raise InputError(
+                f"a trait may have {MOST_CLASSES_OF_A_TRAIT:,} classes, and this has {trait.cells:,}; let the last "
+                "stand for all the rest, or give the trait a domain."
+            )
+        return trait
 
 
 def _read_dimension(key: str, entries: Parts, noun: str) -> Dimension:
