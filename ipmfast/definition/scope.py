@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from ipmfast.definition import stages
 from ipmfast.definition.states import trait_names
 from ipmfast.definition.structure import Dimension, State
 from ipmfast.errors import InputError, located, quoted, unknown, warn
@@ -19,7 +20,7 @@ from ipmfast.language.distributions import FAMILIES, has_distribution
 from ipmfast.language.functions import ARITHMETIC, Shapes, Values, finish
 from ipmfast.language.graph import X_NEXT, Expr, lift, name, node, parts, rewrite
 from ipmfast.language.parser import Arities, parse
-from ipmfast.language.points import SIZE, coordinate, keys_in
+from ipmfast.language.points import SIZE, coordinate, keys_in, on_side
 from ipmfast.support.validation import as_finite
 
 SIZE_NAMES = ("x", "x_next")
@@ -156,6 +157,24 @@ class Scope:
         if observed and not feedback:
             raise InputError(f'{quoted(value)} cannot depend on the observable "{min(observed)}".')
         return expr
+
+    def read_density(self, state: State, value: object, is_start: bool) -> Expr:
+        """A density over a state that is written in x, as a function of x_next."""
+        density = self.read_along(state, value, is_start=is_start, feedback=not is_start)
+        return on_side(density, "x_next")
+
+    def read_along(self, state: State, value: object, *, is_start: bool = False, feedback: bool = True) -> Expr:
+        """A function of x. For classes it may also be a list with a number for each, or a table by their names."""
+        sizes = state.trial_sizes("x")
+
+        def read(given: object) -> Expr:
+            return self.read(given, list(sizes), sizes, traits=state.traits, is_start=is_start, feedback=feedback)
+
+        if state.kind == "classes" and isinstance(value, Mapping):
+            return stages.from_table(value, state.stage_names, read)
+        if state.kind == "classes" and isinstance(value, list):
+            return stages.from_list(value, state.cells)
+        return read(value)
 
     def warn_of_defaults(self, first: int = 0) -> None:
         """Warn of each of the `defaults`, from this one on, that the user may have meant to be used."""

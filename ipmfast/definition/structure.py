@@ -10,7 +10,7 @@ import numpy as np
 from ipmfast.errors import quoted
 from ipmfast.language.callables import TRIAL_SHARES
 from ipmfast.language.graph import Expr
-from ipmfast.language.points import SIZE, read_coordinate
+from ipmfast.language.points import SIZE, noun_for, read_coordinate
 
 StateKind = Literal["continuous", "classes", "number"]
 Weights = dict[int, Expr]  # a function of x for each of some states, by the state's index
@@ -68,7 +68,11 @@ class State(Dimension):
 
     def name_of(self, key: str) -> str:
         """What messages call a dimension."""
-        return f"the {'size' if key == SIZE else key} of {self.name}"
+        return f"the {noun_for(key)} of {self.name}"
+
+    def label_of(self, key: str) -> str:
+        """What a plot calls a dimension."""
+        return "stage" if key == SIZE and self.kind != "continuous" else noun_for(key)
 
     def describe(self, point: Any, side: str = "x") -> str:
         """A point, as messages give it: "x = 2.5, age = 3"."""
@@ -110,7 +114,7 @@ class Transition:
     target: int
     rate: Expr
     density: Expr  # of the next size; for recruits and immigrants, of their traits too. ONE if the size is kept
-    eviction: str = "lost"  # one of `definition.EVICTIONS`
+    eviction: str = "lost"  # one of `flows.EVICTIONS`
     is_distribution: bool = True  # the density was given as a `size`, so it should integrate to 1
     is_default_immigration: bool = False  # it is v times the recruits' sizes, and the user never wrote it
     is_split: bool = True  # False for the kind "both". It is held as reproduction, which has no limit of 1

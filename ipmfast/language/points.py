@@ -55,6 +55,11 @@ def as_points(coordinates: Mapping[str, Any]) -> np.ndarray:
     return points
 
 
+def noun_for(key: str) -> str:
+    """What messages call a coordinate."""
+    return "size" if key == SIZE else key
+
+
 def in_words(point: Any, side: str) -> str:
     """One point, as messages give it: "x = 2.5, age = 3". The traits of x_next are called "age_next"."""
     keys = np.asarray(point).dtype.names or (SIZE,)

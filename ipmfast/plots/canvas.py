@@ -10,6 +10,8 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.ticker import MaxNLocator
 
 from ipmfast.errors import InputError
 from ipmfast.support.safe_writing import PendingFile, disk_errors
@@ -48,6 +50,18 @@ def name_classes(side: XAxis | YAxis, names: Sequence[str]) -> None:
     if 0 < len(names) <= MOST_NAMED_CLASSES:
         slant = {"rotation": 30, "horizontalalignment": "right"} if isinstance(side, XAxis) else {}
         side.set_ticks(range(len(names)), names, minor=False, parse_math=False, **slant)
+
+
+def mark_classes(side: XAxis | YAxis, names: Sequence[str]) -> None:
+    """By their names, or else at whole numbers."""
+    side.set_major_locator(MaxNLocator("auto", integer=True))
+    name_classes(side, names)
+
+
+def keep_as_text(legend: Legend) -> None:
+    """A $ in a user's name is not mathematics."""
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def subdivided(ax: Axes, count: int, advice: str, in_a_row: int = PANELS_IN_A_ROW) -> list[Axes]:

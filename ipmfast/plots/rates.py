@@ -19,7 +19,7 @@ from ipmfast.language.distributions import has_distribution
 from ipmfast.language.functions import evaluate_along
 from ipmfast.language.graph import X_NEXT, Expr
 from ipmfast.language.points import SIZE, keys_in
-from ipmfast.plots.canvas import DASHES, INK, MID, PALE, labelled, name_classes, subdivided
+from ipmfast.plots.canvas import DASHES, INK, MID, PALE, keep_as_text, labelled, name_classes, subdivided
 
 MOST_PANELS = 12  # more could not be read
 SOURCE_POINTS = 300
@@ -101,7 +101,7 @@ def _panels_of_landings(transition: Transition, target: State) -> Iterator[_Pane
     for landing in landings:
         if target.dimensions[landing.key].kind != "continuous":
             continue
-        noun = "size" if landing.key == SIZE else landing.key
+        noun = target.label_of(landing.key)
         if transition.source is not None and "x" in landing.density.names:
             name = f"{noun} of {who}" if transition.kind == "reproduction" else f"next {noun}"
             yield _Panel(name, transition.source, landing=landing)
@@ -197,8 +197,7 @@ def _in_words(trait: Dimension, value: float) -> str:
 def _draw_curves(state: State, across: str, name: str, curves: list[tuple[_Curve, np.ndarray]], ax: Axes) -> None:
     """Each with its heights. They darken in their order."""
     dimension = state.dimensions[across]
-    noun = across if across != SIZE else "size" if state.kind == "continuous" else "stage"
-    labelled(ax, f"{noun} of {state.name}", name, ax.get_title())
+    labelled(ax, f"{state.label_of(across)} of {state.name}", name, ax.get_title())
     places = curves[0][0].points.lines[across].nodes
     if len(places) == len(dimension.stage_names):
         name_classes(ax.xaxis, dimension.stage_names)
@@ -211,5 +210,4 @@ def _draw_curves(state: State, across: str, name: str, curves: list[tuple[_Curve
     if len(curves) > 1:
         labels = [curve.label for curve, _ in curves]
         legend = ax.legend(lines, labels, frameon=False, fontsize="x-small", labelspacing=0.2, borderpad=0)
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        keep_as_text(legend)

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import XAxis, YAxis
-from matplotlib.ticker import MaxNLocator
 
 from ipmfast.discrete.quadrature import gauss_legendre
 from ipmfast.errors import InputError, warn
-from ipmfast.plots.canvas import DASHES, INK, labelled, name_classes, subdivided
+from ipmfast.plots.canvas import DASHES, INK, labelled, mark_classes, subdivided
 from ipmfast.storage.reader import RunReader, StoredDimension
 from ipmfast.storage.sources import BLOCK
 from ipmfast.support.validation import as_option
@@ -158,7 +157,5 @@ def _draw_image(across: np.ndarray, up: np.ndarray, values: np.ndarray, amount: 
 
 
 def _mark(side: XAxis | YAxis, dimension: StoredDimension) -> None:
-    """Classes are marked by their names, or at whole numbers."""
     if dimension.has_classes:
-        side.set_major_locator(MaxNLocator("auto", integer=True))
-        name_classes(side, dimension.class_names)
+        mark_classes(side, dimension.class_names)

@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import XAxis, YAxis
 from matplotlib.colors import PowerNorm
-from matplotlib.ticker import MaxNLocator
 
 from ipmfast.analysis.demography.moments import varying_in
 from ipmfast.definition.definition import Definition
@@ -18,7 +17,7 @@ from ipmfast.definition.structure import State
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.mesh import Axis
 from ipmfast.language.points import SIZE
-from ipmfast.plots.canvas import DASHES, INK, MID, PALE, labelled, name_classes
+from ipmfast.plots.canvas import DASHES, INK, MID, PALE, keep_as_text, labelled, mark_classes
 
 MOST_POINTS = 500  # along a size or a trait; more could not be told apart
 
@@ -35,9 +34,6 @@ class Drawn(NamedTuple):
     def hidden(self) -> tuple[int, ...]:
         """The axes of the state's arrays that are not drawn."""
         return tuple(place for place, key in enumerate(self.axis.lines) if key not in self.keys)
-
-    def label(self, key: str) -> str:
-        return key if key != SIZE else "size" if self.state.kind == "continuous" else "stage"
 
 
 def over_traits(definition: Definition) -> str:
@@ -94,17 +90,17 @@ def _plot(drawn: Drawn, heights: np.ndarray, label: str, ax: Axes | None, is_roo
     across = drawn.keys[-1]
     has_classes = [drawn.state.dimensions[key].kind == "classes" for key in drawn.keys]
     if heights.ndim == 1:
-        ax = labelled(ax, drawn.label(across), label, drawn.title)
+        ax = labelled(ax, drawn.state.label_of(across), label, drawn.title)
         if has_classes[0]:
             ax.bar(points[0], heights, color=MID, edgecolor=INK)
         else:
             ax.fill_between(points[0], heights, color=PALE)
             ax.plot(points[0], heights, color=INK)
     elif has_classes[0] and len(heights) <= len(DASHES):
-        ax = labelled(ax, drawn.label(across), label, drawn.title)
+        ax = labelled(ax, drawn.state.label_of(across), label, drawn.title)
         _draw_classes(drawn, points[1], heights, "o" if has_classes[1] else "", ax)
     else:
-        ax = labelled(ax, drawn.label(across), drawn.label(drawn.keys[0]), drawn.title)
+        ax = labelled(ax, drawn.state.label_of(across), drawn.state.label_of(drawn.keys[0]), drawn.title)
         scale = PowerNorm(1 / 2 if is_rooted else 1, vmin=0)
         image = ax.pcolormesh(points[1], points[0], heights, cmap="Blues", norm=scale, rasterized=True)
         ax.figure.colorbar(image, ax=ax).set_label(label, parse_math=False)
@@ -121,13 +117,10 @@ def _draw_classes(drawn: Drawn, points: np.ndarray, heights: np.ndarray, marker:
     ]
     names = trait.stage_names or range(len(heights))
     legend = ax.legend(curves, [f"{trait.name} = {name}" for name in names], frameon=False)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    keep_as_text(legend)
 
 
 def _mark(side: XAxis | YAxis, drawn: Drawn, key: str) -> None:
-    """Classes are marked by their names, or at whole numbers."""
     dimension = drawn.state.dimensions[key]
     if dimension.kind == "classes":
-        side.set_major_locator(MaxNLocator("auto", integer=True))
-        name_classes(side, dimension.stage_names)
+        mark_classes(side, dimension.stage_names)

@@ -21,7 +21,7 @@ from ipmfast.analysis.years.verdict import ForcedAssessment
 from ipmfast.definition.structure import State
 from ipmfast.discrete.mesh import Axis
 from ipmfast.errors import InputError, printable
-from ipmfast.language.points import SIZE
+from ipmfast.language.points import noun_for
 
 LINE_WIDTH = 100
 LABEL_WIDTH = 57
@@ -87,7 +87,7 @@ def _cells_of(state: State, axis: Axis) -> str:
     """Such as "100", or with traits "22 age x 100 size"."""
     if not state.traits:
         return f"{len(axis):,}"
-    return " x ".join(f"{len(axis.lines[key]):,} {'size' if key == SIZE else key}" for key in varying_in(state))
+    return " x ".join(f"{len(axis.lines[key]):,} {noun_for(key)}" for key in varying_in(state))
 
 
 def _setting(assessment: ForcedAssessment, name: str) -> str:
@@ -288,7 +288,7 @@ def _trait_rows(assessment: ForcedAssessment) -> list[_Row]:
     rows = []
     for state in states:
         for key, mean in means.get(state.name, {}).items():
-            noun = key if key != SIZE else "size" if state.kind == "continuous" else "stage"
+            noun = state.label_of(key)
             what = f"{noun} of {state.name}"
             if state.dimensions[key].stage_names:
                 rows.append(_Row(what, _largest_classes(assessment, demography, state, key)))

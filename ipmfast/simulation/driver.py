@@ -21,7 +21,7 @@ from ipmfast.simulation.job import BYTES_PER_NUMBER, Job
 from ipmfast.simulation.pace import Pace
 from ipmfast.simulation.recorder import Recorder
 from ipmfast.simulation.stopping import StopRequest
-from ipmfast.simulation.tasks import Piece, Span, Task, share_of, state_after
+from ipmfast.simulation.tasks import Span, Task, TaskResult, share_of, state_after
 from ipmfast.simulation.workers import Workers, start_workers
 from ipmfast.storage import checkpoint
 from ipmfast.storage.checkpoint import RunState
@@ -96,13 +96,13 @@ class Driver:
             began = monotonic()
             span = pace.next_span(self._position.time, goal, self._most_rows())
             try:
-                pieces = self._round(workers, span)
+                results = self._round(workers, span)
             except StepError as error:  # go on to just before it, and so find the earliest fault of any replicate
                 goal = error.row
                 failure = self._with_place(error)
                 continue
-            self._recorder.rows(span.start, span.stop, pieces)
-            state = state_after(self._position.state, pieces)
+            self._recorder.rows(span.start, span.stop, results)
+            state = state_after(self._position.state, results)
             self._recorder.states(span.stop, state.carries)
             self._position = Position(span.stop, state)
             self._mark_done(span.stop - 1)
@@ -123,7 +123,7 @@ class Driver:
         room = max(ROUND_BYTES / BYTES_PER_NUMBER / settings.replicates, 2 * job.sizes.words_per_replicate)
         return max(1, int(room / numbers_per_row))
 
-    def _round(self, workers: Workers, span: Span) -> list[Piece]:
+    def _round(self, workers: Workers, span: Span) -> list[TaskResult]:
         """Share out the replicates, and have them taken through the span. The position stays as it is."""
         state = self._position.state
         tasks = [Task(share_of(state, slice(first, stop)), first, span) for first, stop in pairwise(workers.edges)]
@@ -172,11 +172,11 @@ class Driver:
             return  # the summary comes when the run is resumed
         time, state = self._position
         at_the_end = time == self._job.settings.steps
-        pieces = self._last_row()
+        results = self._last_row()
         if at_the_end:
-            self._recorder.rows(time, time + 1, pieces)
+            self._recorder.rows(time, time + 1, results)
             self._write_checkpoint()
-        tallies = state_after(state, pieces).tallies
+        tallies = state_after(state, results).tallies
         self._recorder.summary(time, state.carries, tallies)
         if at_the_end:
             self._mark_done(time)
@@ -190,7 +190,7 @@ class Driver:
         for_each_replicate = max(_CLOSING_A_REPLICATE, job.engine.seconds_per_step())
         return job.settings.replicates * for_each_replicate + _CLOSING_A_CELL * job.discrete.mesh.size
 
-    def _last_row(self) -> list[Piece]:
+    def _last_row(self) -> list[TaskResult]:
         """The row of the time reached, done in this process."""
         time = self._position.time
         span = Span(time, time + 1, closing=True)

@@ -10,7 +10,7 @@ from ipmfast.engine.interface import batches
 from ipmfast.kernels.carry import TOTAL
 from ipmfast.kernels.tally_format import named_sums
 from ipmfast.simulation.job import Job
-from ipmfast.simulation.tasks import Piece, joined
+from ipmfast.simulation.tasks import TaskResult, joined
 from ipmfast.storage.checkpoint import Tallies
 from ipmfast.storage.layout import DRAWN_PREFIX
 from ipmfast.storage.statistics import summary_datasets
@@ -46,7 +46,7 @@ class Recorder:
             copies = np.broadcast_to(self._start_density, (batch.stop - batch.start, len(self._start_density)))
             self._write_densities(copies, batch.start)
 
-    def rows(self, start: int, stop: int, pieces: Sequence[Piece]) -> None:
+    def rows(self, start: int, stop: int, results: Sequence[TaskResult]) -> None:
         """Record the rows from `start` up to `stop`, and the states between them."""
         settings = self._settings
         times = settings.times.within(start, stop)
@@ -54,11 +54,11 @@ class Recorder:
             first = settings.times.before(start)
             self._store.write("time", first, times)
             for place, name in enumerate(self._job.recorded):
-                values = joined([piece.records[place] for piece in pieces], axis=1)
+                values = joined([result.records[place] for result in results], axis=1)
                 self._store.write(name, first * settings.replicates, values)
         snapshots = settings.snapshots.within(start + 1, stop)
         if len(snapshots):
-            self._write_snapshots(snapshots, joined([piece.kept for piece in pieces], axis=1))
+            self._write_snapshots(snapshots, joined([result.kept for result in results], axis=1))
 
     def states(self, time: int, carries: np.ndarray) -> None:
         """Store the states of the carries, which stand at this time, if they are due."""

@@ -92,7 +92,7 @@ def _plural(key: str) -> str:
 def _classes_at(state: State, key: str, places: np.ndarray) -> np.ndarray:
     """The number of each place's class."""
     dimension = state.dimensions[key]
-    noun = "stage" if key == SIZE else key
+    noun = state.label_of(key)
     if places.dtype.kind == "U":
         names = dimension.stage_names
         numbers = spellings_of(names)
@@ -129,8 +129,9 @@ def _interpolated(nodes: np.ndarray, places: np.ndarray, densities: np.ndarray, 
         return densities if len(places) == len(nodes) else np.full((len(nodes), *densities.shape[1:]), densities.min())
     if _are_the_nodes(places, nodes):
         return densities
-    lowest = 1.5 * places[0] - 0.5 * places[:2][-1]
-    highest = 1.5 * places[-1] - 0.5 * places[-2:][0]
+    second, last_but_one = (places[1], places[-2]) if len(places) > 1 else (places[0], places[0])
+    lowest = 1.5 * places[0] - 0.5 * second
+    highest = 1.5 * places[-1] - 0.5 * last_but_one
     covered = (nodes >= lowest) & (nodes <= highest)
     if not covered.any():
         raise InputError(f"its {noun}, {places[0]:g} to {places[-1]:g}, cover no point of the mesh.")

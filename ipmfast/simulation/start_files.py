@@ -13,7 +13,7 @@ from ipmfast.columns.sheet import Sheet
 from ipmfast.definition.structure import State
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError, and_others, located, quoted, warn
-from ipmfast.language.points import SIZE
+from ipmfast.language.points import SIZE, noun_for
 from ipmfast.simulation.regridding import from_grid, from_rows, names_for, spellings_of
 from ipmfast.storage.reader import RunReader, open_run
 from ipmfast.support.validation import as_path
@@ -88,7 +88,7 @@ def _stored_state(discrete: Discretisation, index: int, reader: RunReader) -> np
 
 
 def _varies_by(keys: Collection[str]) -> str:
-    names = ["size" if key == SIZE else key for key in keys]
+    names = [noun_for(key) for key in keys]
     return f"varies by {' and '.join(names)}" if names else "is a single number"
 
 

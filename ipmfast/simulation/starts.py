@@ -18,7 +18,7 @@ from ipmfast.discrete.mesh import Axis, axis_for, grid_of, spread
 from ipmfast.errors import InputError, and_others, located, printable, unknown, warn
 from ipmfast.language.functions import evaluate_along
 from ipmfast.language.graph import X_NEXT, Expr
-from ipmfast.language.points import SIZE
+from ipmfast.language.points import SIZE, noun_for
 from ipmfast.simulation import start_files
 from ipmfast.simulation.regridding import from_grid, names_for
 from ipmfast.support.validation import as_finite, as_table
@@ -74,10 +74,9 @@ def _by_state(discrete: Discretisation, start: Any) -> Mapping[str, object]:
         is_by_stage = len(states) == 1 and states[0].stage_names and states[0].name not in start
         return {states[0].name: start} if is_by_stage else start
     mesh = discrete.mesh
-    is_list = _dimensions(start) == 1
     if len(states) == 1:
         return {states[0].name: start}
-    if is_list and len(start) == mesh.size:
+    if _dimensions(start) == 1 and len(start) == mesh.size:
         values = labelled_values(start) if is_labelled(start) else as_finite("the array", start, [1])
         return {state.name: values[cells] for state, cells in zip(states, mesh.slices, strict=True)}
     names = ", ".join(state.name for state in states)
@@ -171,7 +170,7 @@ def _stored_shape(state: State, axis: Axis) -> tuple[int, ...]:
 def _wrong_shape(state: State, axis: Axis, shape: tuple[int, ...]) -> InputError:
     cells = " x ".join(f"{count:,}" for count in _stored_shape(state, axis) or [1])
     given = " x ".join(f"{count:,}" for count in shape)
-    order = " by ".join("size" if key == SIZE else key for key in state.stored_dimensions)
+    order = " by ".join(map(noun_for, state.stored_dimensions))
     return InputError(
         f"{state.name} has {cells} cells{f' ({order})' if state.traits else ''}, and {given} values were given."
     )

@@ -54,7 +54,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Piece:
+class TaskResult:
     """What a task brings back."""
 
     state: RunState  # at the span's end. Its histogram counts this task's steps alone
@@ -74,9 +74,9 @@ def share_of(state: RunState, replicates: slice) -> RunState:
     )
 
 
-def state_after(before: RunState, pieces: Sequence[Piece]) -> RunState:
+def state_after(before: RunState, results: Sequence[TaskResult]) -> RunState:
     """The state of all replicates, once each share has been advanced."""
-    shares = [piece.state for piece in pieces]
+    shares = [result.state for result in results]
     histogram = before.histogram.copy()
     for share in shares:
         histogram += share.histogram
@@ -100,7 +100,7 @@ def whole_vectors(count: int) -> int:
     return count - count % VECTOR
 
 
-def run_task(job: Job, task: Task, cancelled: threading.Event | None = None) -> Piece:
+def run_task(job: Job, task: Task, cancelled: threading.Event | None = None) -> TaskResult:
     """Do a task, or some of it if it is cancelled. A StepError's replicate and row count from the run's own first."""
     work = _Work(job, task)
     for window in work.windows():
@@ -110,7 +110,7 @@ def run_task(job: Job, task: Task, cancelled: threading.Event | None = None) -> 
             work.do(window)
         except StepError as error:
             raise StepError(str(error), window.replicate + error.replicate, window.time + error.row) from None
-    return work.piece
+    return work.result
 
 
 def _working_copy(state: RunState, closing: bool) -> RunState:
@@ -145,7 +145,7 @@ class _Work:
         times = job.settings.times.within(span.start, span.stop)
         # The state of time t is the one that row t - 1 leads to.
         self._snapshot_rows = job.settings.snapshots.within(span.start + 1, span.stop) - 1
-        self.piece = Piece(
+        self.result = TaskResult(
             state=_working_copy(task.state, span.closing),
             records=np.empty((len(job.recorded), len(times), self._replicates)),
             kept=np.empty((len(self._snapshot_rows), self._replicates, job.engine.kept_size)),
@@ -154,14 +154,14 @@ class _Work:
         self._ledger = Ledger(
             first_replicate=0,
             times=times,
-            records=self.piece.records,
+            records=self.result.records,
             linear=job.linear,
             burn_in=job.settings.burn_in,
-            sums=self.piece.state.sums,
-            histogram=self.piece.state.histogram,
+            sums=self.result.state.sums,
+            histogram=self.result.state.histogram,
             thresholds=np.array(job.settings.thresholds, dtype=float),
             watched=np.array([job.series.index(name) for name in job.settings.threshold_series], dtype=np.int64),
-            falls=self.piece.state.falls,
+            falls=self.result.state.falls,
         )
 
         most_rows = whole_vectors(span.chunk // min(self._replicates, VECTOR)) or span.chunk
@@ -200,7 +200,7 @@ class _Work:
         """Advance, record and tally one window, and keep the states that are due."""
         snapshots = _within(self._snapshot_rows, window)
         own = self._own(window)
-        kept = self.piece.kept[snapshots, own]
+        kept = self.result.kept[snapshots, own]
         shape = self._series_shape(window.count, window.rows)
         chunk = Chunk(
             carry=self._carries(window),
@@ -222,7 +222,7 @@ class _Work:
 
     def _draw_forcing(self, window: Window) -> np.ndarray:
         """[forced parameter, replicate, row]"""
-        state = self.piece.state
+        state = self.result.state
         own = self._own(window)
         if self._task.span.hold_forcing:
             forced = state.forced[own].T[:, :, None].copy()
@@ -239,7 +239,7 @@ class _Work:
         span = self._task.span
         own = self._own(window)
         at_the_start = self._task.state.carries[own]
-        carries = _room_like(at_the_start) if span.closing else self.piece.state.carries[own]
+        carries = _room_like(at_the_start) if span.closing else self.result.state.carries[own]
         if window.time == span.start:
             carries[:] = at_the_start
         return carries

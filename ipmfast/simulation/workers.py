@@ -14,7 +14,7 @@ import numpy as np
 from ipmfast.errors import InputError
 from ipmfast.kernels.tally_format import VECTOR
 from ipmfast.simulation.job import Job
-from ipmfast.simulation.tasks import CHUNK, Piece, Task, run_task, whole_vectors
+from ipmfast.simulation.tasks import CHUNK, Task, TaskResult, run_task, whole_vectors
 from ipmfast.support.executors import Execution, Remote
 from ipmfast.support.operating_system import cores
 
@@ -30,8 +30,8 @@ class Workers(Protocol):
     round_seconds: float  # that a round should take
     chunk: int  # the most replicate-steps in one call of the kernels
 
-    def run(self, tasks: Sequence[Task]) -> list[Piece]:
-        """The piece of each task, in order."""
+    def run(self, tasks: Sequence[Task]) -> list[TaskResult]:
+        """The result of each task, in order."""
 
     def close(self) -> None:
         """Cancel whatever is still under way."""
@@ -85,7 +85,7 @@ class Threads:
         self._cancelled = threading.Event()
         self._pool = futures.ThreadPoolExecutor(shares - 1) if shares > 1 else None
 
-    def run(self, tasks: Sequence[Task]) -> list[Piece]:
+    def run(self, tasks: Sequence[Task]) -> list[TaskResult]:
         if self._pool is None:
             return [run_task(self._job, task) for task in tasks]
         others = [self._pool.submit(run_task, self._job, task, self._cancelled) for task in tasks[1:]]
@@ -97,7 +97,7 @@ class Threads:
             for other in others:
                 other.cancel()
 
-    def _take_waiting(self, tasks: Sequence[Task], outcomes: list[futures.Future[Piece]]) -> None:
+    def _take_waiting(self, tasks: Sequence[Task], outcomes: list[futures.Future[TaskResult]]) -> None:
         """Do those that the pool has not begun. A fault is kept in its place, so the first task's is the one raised."""
         for place, task in enumerate(tasks):
             if outcomes[place].cancel():
@@ -114,7 +114,7 @@ class Threads:
             self._pool.shutdown(cancel_futures=True)
 
 
-class OnExecutor(Remote[Task, Piece]):
+class OnExecutor(Remote[Task, TaskResult]):
     """Other processes or machines do the tasks."""
 
     round_seconds = 2.0
