@@ -67,8 +67,20 @@ def normal_kernel(x, mean, sd, rate):
     return np.exp(-0.5 * ((x[:, None] - mean) / sd) ** 2) * (rate * (x[1] - x[0]) / (sd * np.sqrt(2 * np.pi)))
 
 
-def quality_growth_rate(sizes, qualities, growth_intercept, settled=1e-13):
-    """Of size by quality: a matrix for each axis, and power iteration by matmul, which is faster here than einsum."""
+def along_each_axis_by_einsum(mixing, growth, n):
+    return np.einsum("rq,qy->ry", mixing, np.einsum("qyx,qx->qy", growth, n))
+
+
+def along_each_axis_by_matmul(mixing, growth, n):
+    """The same through BLAS, which is quicker."""
+    return mixing @ (growth @ n[:, :, None])[:, :, 0]
+
+
+ALONG_EACH_AXIS = {"einsum": along_each_axis_by_einsum, "matmul": along_each_axis_by_matmul}
+
+
+def quality_growth_rate(along_each_axis, sizes, qualities, growth_intercept, settled=1e-13):
+    """Of size by quality: a matrix for each axis, and power iteration."""
     x = -1 + (np.arange(sizes) + 0.5) * 8 / sizes
     q = -2.5 + (np.arange(qualities) + 0.5) * 5 / qualities
     survival = expit(x - 1)
@@ -79,7 +91,7 @@ def quality_growth_rate(sizes, qualities, growth_intercept, settled=1e-13):
     n = np.full((qualities, sizes), 1 / (qualities * sizes))
     last = 0.0
     while True:
-        n = mixing @ (growth @ n[:, :, None])[:, :, 0] + newborn_qualities * (newborn_sizes @ n.sum(axis=0))
+        n = along_each_axis(mixing, growth, n) + newborn_qualities * (newborn_sizes @ n.sum(axis=0))
         rate = n.sum()
         n /= rate
         if abs(rate - last) < settled * rate:

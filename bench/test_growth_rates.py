@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from baselines import normal_kernel, quality_growth_rate
+from baselines import ALONG_EACH_AXIS, normal_kernel, quality_growth_rate
 from scipy import sparse
 from scipy.optimize import brentq
 from scipy.sparse.linalg import splu
@@ -79,7 +79,8 @@ def test_one_growth_rate(compare):
     compare(work, "NumPy: build the kernel, power iteration", one_at_a_time, numpy_loop(100, 1000), within=10)
 
 
-def test_size_by_quality(compare):
+@pytest.mark.parametrize("product", ["einsum", "matmul"])
+def test_size_by_quality(compare, product):
     plants = ipmfast.load(Path(__file__).parents[1] / "tests" / "models" / "quality.toml")
 
     def growth_rate(intercept):
@@ -93,11 +94,11 @@ def test_size_by_quality(compare):
 
         return loop
 
-    by_numpy = partial(quality_growth_rate, 80, 50)
+    by_numpy = partial(quality_growth_rate, ALONG_EACH_AXIS[product], 80, 50)
     assert growth_rate(1.01) == pytest.approx(by_numpy(1.01), rel=1e-11)
     compare(
         "lambda of size by quality, 80 x 50, from with_parameters()",
-        "NumPy: a matrix for each axis, power iteration",
+        f"NumPy: `{product}` for each axis, power iteration, no checks",
         one_at_a_time(growth_rate),
         one_at_a_time(by_numpy),
         at_least=1,

@@ -44,8 +44,6 @@ class _Leak:
         The nodes. For recruits and immigrants, they are those of their other coordinates; or a single dummy.
     flow
         From one individual at each, with what is lost.
-    lost
-        [node, bin of the fringe]
     """
 
     def __init__(self, context: Context, landing: Landing, year: Year) -> None:
@@ -66,12 +64,17 @@ class _Leak:
             rates *= self._shares_along(SIZE, spread(self._mesh.axes[transition.target].sizes, 1)).masses.whole
         masses = masses_of(context, landing, self.points, self._values)
         self.flow = rates * masses.whole
-        self.lost = rates[:, None] * masses.outside
+        self._rates = rates
+        self._outside = masses.outside
+
+    def lost(self, weights: np.ndarray) -> np.ndarray:
+        """By one individual at each node, with a weight for each bin of the fringe."""
+        return self._rates * (self._outside @ weights)
 
     @cached_property
     def shares(self) -> np.ndarray:
         """Of the flow from each node, the share that is lost."""
-        return np.divide(self.lost.sum(axis=1), self.flow, out=np.zeros(len(self.flow)), where=self.flow > 0)
+        return np.divide(self.lost(np.ones(BINS)), self.flow, out=np.zeros(len(self.flow)), where=self.flow > 0)
 
     def sources(self, stake: Stake) -> np.ndarray:
         """How many there are at each node."""
@@ -88,11 +91,11 @@ class _Leak:
 
     def worth_lost(self, worths: Worths) -> np.ndarray:
         """By one individual at each node."""
-        return expected([*self._along_other_lines, self.lost], worths[self.line])
+        return self._rates * expected([*self._along_other_lines, self._outside], worths[self.line])
 
     def most_worth_lost(self, worths: Worths) -> np.ndarray:
         """A quick bound on that, as if the evicted all had the best values of their other coordinates."""
-        return self.lost @ np.abs(worths[self.line]).reshape(-1, BINS).max(axis=0)
+        return self.lost(np.abs(worths[self.line]).reshape(-1, BINS).max(axis=0))
 
     @cached_property
     def _along_other_lines(self) -> list[np.ndarray]:
@@ -205,7 +208,7 @@ def _is_surely_harmless(stake: Stake, leaks: Sequence[_Leak], mesh: Mesh) -> boo
         axis = mesh.axes[state]
         along_the_line = np.moveaxis(worth[mesh.slices[state]].reshape(axis.shape), list(axis.lines).index(key), 0)
         at_the_ends = np.array([along_the_line[0].max(), along_the_line[-1].max()])
-        return leak.lost @ (worth.max() + GENEROSITY * at_the_ends.repeat(SIDE))
+        return leak.lost(worth.max() + GENEROSITY * at_the_ends.repeat(SIDE))
 
     return bool(_effects(stake, leaks, generous).sum() < SERIOUS_EFFECT)
 
