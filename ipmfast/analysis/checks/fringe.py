@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.analysis.checks.context import Context
-from ipmfast.analysis.checks.shares import BINS, CENTRES, NEGLIGIBLE_TAIL, SIDE, between, beyond, or_zero, shares_along
+from ipmfast.analysis.checks.shares import BINS, CENTRES, SIDE, between, beyond, or_zero, shares_along
 from ipmfast.analysis.checks.stakes import Stake
 from ipmfast.definition.structure import Transition
 from ipmfast.discrete.mesh import Axis, Mesh, grid_of
@@ -23,6 +23,7 @@ from ipmfast.language.points import keys_in
 
 MOST_STEPS = 300  # for which the evicted are followed
 SETTLED = 1e-3  # a step that changes their worth by less than this share is the last
+NEGLIGIBLE_STAY = SETTLED / 100  # individuals that one of the evicted brings to a face in a step
 CLASSES_OF_A_FACE = 24  # at most; the others are interpolated
 
 Line = tuple[int, str]  # a state's index, and a coordinate's key
@@ -137,10 +138,11 @@ class Fringe:
         masses = {key: each.masses.whole for key, each in shares.items()}  # of those who are not yet counted
         for key in sorted(lines, key=lambda key: key != line[1]):
             inside, _, outside = shares[key].masses
-            if outside.max() > NEGLIGIBLE_TAIL:
-                amounts = rates * np.prod([mass for other, mass in masses.items() if other != key], axis=0)
-                on_face = [*self._on_other_lines((target, key), on_nodes), or_zero(outside)]
-                self._stays.append(_Stay(line, (target, key), or_zero(amounts), on_face))
+            outside = or_zero(outside)
+            amounts = or_zero(rates * np.prod([mass for other, mass in masses.items() if other != key], axis=0))
+            if np.abs(amounts * outside.sum(axis=1)).max() > NEGLIGIBLE_STAY:
+                on_face = [*self._on_other_lines((target, key), on_nodes), outside]
+                self._stays.append(_Stay(line, (target, key), amounts, on_face))
             masses[key] = inside
         amounts = rates * np.prod(list(masses.values()), axis=0)
         self._returns.append(_Return(line, target, or_zero(amounts), list(on_nodes.values())))
