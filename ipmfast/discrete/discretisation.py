@@ -27,6 +27,7 @@ from ipmfast.support.memory import require_memory
 from ipmfast.support.validation import as_count, as_option
 
 BYTES_PER_CELL = 250  # that a run or an analysis needs, about
+BYTES_PER_CELL_OF_A_GRID = 600  # the same with traits, whose first and last steps have tables of their own
 # Of a mesh that a model keeps for its copies. On more cells, the algebra is a small part of any work.
 MOST_SHARED_CELLS = 10_000
 MOST_SHARED_LAYOUTS = 4
@@ -243,7 +244,11 @@ def _counts_of_cells(definition: Definition, cells: Cells) -> dict[str, int]:
     size = sum(map(math.prod, shapes))
     largest = max(shapes, key=math.prod)
     grid = f", with a grid of {' x '.join(f'{count:,}' for count in largest)}," if len(largest) > 1 else ""
-    require_memory(BYTES_PER_CELL * size, f"a mesh of {size:,} cells{grid}", "use a coarser one.")
+    require_memory(
+        (BYTES_PER_CELL_OF_A_GRID if grid else BYTES_PER_CELL) * size,
+        f"a mesh of {size:,} cells{grid}",
+        "use a coarser one.",
+    )
     return counts
 
 
