@@ -83,7 +83,7 @@ CASES = {
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("case", CASES)
 def test_a_run_agrees_with_the_twin_and_calls_no_python(case, engine, monkeypatch):
-    monkeypatch.setattr("ipmfast.discrete.assembler._Call", None)
+    monkeypatch.setattr("ipmfast.discrete.assembler.Call", None)
     changes, forcing = CASES[case]
     assert_agrees(sheep(**changes), 60, steps=15, forcing=forcing, engine=engine)
 

@@ -56,6 +56,11 @@ class State(Dimension):
         """By the keys of a point's coordinates, in the order of an array's axes: the traits, and then the size."""
         return {**{trait.name: trait for trait in self.traits}, SIZE: self}
 
+    @property
+    def differs_in(self) -> list[str]:
+        """The keys of its traits, and that of its size unless it is a single number."""
+        return [key for key, dimension in self.dimensions.items() if dimension.kind != "number"]
+
     def mesh_name(self, key: str) -> str:
         """By which a dimension's count of cells is set: "sheep" for the size, and "sheep_age" for a trait."""
         return self.name if key == SIZE else f"{self.name}_{key}"
@@ -63,8 +68,7 @@ class State(Dimension):
     @property
     def stored_dimensions(self) -> dict[str, str]:
         """The name that each dimension has in a run file, by its key. A single number has no size there."""
-        names = {trait.name: f"{self.name}_{trait.name}" for trait in self.traits}
-        return names if self.kind == "number" else {**names, SIZE: f"{self.name}_size"}
+        return {key: f"{self.name}_{noun_for(key)}" for key in self.differs_in}
 
     def name_of(self, key: str) -> str:
         """What messages call a dimension."""
@@ -110,7 +114,7 @@ class Transition:
 
     label: str  # what messages call it
     kind: str  # survival, reproduction, recruits or immigration
-    source: int | None  # the index of a state; recruits and immigrants have none
+    source: int | None  # the index of a state; recruits and immigrants have none, nor use x, so `source or 0` will do
     target: int
     rate: Expr
     density: Expr  # of the next size; for recruits and immigrants, of their traits too. ONE if the size is kept

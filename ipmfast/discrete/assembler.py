@@ -5,19 +5,17 @@ The instructions are described in kernels/instructions.py.
 
 from __future__ import annotations
 
-import ctypes
 import threading
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ipmfast.discrete.mesh import Axis, padded
 from ipmfast.discrete.terms import SIZES
+from ipmfast.discrete.workspace import Call, Slot, Workspace, aligned
 from ipmfast.kernels import instructions as ops
 from ipmfast.kernels.instructions import (
     Arithmetic,
@@ -27,7 +25,6 @@ from ipmfast.kernels.instructions import (
     Instruction,
     Kernel,
     Normal,
-    Program,
     Scatter,
     Select,
     Skip,
@@ -66,79 +63,24 @@ _OPCODES = {
 }
 _REGISTER = 8 * ops.SOURCES_AT_ONCE  # numbers in one piece of a kernel
 _STRIDES_SAMPLED = 1001  # steps of a scatter, of which the median is taken for the stride of its runs
-_CACHE_LINE = 64  # bytes
-_C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
 Axes = Mapping[str, Axis]  # for "x" and "x_next"
 
 
-class Slot(NamedTuple):
-    """A place in the machine's memory. Length 1 is a scalar; within a kernel, length 8 is the current targets."""
-
-    offset: int
-    length: int = 1
-    stride: int = 0  # 1 for a vector
-
-    def at(self, cut: slice) -> Slot:
-        return Slot(self.offset + cut.start, padded(cut.stop - cut.start), 1)
-
-
 _UNUSED = Slot(ops.NOWHERE)
-Operand = Slot | np.ndarray  # an array is a list of numbers, which is looked up in or passed whole
 
 
-class _Call(NamedTuple):
-    """What a CALL instruction asks of Python."""
+def _in_runs(places: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """Cut places[source or target, entry] into runs in which both move by their usual strides.
 
-    function: Callable[..., ArrayLike]
-    operands: Sequence[Operand]
-    target: Slot
-
-
-def aligned(count: int, fill: Callable[[int], np.ndarray] = np.zeros) -> np.ndarray:
-    """Numbers that start on a cache line, so that no vector straddles two."""
-    raw = fill(count + 8)
-    start = (-raw.ctypes.data % _CACHE_LINE) // raw.itemsize
-    return raw[start : start + count]
-
-
-class Workspace:
-    """One thread's memory for a program, and its way back to Python for operations that the machine lacks."""
-
-    def __init__(self, code: np.ndarray, memory: np.ndarray, calls: Mapping[int, _Call]) -> None:
-        errors: list[BaseException] = []
-
-        def call_back(row: int) -> int:  # a method would make a cycle, which keeps the memory until a collection
-            function, operands, target = calls[row]
-            try:
-                with np.errstate(all="ignore"):
-                    result = function(*(_read(memory, operand, target.length) for operand in operands))
-                memory[target.offset : target.offset + padded(target.length)] = result
-            except BaseException as error:  # raised again once the compiled code has returned
-                errors.append(error)
-                return 1
-            return 0
-
-        self.memory = memory
-        self.calls_python = bool(calls)
-        self._errors = errors
-        address = 0
-        if calls:
-            self._callback = _C_FUNCTION(call_back)  # its address is valid as long as it is kept
-            address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
-        self.program = Program(code, memory, address)
-
-    def reraise(self, status: int) -> None:
-        if status == ops.CALL_FAILED:
-            raise self._errors.pop()
-
-
-def _read(memory: np.ndarray, operand: Operand, length: int) -> ArrayLike:
-    if not isinstance(operand, Slot):
-        return operand
-    if operand.length == 1:
-        return memory[operand.offset]
-    return np.resize(memory[operand.offset : operand.offset + operand.length], length)
+    Returns a row for each run, with its first source, its first target and its length; and the two strides.
+    """
+    count = places.shape[1]
+    steps = np.diff(places)
+    strides = np.median(steps[:, :_STRIDES_SAMPLED], axis=1).astype(int) if count > 1 else np.ones(2, int)
+    is_break = (steps != strides[:, None]).any(axis=0)
+    starts = np.flatnonzero(np.append(True, is_break))
+    return np.column_stack([*places[:, starts], np.diff(starts, append=count)]), strides.tolist()
 
 
 class Assembler:
@@ -155,7 +97,7 @@ class Assembler:
         self._computed: dict[tuple[int, tuple[Slot, ...]], Slot] = {}
         self._size = 8  # of the memory, which starts with the scalar NOWHERE
         self._constants: dict[int, np.ndarray] = {}  # by offset
-        self._calls: dict[int, _Call] = {}  # by row
+        self._calls: dict[int, Call] = {}  # by row
         self._threads = threading.local()
 
     @cached_property
@@ -234,17 +176,9 @@ class Assembler:
         """Add a SCATTER, for out[targets] += weights x vector[sources]."""
         is_needed = weights != 0
         places = np.stack([sources[is_needed], targets[is_needed]])
-        count = places.shape[1]
-        if not count:
+        if not is_needed.any():
             return
-        steps = np.diff(places)
-        usual = (
-            np.median(steps[:, :_STRIDES_SAMPLED], axis=1, keepdims=True).astype(int)
-            if count > 1
-            else np.ones((2, 1), int)
-        )
-        starts = np.flatnonzero(np.append(True, (steps != usual).any(axis=0)))
-        runs = np.column_stack([*places[:, starts], np.diff(starts, append=count)])
+        runs, (vector_stride, target_stride) = _in_runs(places)
         instruction = Scatter(
             op=ops.SCATTER,
             run_count=len(runs),
@@ -252,8 +186,8 @@ class Assembler:
             weights=self.constant(weights[is_needed]).offset,
             vector=vector.offset,
             target=out.offset,
-            vector_stride=int(usual[0, 0]),
-            target_stride=int(usual[1, 0]),
+            vector_stride=vector_stride,
+            target_stride=target_stride,
         )
         self.instructions.append(instruction)
 
@@ -324,7 +258,7 @@ class Assembler:
             lists = [self._list(arg) for arg in part.args]
             operands = [slot_of(arg) if whole is None else whole for arg, whole in zip(part.args, lists, strict=True)]
             function = part.value if part.op == "call" else NUMPY[part.op]
-            self._calls[len(self.instructions)] = _Call(function, operands, target)
+            self._calls[len(self.instructions)] = Call(function, operands, target)
             self.emit(ops.CALL, target)
 
     def _like(self, target: Slot) -> Slot:

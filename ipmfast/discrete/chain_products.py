@@ -10,10 +10,11 @@ import numpy as np
 from ipmfast.discrete.chains import Spread, chain_of
 from ipmfast.discrete.entries import PIECE, Block, kernel_fault
 from ipmfast.discrete.mesh import Axis
-from ipmfast.discrete.moves import Rearrangement, Relocation, stages_of
+from ipmfast.discrete.moves import move_at
 from ipmfast.discrete.terms import Term
 from ipmfast.errors import InputError
 from ipmfast.language.functions import Values, evaluate_along
+from ipmfast.support.slices import cut_up
 
 
 class Slab(NamedTuple):
@@ -39,12 +40,12 @@ class ComputedSpread(NamedTuple):
         shape = spread.shape
         targets_at_once = min(shape.targets, PIECE // min(shape.sources, 64))
         sources_at_once = max(1, PIECE // targets_at_once)
-        for matrices in _slices(shape.matrices, max(1, sources_at_once // shape.sources)):
-            for sources in _slices(shape.sources, sources_at_once):
+        for matrices in cut_up(shape.matrices, max(1, sources_at_once // shape.sources)):
+            for sources in cut_up(shape.sources, sources_at_once):
                 first = matrices.start * shape.sources + sources.start
                 stop = (matrices.stop - 1) * shape.sources + sources.stop
                 points = spread.source.part(slice(first, stop))
-                for targets in _slices(shape.targets, targets_at_once):
+                for targets in cut_up(shape.targets, targets_at_once):
                     block = Block(spread.expr, points, spread.target.part(targets), self.values, self.signed)
                     entries, valid = block.entries()
                     if not valid:
@@ -81,10 +82,7 @@ class ChainProduct:
     """
 
     def __init__(self, term: Term, source: Axis, target: Axis, values: Values, signed: bool) -> None:
-        self.departures = evaluate_along(term.at_source * term.scalar, values, "x", source.nodes)
-        self.arrivals = evaluate_along(term.at_target, values, "x_next", target.nodes) * target.weights
-        if not (np.isfinite(self.departures).all() and np.isfinite(self.arrivals).all()):
-            raise not_finite(term)
+        self.departures, self.arrivals = end_factors(term, source, target, values)
         if not signed and min(self.departures.min(), self.arrivals.min()) < 0:
             # Another factor may be negative too, so the entries themselves decide.
             least = source.part(np.array([self.departures.argmin(), self.departures.argmax()]))
@@ -93,10 +91,10 @@ class ChainProduct:
                 raise fault
             signed = True
 
-        chain = chain_of(term.core, source, target)
-        self.stages: list[Rearrangement | Relocation | ComputedSpread] = [*stages_of(chain.moves[0], values)]
-        for spread, move in zip(chain.spreads, chain.moves[1:], strict=True):
-            self.stages += [ComputedSpread(term, spread, values, signed), *stages_of(move, values)]
+        self.stages = [
+            ComputedSpread(term, stage, values, signed) if isinstance(stage, Spread) else move_at(stage, values)
+            for stage in chain_of(term.core, source, target).stages
+        ]
 
     def times(self, counts: np.ndarray) -> np.ndarray:
         """The product with counts on the source's axis."""
@@ -113,6 +111,15 @@ class ChainProduct:
         return weights * self.departures
 
 
+def end_factors(term: Term, source: Axis, target: Axis, values: Values) -> tuple[np.ndarray, np.ndarray]:
+    """All of a term but its core: the factor of each source, and that of each target times the cell's weight."""
+    departures = evaluate_along(term.at_source * term.scalar, values, "x", source.nodes)
+    arrivals = evaluate_along(term.at_target, values, "x_next", target.nodes) * target.weights
+    if not (np.isfinite(departures).all() and np.isfinite(arrivals).all()):
+        raise not_finite(term)
+    return departures, arrivals
+
+
 def not_finite(term: Term) -> InputError:
     """For a term whose rates have passed their limits."""
     if term.transition.eviction == "truncate":
@@ -121,7 +128,3 @@ def not_finite(term: Term) -> InputError:
             'widen the domain, or set eviction = "ends".'
         )
     return InputError(f"the kernel of {term.transition.label} is not finite.")
-
-
-def _slices(count: int, length: int) -> list[slice]:
-    return [slice(start, min(start + length, count)) for start in range(0, count, length)]

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.definition.structure import Transition
-from ipmfast.discrete.mesh import Axis, Grid, Mesh, grid_of, padded
+from ipmfast.discrete.mesh import Axis, Grid, Mesh, grid_of, padded, unweighted
 from ipmfast.discrete.terms import Term
 from ipmfast.language.functions import Values, evaluate
 from ipmfast.language.graph import ONE, Expr, factors, product, remembered
@@ -207,8 +207,7 @@ class Spread:
     @cached_property
     def target(self) -> Axis:
         """With weights of 1. The cells' own are applied once, at the end of the chain."""
-        points = grid_of({each.key: self.lines[each] for each in self.new}).nodes
-        return Axis(points, np.ones(len(points)))
+        return unweighted(grid_of({each.key: self.lines[each] for each in self.new}).nodes)
 
     @property
     def cost(self) -> int:
@@ -275,7 +274,7 @@ def _in_order(links: Sequence[Link], lines: Lines, varying: Collection[str]) -> 
         spread = Spread(
             link.expr,
             by_matrix=layout_of(link.old & needed_later),
-            by_row=layout_of(given | needed_later - link.old),
+            by_row=layout_of(given | (needed_later - link.old)),
             summed=layout_of(link.old - needed_later),
             new=layout_of(link.new),
             lines=lines,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ipmfast.definition.structure import Transition
 from ipmfast.discrete.entries import PIECE, block
-from ipmfast.discrete.mesh import Axis, Mesh
+from ipmfast.discrete.mesh import Axis, Mesh, unweighted
 from ipmfast.discrete.reduction.search import nodes_at
 from ipmfast.discrete.terms import Equations, Term
 from ipmfast.errors import InputError
@@ -70,7 +70,7 @@ class ColumnSums:
         return {**self._parameters, **dict(zip(self._keys, setting, strict=True))}
 
     def _sums(self, sizes: np.ndarray, setting: tuple[float, ...]) -> np.ndarray:
-        sources = Axis(sizes, np.ones(len(sizes)))
+        sources = unweighted(sizes)
         points = self._points(setting)
         sums = np.zeros(len(sizes))
         for part in points.parts(PIECE // len(sizes) + 1):
@@ -79,11 +79,9 @@ class ColumnSums:
 
     def _find_points(self, setting: tuple[float, ...]) -> Axis:
         """The target's cells; or on a large mesh, Gauss nodes that give the same sums."""
-        if (
-            self._source is None
-            or "x" not in self._term.expr.names
-            or len(self._source) * len(self._target) <= FEW_ENTRIES
-        ):
+        if self._source is None or "x" not in self._term.expr.names:
+            return self._target
+        if len(self._source) * len(self._target) <= FEW_ENTRIES:
             return self._target
         equations = Equations(frozenset(), flows=[self._term], recruits=[], immigration=[], weights={})
         _, points = nodes_at(equations, Mesh([self._source, self._target]), [self._values(setting)], math.inf).axes

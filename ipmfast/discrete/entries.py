@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.definition.structure import Transition
-from ipmfast.discrete.assembler import Assembler, aligned
+from ipmfast.discrete.assembler import Assembler
 from ipmfast.discrete.mesh import Axis, padded
 from ipmfast.discrete.terms import SIZES, separate
+from ipmfast.discrete.workspace import aligned
 from ipmfast.errors import InputError
 from ipmfast.kernels.instructions import INVALID, OK
 from ipmfast.kernels.machine import Strides, fill_matrix

@@ -97,9 +97,8 @@ class Axis:
         keys = list(self.lines)
         whole = [each for each in keys if each != key and not self.lines[each].reduction]
         reduced = [each for each in keys if each != key and each not in whole]
-        places = (
-            np.arange(len(self)).reshape(self.shape).transpose([keys.index(each) for each in (*whole, *reduced, key)])
-        )
+        order = [keys.index(each) for each in (*whole, *reduced, key)]
+        places = np.arange(len(self)).reshape(self.shape).transpose(order)
         return places.reshape(math.prod(places.shape[: len(whole)]), -1, len(self.lines[key]))
 
     @property
@@ -192,6 +191,11 @@ class Grid(Axis):
             if line.reduction:
                 array = np.apply_along_axis(line.interpolate, place, array, cells.lines[key])
         return array.ravel()
+
+
+def unweighted(points: np.ndarray) -> Axis:
+    """With weights of 1, so that the entries of a block onto it are a function's own values."""
+    return Axis(points, np.ones(len(points)))
 
 
 def grid_of(lines: Mapping[str, Axis]) -> Axis:

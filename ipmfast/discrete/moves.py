@@ -68,6 +68,6 @@ class Relocation:
         return np.bincount(self.places.before, weights[self.places.after], self.size_before)
 
 
-def stages_of(move: Move, values: Values) -> list[Rearrangement | Relocation]:
-    """A move's parts at some values. An idle move has none."""
-    return [Relocation(part, values) if part.rules else Rearrangement(part) for part in move.parts]
+def move_at(part: Move, values: Values) -> Rearrangement | Relocation:
+    """One of a move's `parts`, at some values."""
+    return Relocation(part, values) if part.rules else Rearrangement(part)

@@ -9,18 +9,19 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ipmfast.discrete.assembler import aligned
 from ipmfast.discrete.bands import NEGLIGIBLE, Groups, may_exceed
 from ipmfast.discrete.chain_products import ChainProduct
 from ipmfast.discrete.chains import joins_grids
 from ipmfast.discrete.entries import PIECE, Block, kernel_fault
 from ipmfast.discrete.mesh import Axis, Mesh, padded
 from ipmfast.discrete.terms import Term
+from ipmfast.discrete.workspace import aligned
 from ipmfast.errors import InputError
 from ipmfast.kernels.machine import Strides
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.graph import add_up
 from ipmfast.support.memory import require_memory
+from ipmfast.support.slices import cut_up
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -136,9 +137,9 @@ class Operator:
                 return fault
         return InputError(f"the kernel of {overlap.terms[0].transition.label} overflows.")
 
-    def row_pieces(self) -> list[slice]:
+    def row_slices(self) -> list[slice]:
         """Whole panels of rows, with about PIECE entries each."""
-        return _pieces(slice(0, self.target.size), padded(PIECE // self.source.size + 1))
+        return cut_up(self.target.size, padded(PIECE // self.source.size + 1))
 
     def _extents(self, floor: float) -> tuple[np.ndarray, np.ndarray]:
         """For each panel: the first column in which the kernel may pass `floor`, and the column after the last."""
@@ -164,14 +165,14 @@ class Operator:
                 rows = slice(8 * top, min(8 * bottom, self.target.size))
                 columns = slice(int(first[top]), int(stop[top]))
                 height = max(least_rows, padded(PIECE // (columns.stop - columns.start) + 1))
-                for part in _pieces(rows, height):
+                for part in cut_up(rows, height):
                     _append_or_join(strips, Strip(part, columns))
         return strips
 
     def _parts(self, floor: float = 0.0) -> Iterator[Strip]:
         """The strips, cut into parts of about PIECE entries."""
         for rows, columns in self.strips(floor, least_rows=TALL):
-            for part in _pieces(columns, PIECE // (rows.stop - rows.start) + 1):
+            for part in cut_up(columns, PIECE // (rows.stop - rows.start) + 1):
                 yield Strip(rows, part)
 
     def weigh(self, weights: np.ndarray) -> np.ndarray:
@@ -227,10 +228,6 @@ class Operator:
         return csr_array((np.concatenate(values), places), shape=(self.target.size, self.source.size))
 
 
-def _pieces(whole: slice, length: int) -> list[slice]:
-    return [slice(start, min(start + length, whole.stop)) for start in range(whole.start, whole.stop, length)]
-
-
 def _band(terms: Sequence[Term], source: Axis, target: Axis, values: Values, floor: float) -> list[Strip]:
     """Parts of one block, not aligned to eights, outside which its kernel does not pass `floor`."""
     if len(source) * len(target) < LARGE_BLOCK:
@@ -254,9 +251,8 @@ def _append_or_join(strips: list[Strip], strip: Strip) -> None:
         columns = slice(min(above.columns.start, strip.columns.start), max(above.columns.stop, strip.columns.stop))
         joined = Strip(slice(above.rows.start, strip.rows.stop), columns)
         narrower = min(each.columns.stop - each.columns.start for each in (above, strip))
-        if joined.entries <= SMALL_STRIP or (
-            joined.entries <= PIECE and columns.stop - columns.start <= 1.5 * narrower
-        ):
+        is_mostly_full = columns.stop - columns.start <= 1.5 * narrower
+        if joined.entries <= SMALL_STRIP or (joined.entries <= PIECE and is_mostly_full):
             strips[-1] = joined
             return
     strips.append(strip)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ipmfast.discrete.assembler import aligned
 from ipmfast.discrete.mesh import padded
 from ipmfast.discrete.operators import Operator, Strip
+from ipmfast.discrete.workspace import aligned
 from ipmfast.kernels import tiles
 from ipmfast.kernels.tiles import Tiles
 from ipmfast.support.memory import require_memory

@@ -12,9 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from ipmfast.definition.laws import Y, Z
-from ipmfast.discrete.assembler import Assembler, Workspace, aligned
+from ipmfast.discrete.assembler import Assembler
 from ipmfast.discrete.mesh import padded
 from ipmfast.discrete.operators import as_panels
+from ipmfast.discrete.workspace import Workspace, aligned
 from ipmfast.engine.faults import bad_recruits, overflow
 from ipmfast.engine.fixed import Expansion, LinearPart, products
 from ipmfast.engine.interface import Scenario, StepError, batches, unscaled

@@ -7,19 +7,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ipmfast.definition.structure import Transition
-from ipmfast.discrete.assembler import Assembler, Slot
-from ipmfast.discrete.chain_products import not_finite
+from ipmfast.discrete.assembler import Assembler
+from ipmfast.discrete.chain_products import end_factors
 from ipmfast.discrete.chains import Chain, Move, Spread, chain_of
 from ipmfast.discrete.limits import LARGEST
 from ipmfast.discrete.mesh import Axis, grid_of
 from ipmfast.discrete.operators import Operator
 from ipmfast.discrete.terms import Term
 from ipmfast.discrete.tiling import TILE_BYTES, tile_estimate
+from ipmfast.discrete.workspace import Slot
 from ipmfast.engine.rebuilt import MOST_REBUILT, add_kernel
 from ipmfast.engine.stored import MOST_STORED, StoredMatrices
 from ipmfast.errors import InputError
 from ipmfast.kernels import instructions as ops
-from ipmfast.language.functions import Values, evaluate_along
+from ipmfast.language.functions import Values
 from ipmfast.language.graph import ONE, lift
 from ipmfast.language.points import coordinate, with_coordinates
 from ipmfast.support.memory import require_memory
@@ -41,10 +42,7 @@ class ChainWriter:
         """Add the term times the source's counts to the target's next counts."""
         program = self._program
         fixed, varying = term.split(program.varying)
-        departures = evaluate_along(fixed.at_source * fixed.scalar, program.values, "x", source.nodes)
-        arrivals = evaluate_along(fixed.at_target, program.values, "x_next", target.nodes) * target.weights
-        if not (np.isfinite(departures).all() and np.isfinite(arrivals).all()):
-            raise not_finite(term)
+        departures, arrivals = end_factors(fixed, source, target, program.values)
         signed = self._signed or min(departures.min(), arrivals.min()) < 0
 
         rate = varying.at_source * varying.scalar
@@ -99,11 +97,10 @@ class ChainWriter:
         alone = Term(term.transition, core=spread.expr)
         out = program.zeros(size)
         varying = spread.expr.names & program.varying
+        is_keyed = varying <= set(route.key_names)
         if not varying and (self._is_repeated or shape.entries <= MOST_STORED):
             self._add_stored(alone, spread, counts, out, [program.values], signed, is_selected=False)
-        elif (
-            self._is_repeated and varying <= set(route.key_names) and self._stored.has_room_for_keys(shape.entries / 64)
-        ):
+        elif self._is_repeated and is_keyed and self._stored.has_room_for_keys(shape.entries / 64):
             with program.skipped_by(self._stored.select):  # for values that have no matrices
                 self._add_rebuilt(alone, spread, counts, out, signed)
             self._add_stored(alone, spread, counts, out, route.values_of_keys(program.values), signed, is_selected=True)

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ipmfast.discrete.assembler import aligned
 from ipmfast.discrete.discretisation import weight_vector
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.discrete.operators import Operator, arrival_vector, as_panels
 from ipmfast.discrete.terms import Term
+from ipmfast.discrete.workspace import aligned
 from ipmfast.engine.interface import Scenario
 from ipmfast.engine.tails import Response
 from ipmfast.kernels import tiles
@@ -131,7 +131,7 @@ class Expansion:
         if self._linear.mesh is self._full:
             stepped = (self._linear.matrix[:-1] @ self._basis).T
         else:
-            stepped = np.hstack([self._basis[:-1].T @ self._flow.transposed(rows) for rows in self._flow.row_pieces()])
+            stepped = np.hstack([self._basis[:-1].T @ self._flow.transposed(rows) for rows in self._flow.row_slices()])
             stepped += np.outer(self._basis[-1], self._stepped_start)
         stepped[self._arrival_places] = np.reshape(self._arrivals, (-1, self._full.size))
         return stepped
@@ -146,10 +146,9 @@ class Expansion:
     def _through_the_nodes(self, amounts: np.ndarray) -> np.ndarray:
         on_nodes = products(as_panels(self._basis.T), amounts, 0.0)
         counts = np.empty((len(amounts), self._full.size))
-        for rows in self._flow.row_pieces():
-            counts[:, rows] = products(self._flow.panels(rows, slice(0, self._linear.mesh.size)), on_nodes, 0.0)[
-                :, : rows.stop - rows.start
-            ]
+        for rows in self._flow.row_slices():
+            panels = self._flow.panels(rows, slice(0, self._linear.mesh.size))
+            counts[:, rows] = products(panels, on_nodes, 0.0)[:, : rows.stop - rows.start]
         of_start = on_nodes[:, self._linear.mesh.size]
         for i in np.flatnonzero(of_start):
             counts[i] += of_start[i] * self._stepped_start

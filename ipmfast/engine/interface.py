@@ -15,6 +15,7 @@ from ipmfast.engine.route import Route
 from ipmfast.errors import InputError
 from ipmfast.kernels.carry import EXPONENT, RECRUITS, Chunk
 from ipmfast.kernels.ledger import Ledger
+from ipmfast.support.slices import cut_up
 
 
 @dataclass(frozen=True)
@@ -106,16 +107,14 @@ class PageEngine(_AnyEngine, Protocol):
 Engine = ChunkEngine | PageEngine
 
 
-def batches(count: int, cells: int) -> Iterator[slice]:
+def batches(count: int, cells: int) -> list[slice]:
     """Cut `count` states into batches.
 
     A batch is small enough to stay in the cache, but on a huge mesh large enough to share the cost of its kernel.
     """
     cached = 2**18 // cells
     sharing = min(8, 2**23 // cells)
-    length = max(1, cached, sharing)
-    for start in range(0, count, length):
-        yield slice(start, min(start + length, count))
+    return cut_up(count, max(1, cached, sharing))
 
 
 def unscaled(states: np.ndarray, carries: np.ndarray) -> np.ndarray:

@@ -119,14 +119,17 @@ class _Planner:
         most = min(MOST_ON_A_GRID if mesh.has_traits else MOST_ON_A_LEVEL, self._full.size / 4)
         reduced_lines = max(sum(bool(line.reduction) for line in axis.lines.values()) for axis in mesh.axes)
         further = [factor for factor in FURTHER_REFINEMENTS if factor**reduced_lines * mesh.size <= most]
-        can_be_carried = (
-            self._full.size <= MOST_ON_A_LEVEL or self._full.size * self._workload.replicates <= MOST_CARRIED
-        )
-        if mesh.has_traits and self._workload.bytes_on_mesh > MOST_HELD_FOR_A_GRID:
-            can_be_carried = False
         return replace(
             route,
             error=max(route.error, VOUCHED),
             refinements=REFINEMENTS + further,
-            ends_on_mesh=can_be_carried and self._workload.fits_on_mesh,
+            ends_on_mesh=self._can_end_on_mesh(),
         )
+
+    def _can_end_on_mesh(self) -> bool:
+        """Whether there is room for the full mesh as the last level: for its matrices, and in every carry."""
+        if self._full.has_traits and self._workload.bytes_on_mesh > MOST_HELD_FOR_A_GRID:
+            return False
+        cells = self._full.size
+        can_be_carried = cells <= MOST_ON_A_LEVEL or cells * self._workload.replicates <= MOST_CARRIED
+        return can_be_carried and self._workload.fits_on_mesh

@@ -11,7 +11,7 @@ import numpy as np
 
 from ipmfast.definition.laws import Y, Z
 from ipmfast.definition.structure import Weights
-from ipmfast.discrete.assembler import Assembler, Axes, Slot
+from ipmfast.discrete.assembler import Assembler, Axes
 from ipmfast.discrete.chains import is_chained
 from ipmfast.discrete.discretisation import weight_vector
 from ipmfast.discrete.limits import LARGEST, Limit
@@ -20,6 +20,7 @@ from ipmfast.discrete.operators import Operator, arrival_vector
 from ipmfast.discrete.reduction.needs import Strain
 from ipmfast.discrete.terms import SIZES, Equations, Term
 from ipmfast.discrete.tiling import tile_estimate
+from ipmfast.discrete.workspace import Slot
 from ipmfast.engine.assured import RangeTest, add_range_tests
 from ipmfast.engine.chained import ChainWriter
 from ipmfast.engine.fixed import by_amount

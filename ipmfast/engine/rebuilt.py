@@ -6,8 +6,9 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
-from ipmfast.discrete.assembler import Assembler, Axes, Slot
+from ipmfast.discrete.assembler import Assembler, Axes
 from ipmfast.discrete.terms import SIZES
+from ipmfast.discrete.workspace import Slot
 from ipmfast.kernels import instructions as ops
 from ipmfast.kernels import normal
 from ipmfast.kernels.instructions import Normal

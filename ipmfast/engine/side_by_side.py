@@ -6,7 +6,7 @@ import threading
 
 import numpy as np
 
-from ipmfast.discrete.assembler import aligned
+from ipmfast.discrete.workspace import aligned
 from ipmfast.engine.program import StepProgram
 from ipmfast.kernels.carry import Chunk
 from ipmfast.kernels.instructions import Program

@@ -144,9 +144,8 @@ class StepEngine:
         stuck = replicates[progress.next_row[replicates] < schedule.stop[replicates]]
         if len(stuck) and level == self._levels.top:
             last = int(stuck[-1])
-            run_steps(
-                step, self._levels.layouts[level], chunk, schedule._replace(replicates=stuck[-1:])
-            )  # for its values
+            # Its step is tried again, which leaves its values in the workspace for the message.
+            run_steps(step, self._levels.layouts[level], chunk, schedule._replace(replicates=stuck[-1:]))
             raise self._failure(program, chunk, Outcome(TOO_ROUGH, last, int(progress.next_row[last])))
         return stuck
 

@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ipmfast.discrete.assembler import Assembler, Slot
+from ipmfast.discrete.assembler import Assembler
 from ipmfast.discrete.operators import Operator
 from ipmfast.discrete.tiling import TILE_BYTES, panel_count, tiled
+from ipmfast.discrete.workspace import Slot
 from ipmfast.engine.route import StepRoute
 from ipmfast.kernels import instructions as ops
 from ipmfast.kernels.instructions import Matrix, Select
@@ -38,9 +39,8 @@ class StoredMatrices:
         names = self.route.key_names
         wanted = program.allocate(8 * len(names))
         for i, key_name in enumerate(names):
-            program.emit(
-                ops.MUL, Slot(wanted.offset + 8 * i), program.place(name(key_name), {}), program.place(ONE, {})
-            )
+            value = program.place(name(key_name), {})
+            program.emit(ops.MUL, Slot(wanted.offset + 8 * i), value, program.place(ONE, {}))  # a copy
         keys = program.constant(np.ravel(self.route.keys))
         return Select(ops.SELECT, len(self.route.keys), len(names), keys.offset, wanted.offset, jump=0)
 

@@ -17,11 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.discrete.assembler import Assembler, Slot
+from ipmfast.discrete.assembler import Assembler
 from ipmfast.discrete.mesh import Axis, Mesh, padded
 from ipmfast.discrete.reduction.needs import Strain
 from ipmfast.discrete.reduction.strain import DECAY
 from ipmfast.discrete.terms import SIZES, Equations
+from ipmfast.discrete.workspace import Slot
 from ipmfast.engine.assured import RangeTest, add_range_tests
 from ipmfast.kernels import instructions as ops
 from ipmfast.kernels.instructions import Smooth

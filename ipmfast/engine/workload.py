@@ -32,6 +32,11 @@ class _Product(NamedTuple):
     is_rebuilt: bool
 
 
+class _Stored(NamedTuple):
+    entries: int
+    products: int  # the multiplications by them in a step
+
+
 class Workload:
     """A run of some size, whose keys are those of `route`."""
 
@@ -68,17 +73,16 @@ class Workload:
             is_rebuilt = not spread.expr.names.isdisjoint(self._unknown)
             yield _Product(spread.expr, spread.shape.entries, spread.shape.rows, is_rebuilt)
 
-    def _stored(self, mesh: Mesh) -> tuple[int, int]:
-        """The entries that are stored, and the multiplications by them in a step."""
+    def _stored(self, mesh: Mesh) -> _Stored:
         entries = products = 64 * tile_estimate(Operator(self._plain, mesh, mesh, self._values))
         for term, spread in self._spreads(mesh):
             own = 64 * tiles_of_spread(term.transition, spread, self._values)
             entries += own
             products += own * spread.shape.rows
-        return entries, products
+        return _Stored(entries, products)
 
     @cached_property
-    def _stored_on_mesh(self) -> tuple[int, int]:
+    def _stored_on_mesh(self) -> _Stored:
         return self._stored(self._full)
 
     @cached_property
@@ -91,12 +95,11 @@ class Workload:
     @property
     def bytes_on_mesh(self) -> float:
         """Of the stored matrices."""
-        entries, _ = self._stored_on_mesh
-        return entries / 64 * TILE_BYTES
+        return self._stored_on_mesh.entries / 64 * TILE_BYTES
 
     def seconds_for_a_step(self, mesh: Mesh, strains: Sequence[Strain] = ()) -> float:
-        _, products = self._stored_on_mesh if mesh is self._full else self._stored(mesh)
-        seconds = STORED_ENTRY * (products + 10 * mesh.size)
+        stored = self._stored_on_mesh if mesh is self._full else self._stored(mesh)
+        seconds = STORED_ENTRY * (stored.products + 10 * mesh.size)
         for each in self._products(mesh):
             if each.is_rebuilt:
                 seconds += each.entries * each.rows * seconds_per_entry(each.core)
@@ -111,7 +114,7 @@ class Workload:
     def seconds_on_mesh(self) -> float:
         """For the whole run, with the building of its matrices."""
         products = list(self._products(self._full))
-        stored, _ = self._stored_on_mesh
+        share_stored = min(1, self._stored_on_mesh.entries / max(1, sum(each.entries for each in products)))
         building = sum(each.entries * seconds_per_entry(each.core) for each in products)
-        building *= min(1, stored / max(1, sum(each.entries for each in products))) * max(1, len(self._route.keys))
+        building *= share_stored * max(1, len(self._route.keys))
         return building + self.steps_in_all * self.seconds_for_a_step(self._full)

@@ -71,22 +71,22 @@ def read_expressions(texts: Mapping[str, str], signals: Collection[str], paramet
     return expressions
 
 
-def shape_of(part: Expr, shapes: Shapes) -> tuple[int, ...]:
+def list_shape(part: Expr, shapes: Shapes) -> tuple[int, ...]:
     """That of a list, or () for a number."""
     if part.op == "table":
         return part.value.values.shape
     if part.op == "name":
         return shapes.get(part.value, ())
     if part.op == LIST:
-        return (len(part.args), *shape_of(part.args[0], shapes))
+        return (len(part.args), *list_shape(part.args[0], shapes))
     return ()
 
 
 def _size_of_joint_draw(key: str, joint: Expr, shapes: Shapes) -> int:
     matrix, *noise = joint.args
-    if noise and shape_of(noise[0], shapes):
+    if noise and list_shape(noise[0], shapes):
         raise InputError(f'{CORRELATED}() takes no means; add them where it is used, as in "1.5 + {key}[0]".')
-    shape = shape_of(matrix, shapes)
+    shape = list_shape(matrix, shapes)
     if matrix.op == "name" and matrix.value not in shapes:
         raise unknown("name", matrix.value, shapes)
     if len(shape) != 2 or shape[0] != shape[1]:
@@ -124,8 +124,8 @@ def _require_place_for_lists(expr: Expr, joint: Collection[str]) -> None:
 
 
 def _check_list(part: Expr, shapes: Shapes) -> None:
-    shape = shape_of(part, shapes)
-    if len(shape) > 2 or any(shape_of(entry, shapes) != shape[1:] for entry in part.args):
+    shape = list_shape(part, shapes)
+    if len(shape) > 2 or any(list_shape(entry, shapes) != shape[1:] for entry in part.args):
         raise InputError("a list must hold numbers, or lists of numbers of one length.")
     if np.prod(shape) > MOST_ENTRIES:
         raise InputError(f"a list with expressions in it may have {MOST_ENTRIES} entries, not {np.prod(shape):,}.")
@@ -216,7 +216,7 @@ class SignalExpression:
         """Those of a function that takes lists all begin with two axes: [replicate or 0, row or 0, ...]."""
         for argument in part.args:
             value = evaluate(argument, known, computed)
-            is_fixed = np.ndim(value) == len(shape_of(argument, self._shapes))
+            is_fixed = np.ndim(value) == len(list_shape(argument, self._shapes))
             yield np.asarray(value)[None, None] if is_fixed and part.op in _TAKE_LISTS else value
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ipmfast.definition.definition import Definition
 from ipmfast.errors import InputError
 from ipmfast.forcing.covariance import lower_factor
-from ipmfast.forcing.expressions import CORRELATED, shape_of
+from ipmfast.forcing.expressions import CORRELATED, list_shape
 from ipmfast.forcing.signals import Forcing, read_sources
 from ipmfast.language.functions import Values, evaluate
 from ipmfast.language.graph import Expr
@@ -175,8 +175,8 @@ def _range_of_operation(part: Expr, ranges: Mapping[Expr, Range], parameters: Va
 def _values_of_chain(chain: Expr, ranges: Mapping[Expr, Range], parameters: Values) -> Range:
     """Those of its list, or else the numbers of its states."""
     shapes = {name: np.shape(parameters[name]) for name in chain.names if name in parameters}
-    matrix, *lists = sorted(chain.args, key=lambda argument: len(shape_of(argument, shapes)), reverse=True)
-    shape = shape_of(matrix, shapes)
+    matrix, *lists = sorted(chain.args, key=lambda argument: len(list_shape(argument, shapes)), reverse=True)
+    shape = list_shape(matrix, shapes)
     if len(shape) != 2:
         return ANYTHING
     return ranges[lists[0]] if lists else Range(0.0, shape[0] - 1.0)

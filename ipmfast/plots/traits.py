@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.axis import XAxis, YAxis
 from matplotlib.colors import PowerNorm
 
-from ipmfast.analysis.demography.moments import varying_in
 from ipmfast.definition.definition import Definition
 from ipmfast.definition.states import trait_names
 from ipmfast.definition.structure import State
@@ -58,7 +57,7 @@ def drawn_with_traits(discrete: Discretisation, name: str | None) -> Drawn | Non
     state = min(candidates, key=lambda each: each.kind != "continuous", default=None)
     if state is None or not state.traits:
         return None
-    keys = varying_in(state)
+    keys = state.differs_in
     if len(keys) > 2:
         keys = [name if name in state.dimensions else keys[0], SIZE]
     return Drawn(state, discrete.mesh.axes[definition.state_index(state.name)], keys, definition.name)

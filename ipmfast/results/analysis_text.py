@@ -12,7 +12,6 @@ import numpy as np
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.demography.forced import names_in_flows, shown_values
 from ipmfast.analysis.demography.life_history import Demography
-from ipmfast.analysis.demography.moments import varying_in
 from ipmfast.analysis.density.community import species_of
 from ipmfast.analysis.density.description import stability_in_words
 from ipmfast.analysis.theorems.assumptions import CONCAVE, N3_THROUGHOUT, NON_NEGATIVE, WEAK_COMPETITION
@@ -87,7 +86,7 @@ def _cells_of(state: State, axis: Axis) -> str:
     """Such as "100", or with traits "22 age x 100 size"."""
     if not state.traits:
         return f"{len(axis):,}"
-    return " x ".join(f"{len(axis.lines[key]):,} {noun_for(key)}" for key in varying_in(state))
+    return " x ".join(f"{len(axis.lines[key]):,} {noun_for(key)}" for key in state.differs_in)
 
 
 def _setting(assessment: ForcedAssessment, name: str) -> str:

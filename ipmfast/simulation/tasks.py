@@ -14,7 +14,7 @@ from time import monotonic
 
 import numpy as np
 
-from ipmfast.discrete.assembler import aligned
+from ipmfast.discrete.workspace import aligned
 from ipmfast.engine.interface import StepError
 from ipmfast.forcing.draws import Window
 from ipmfast.forcing.preview import first_not_finite

@@ -14,7 +14,7 @@ from ipmfast.analysis.demography.low_density import establishment_at_low_density
 from ipmfast.analysis.demography.surface import SurfaceCells
 from ipmfast.discrete.chains import Link, links_of
 from ipmfast.discrete.entries import PIECE, block
-from ipmfast.discrete.mesh import Axis, grid_of
+from ipmfast.discrete.mesh import Axis, grid_of, unweighted
 from ipmfast.discrete.terms import Term
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.points import SIZE, Coordinate
@@ -100,7 +100,7 @@ def _factor_of(link: Link, source: Axis, target: Axis, values: Values) -> _Facto
     """A link's values on its own coordinates."""
     sources = source.spanned_by([each.key for each in link.old])
     targets = target.spanned_by([each.key for each in link.new])
-    entries = block(link.expr, sources, Axis(targets.nodes, np.ones(len(targets))), values)
+    entries = block(link.expr, sources, unweighted(targets.nodes), values)
     return _Factor(
         entries.reshape(*sources.shape, *targets.shape), _axes_of("x", sources) + _axes_of("x_next", targets)
     )

@@ -11,7 +11,7 @@ import numpy as np
 from ipmfast.analysis.algebra.masses import exact_survival, immortal_nodes
 from ipmfast.analysis.algebra.matrices import Matrices, nodes_for
 from ipmfast.analysis.demography.ages import moved, sums_over_ages
-from ipmfast.analysis.demography.moments import moments_of, varying_in
+from ipmfast.analysis.demography.moments import moments_of
 from ipmfast.definition.definition import Definition
 from ipmfast.definition.structure import State
 from ipmfast.discrete.discretisation import weight_vector
@@ -151,7 +151,7 @@ def _event(matrices: Matrices, chance: _Chance, at_birth: np.ndarray) -> Event:
     at_later_ages = chance.on(nodes) * sums.visits
     points = np.concatenate([axis.nodes, nodes.axes[chance.state].nodes])
     shares = np.concatenate([at_age_zero[cells], at_later_ages[nodes.slices[chance.state]]]) / total
-    means, variances = moments_of(points, shares, varying_in(state))
+    means, variances = moments_of(points, shares, state.differs_in)
     mean_size = means.pop(SIZE, None)
     size_variance = variances.pop(SIZE, None)
     event = Event(total, mean_age, age_variance, mean_size, size_variance, trait_means=means, trait_variances=variances)
@@ -190,7 +190,7 @@ def _state_of_event(definition: Definition, name: str | None) -> int:
     """The named state; or else the only one, or the only one with sizes, classes or traits."""
     if name is not None:
         return definition.state_index(name)
-    with_sizes = [index for index, state in enumerate(definition.states) if varying_in(state)]
+    with_sizes = [index for index, state in enumerate(definition.states) if state.differs_in]
     candidates = with_sizes or range(len(definition.states))
     if len(candidates) > 1:
         first = definition.states[candidates[0]].name

@@ -2,40 +2,28 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ipmfast.analysis.algebra.cycles import long_run_sizes
 from ipmfast.analysis.algebra.matrices import ByState, Matrices
 from ipmfast.analysis.algebra.pattern import Pattern
+from ipmfast.analysis.algebra.perron_root import Eigenpair
 from ipmfast.analysis.demography.ages import mean_age_of_stable_parents
 from ipmfast.analysis.demography.by_size import kernel_by_size
 from ipmfast.analysis.demography.cohort import Cohort, given_cohort, newborns_of
 from ipmfast.analysis.demography.lifetimes import Lifetimes
 from ipmfast.analysis.demography.low_density import (
     births_of,
-    establishment_at_low_density,
-    spectrum_at_low_density,
-    stepped_by_kernel,
     weighed_by_kernel,
 )
-from ipmfast.analysis.demography.moments import moments_of, varying_in
+from ipmfast.analysis.demography.moments import moments_of
+from ipmfast.analysis.demography.stable_growth import StableGrowth
 from ipmfast.analysis.demography.surface import Surface, SurfaceCells
 from ipmfast.analysis.demography.transitions import worth_of_transitions
-from ipmfast.errors import located
 from ipmfast.support.lazy import cached_property
 
 ZERO_EIGENVALUE = 1e-14  # relative to the leading one; anything smaller is rounding
 NEARLY_STATIONARY = 1e-7  # with a growth rate this close to 1, log R0 / log(growth rate) is nearly 0 / 0
 NO_BIRTHS = 1e-12  # for each individual; fewer are rounding
-
-
-class _Generation(NamedTuple):
-    """The leading eigenvalue and eigenvector of the next-generation matrix F (I - P)^-1."""
-
-    net_reproductive_rate: float
-    newborns: np.ndarray  # shares on the nodes
 
 
 class Demography:
@@ -79,10 +67,9 @@ class Demography:
     def __init__(self, matrices: Matrices, pattern: Pattern) -> None:
         self._matrices = matrices
         self._pattern = pattern
-        self._establishment = establishment_at_low_density(matrices)
         self._births = births_of(matrices)
-        self._spectrum = spectrum_at_low_density(matrices)
-        self.growth_rate = self._spectrum.radius
+        self._stable = StableGrowth(matrices, pattern)
+        self.growth_rate = self._stable.growth_rate
 
     def __repr__(self) -> str:
         if not self.irreducible:
@@ -114,7 +101,7 @@ class Demography:
         It is 1 if the structure never settles, and infinite if every other eigenvalue is 0. It is NaN in the rare
         large model whose next eigenvalue is lost in rounding.
         """
-        second = self._spectrum.second_modulus
+        second = self._stable.spectrum.second_modulus
         return np.inf if second <= ZERO_EIGENVALUE * self.growth_rate else self.growth_rate / second
 
     @property
@@ -124,7 +111,7 @@ class Demography:
         Densities times the widths of the cells sum to 1 over all the states. In a periodic life cycle, this is
         the mean over a cycle, with the growth taken out.
         """
-        return self._matrices.by_state(self._stable_on_mesh, density=True)
+        return self._matrices.by_state(self._stable.counts_on_mesh, density=True)
 
     @property
     def stable_means(self) -> dict[str, dict[str, float]]:
@@ -142,9 +129,9 @@ class Demography:
         nodes = self._matrices.mesh
         means = {}
         for state, axis, cells in zip(self._matrices.discrete.definition.states, nodes.axes, nodes.slices, strict=True):
-            counts = self._stable_on_nodes[cells]
-            if varying_in(state) and counts.sum():
-                means[state.name] = moments_of(axis.nodes, counts / counts.sum(), varying_in(state)).means
+            counts = self._stable.counts_on_nodes[cells]
+            if state.differs_in and counts.sum():
+                means[state.name] = moments_of(axis.nodes, counts / counts.sum(), state.differs_in).means
         return means
 
     @property
@@ -158,7 +145,7 @@ class Demography:
         InputError
             If the growth rate is 0, or is shared by separate groups of stages.
         """
-        return self._matrices.by_state(self._value_on_mesh)
+        return self._matrices.by_state(self._stable.value_on_mesh)
 
     @property
     def elasticity_by_transition(self) -> dict[str, float]:
@@ -171,7 +158,7 @@ class Demography:
         InputError
             If there is no single `reproductive_value`.
         """
-        worths = worth_of_transitions(self._matrices, self._value_on_nodes, self._stable_on_nodes)
+        worths = worth_of_transitions(self._matrices, self._stable.value_on_nodes, self._stable.counts_on_nodes)
         return {worth.label: worth.amount / self.growth_rate for worth in worths}
 
     @property
@@ -193,16 +180,7 @@ class Demography:
         InputError
             If there is no single `reproductive_value`.
         """
-        value = self._value_on_mesh
-        if self._is_primitive or self._spectrum.cycle.period == 1:
-            return float(value.min()), float(value.max())
-        sizes = long_run_sizes(self._spectrum)
-        extremes = []
-        for _ in range(self._spectrum.cycle.period):
-            on_mesh = weighed_by_kernel(self._matrices, sizes) / self.growth_rate
-            extremes += [on_mesh.min(), on_mesh.max()]
-            sizes = sizes @ self._spectrum.kernel / self.growth_rate
-        return float(min(extremes)), float(max(extremes))
+        return self._stable.inertia()
 
     @property
     def net_reproductive_rate(self) -> float | None:
@@ -211,7 +189,7 @@ class Demography:
         It is the spectral radius of F (I - P)^-1, and is infinite if some individuals breed for ever. Every recruit
         counts as a birth.
         """
-        return self._generation.net_reproductive_rate if self._is_split else None
+        return self._generation.value if self._is_split else None
 
     @property
     def generation_time(self) -> float | None:
@@ -223,7 +201,7 @@ class Demography:
         if r0 is None or not (0 < r0 < np.inf and self.growth_rate > 0):
             return None
         if abs(self.growth_rate - 1) < NEARLY_STATIONARY:  # the limit of the ratio as the growth rate tends to 1
-            return float(1 / (self._value_on_nodes @ self._births @ self._stable_on_nodes))
+            return float(1 / (self._stable.value_on_nodes @ self._births @ self._stable.counts_on_nodes))
         return float(np.log(r0) / np.log(self.growth_rate))
 
     @property
@@ -234,7 +212,7 @@ class Demography:
         """
         if not (self._is_split and self._stable_distribution_breeds):
             return None
-        return mean_age_of_stable_parents(self._matrices, self._births, self._stable_on_nodes, self.growth_rate)
+        return mean_age_of_stable_parents(self._matrices, self._births, self._stable.counts_on_nodes, self.growth_rate)
 
     @property
     def life_expectancy(self) -> ByState | None:
@@ -310,8 +288,9 @@ class Demography:
             If there is no single `reproductive_value`.
         """
         cells = SurfaceCells(self._matrices.discrete, most)
-        stable = self._stable_on_mesh[cells.places]
-        return cells.surface(np.outer(cells.averaged(self._value_on_mesh[cells.places], stable), cells.summed(stable)))
+        stable = self._stable.counts_on_mesh[cells.places]
+        value = self._stable.value_on_mesh[cells.places]
+        return cells.surface(np.outer(cells.averaged(value, stable), cells.summed(stable)))
 
     def kernel_elasticity(self, most: int = 2000) -> Surface:
         """The share of the growth rate that is owed to each entry of the kernel's matrix.
@@ -340,8 +319,8 @@ class Demography:
         ((100, 100), 1.0)
         """
         cells = SurfaceCells(self._matrices.discrete, most)
-        value = self._value_on_mesh[cells.places]
-        worth = kernel_by_size(self._matrices, cells, value, self._stable_on_mesh[cells.places])
+        value = self._stable.value_on_mesh[cells.places]
+        worth = kernel_by_size(self._matrices, cells, value, self._stable.counts_on_mesh[cells.places])
         return cells.surface(worth * cells.stands_for / self.growth_rate)
 
     def change_in_growth(self, after: Matrices, before: Matrices) -> float:
@@ -359,10 +338,10 @@ class Demography:
         float
             The growth rate of `after` less that of `before`.
         """
-        stable = self._stable_on_nodes
+        stable = self._stable.counts_on_nodes
         in_survival = after.survival @ stable - before.survival @ stable
         in_births = births_of(after) @ stable - births_of(before) @ stable
-        return float(self._value_on_nodes @ (in_survival + in_births))
+        return float(self._stable.value_on_nodes @ (in_survival + in_births))
 
     @property
     def _is_split(self) -> bool:
@@ -374,62 +353,27 @@ class Demography:
 
     @property
     def _stable_distribution_breeds(self) -> bool:
-        return bool(self._anyone_breeds and (self._births @ self._stable_on_nodes).sum() > NO_BIRTHS)
+        return bool(self._anyone_breeds and (self._births @ self._stable.counts_on_nodes).sum() > NO_BIRTHS)
 
     @cached_property
     def _parents(self) -> np.ndarray | None:
         """The counts on the nodes whose offspring are the typical newborns. None if there are no newborns."""
         if self._stable_distribution_breeds:
-            return self._stable_on_nodes
+            return self._stable.counts_on_nodes
         if not self._anyone_breeds or not self.net_reproductive_rate:
             return None
         # The stable distribution is all past reproduction, so the parents are a whole generation.
         is_endless = self.net_reproductive_rate == np.inf
-        parents = self._stable_on_nodes if is_endless else self._lifetimes.visits(self._generation.newborns)
+        parents = self._stable.counts_on_nodes if is_endless else self._lifetimes.visits(self._generation.vector)
         return parents if (self._births @ parents).sum() > 0 else None
-
-    @property
-    def _is_primitive(self) -> bool:
-        """The pattern counts the recruitment as a link, which it is not if nobody establishes at low density."""
-        has_idle_recruitment = self._matrices.discrete.definition.recruitment and not self._establishment
-        return self._pattern.primitive and not has_idle_recruitment
-
-    @property
-    def _stable_on_nodes(self) -> np.ndarray:
-        with located(self._matrices.discrete.definition.label):
-            return self._spectrum.right
-
-    @cached_property
-    def _value_on_nodes(self) -> np.ndarray:
-        """The left eigenvector, scaled so that its product with the right one is 1."""
-        if self.growth_rate > 0 and (self._is_primitive or not self._spectrum.is_repeated):
-            with located(self._matrices.discrete.definition.label):
-                left = self._spectrum.left
-            overlap = left @ self._stable_on_nodes
-            if overlap:
-                return left / overlap
-        raise self._matrices.discrete.fault(
-            "has no single reproductive value: its growth rate is 0, or is shared by separate groups of stages."
-        )
-
-    @cached_property
-    def _stable_on_mesh(self) -> np.ndarray:
-        """As counts. One step of the kernel carries an eigenvector from the nodes to the full mesh."""
-        if self._matrices.mesh is self._matrices.discrete.mesh:
-            return self._stable_on_nodes
-        counts = stepped_by_kernel(self._matrices, self._stable_on_nodes)
-        return counts / counts.sum()
-
-    @cached_property
-    def _value_on_mesh(self) -> np.ndarray:
-        return weighed_by_kernel(self._matrices, self._value_on_nodes) / self.growth_rate
 
     @cached_property
     def _lifetimes(self) -> Lifetimes:
         return Lifetimes(self._matrices)
 
     @cached_property
-    def _generation(self) -> _Generation:
+    def _generation(self) -> Eigenpair:
+        """Of the next-generation matrix F (I - P)^-1: R0, and the shares of the newborns on the nodes."""
         if self._lifetimes.is_unbounded(self._births):
-            return _Generation(np.inf, np.zeros(len(self._births)))
-        return _Generation(*self._lifetimes.generation(self._births))
+            return Eigenpair(np.inf, np.zeros(len(self._births)))
+        return self._lifetimes.generation(self._births)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.definition.structure import State
 from ipmfast.language.points import read_coordinate
 
 
@@ -16,11 +15,6 @@ class Moments(NamedTuple):
 
     means: dict[str, float]
     variances: dict[str, float]
-
-
-def varying_in(state: State) -> list[str]:
-    """The keys of its traits, and that of its size unless it is a single number."""
-    return [key for key, dimension in state.dimensions.items() if dimension.kind != "number"]
 
 
 def moments_of(points: np.ndarray, shares: np.ndarray, keys: Collection[str]) -> Moments:

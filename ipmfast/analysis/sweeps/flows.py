@@ -15,7 +15,7 @@ from ipmfast.analysis.sweeps.quantities import Columns, count_of
 from ipmfast.definition.structure import Transition
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.entries import block
-from ipmfast.discrete.mesh import Axis, Mesh
+from ipmfast.discrete.mesh import Axis, Mesh, unweighted
 from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.engine.tilt import Tilted, tilted
 from ipmfast.language.distributions import FAMILIES
@@ -92,18 +92,18 @@ class Blueprint:
 
     def stored(self, core: Expr, sources: Axis, targets: Axis, swept: Columns) -> np.ndarray:
         """A function of both sizes, as [row, source, target]."""
-        unweighted = Axis(targets.nodes, np.ones(len(targets)))
+        plain_targets = unweighted(targets.nodes)
         if core.names.isdisjoint(self.swept):
             if (core, sources, targets) not in self._fixed_cores:
-                self._fixed_cores[core, sources, targets] = block(core, sources, unweighted, self.values)[None]
+                self._fixed_cores[core, sources, targets] = block(core, sources, plain_targets, self.values)[None]
             return self._fixed_cores[core, sources, targets]
         # Each pair of a row and a node is taken as a source of its own, so that all are built as one tall matrix.
         count = count_of(swept)
         columns = {key: np.repeat(swept[key], len(sources)) for key in core.names & self.swept}
         columns |= {key: np.tile(read_coordinate(sources.nodes, key), count) for key in keys_in(core, "x")}
         values = {**self.values, **{f"<column of {key}>": column for key, column in columns.items()}}
-        places = Axis(np.arange(float(count * len(sources))), np.ones(count * len(sources)))
-        entries = block(_by_place(core, core.names & self.swept), places, unweighted, values)
+        places = unweighted(np.arange(float(count * len(sources))))
+        entries = block(_by_place(core, core.names & self.swept), places, plain_targets, values)
         return entries.reshape(count, len(sources), len(targets))
 
 

@@ -98,13 +98,8 @@ class Job:
                 self._waived_limits = doubtful_limits(survival_limits(discrete.rule), discrete.mesh, self._values, box)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Job, (
-            self._discrete,
-            self._box,
-            self._is_small,
-            [mesh.pieces for mesh in self._meshes],
-            self._shared_meshes,
-        )
+        meshes = [mesh.pieces for mesh in self._meshes]
+        return Job, (self._discrete, self._box, self._is_small, meshes, self._shared_meshes)
 
     @property
     def rows_per_batch(self) -> int:

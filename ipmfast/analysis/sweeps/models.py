@@ -179,9 +179,8 @@ class SweptModels:
             doubts.describe_row = self.describe_row
         box = {name: Range(values.min(), values.max()) for name, values in self.parameters.items()}
         is_small = self._is_small(groups)
-        job = Job(
-            self.discrete, box, is_small, [] if is_small else self._stacked_meshes(groups), self._shared_meshes(groups)
-        )
+        meshes = [] if is_small else self._stacked_meshes(groups)
+        job = Job(self.discrete, box, is_small, meshes, self._shared_meshes(groups))
         length = job.rows_per_batch
         if self._execution.executor is not None:
             batches_per_task = min(BATCHES_PER_TASK, self._count // (length * FEWEST_TASKS))

@@ -61,7 +61,7 @@ class RowTests:
         self._strains = [placed for strain in strains if (placed := strain.on_nodes(mesh, mesh))]
         rates = [*((state, ONE) for state in range(len(mesh.axes))), *varying_at_source(equations)]
         self._rates: list[tuple[int, Expr]] = [
-            each for each in rates if mesh.axes[each[0]] is not mesh.full.axes[each[0]]
+            (state, rate) for state, rate in rates if mesh.axes[state] is not mesh.full.axes[state]
         ]
         self._highest_terms = {line: _highest_terms(line) for line in mesh.lines.values() if line.reduction}
 

@@ -13,7 +13,7 @@ from ipmfast.definition.definition import Definition
 from ipmfast.support.validation import as_option
 
 Columns = dict[str, np.ndarray]  # by name, a number for each row
-Group = tuple[str, ...]
+Group = tuple[str, ...]  # the names of some quantities that are computed together
 
 GROWTH: Group = ("growth_rate",)
 BALANCE: Group = ("spectral_radius", "gain", "stability_radius", "competition_radius", "y", "z", "total", "g_zero")
@@ -77,14 +77,14 @@ def balance_of(law: PlainLaw, gain: np.ndarray, competition_gain: np.ndarray, to
         }
 
 
-class Slopes(NamedTuple):
+class SlopesByRow(NamedTuple):
     """Of the recruitment f at each row's equilibrium. They are NaN where there is none."""
 
     by_y: np.ndarray
     by_z: np.ndarray
 
 
-def slopes_at(law: PlainLaw, balance: Columns) -> Slopes:
+def slopes_at(law: PlainLaw, balance: Columns) -> SlopesByRow:
     with np.errstate(all="ignore"):
         by_z = balance["y"] * balance["stability_radius"] * law.log_slope(balance["y"] + balance["z"])
-        return Slopes(by_y=balance["stability_radius"] + by_z, by_z=by_z)
+        return SlopesByRow(by_y=balance["stability_radius"] + by_z, by_z=by_z)

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ipmfast.analysis.theorems.measures import Inflow, Measures, Range, kept_up
+from ipmfast.analysis.theorems.measures import Inflow, Measures, kept_up
 from ipmfast.analysis.theorems.sampled_shape import Shape
 from ipmfast.analysis.theorems.samples import HUGE, SAMPLES
+from ipmfast.forcing.reach import Ends
 
 GRID_POINTS = 1001  # over the range of y that is still possible
 SETTLED = 1e-12  # a pass that tightens the recruits by less than this, relatively, is the last
@@ -51,8 +52,8 @@ class Bounds:
     [214.6, 858.3]
     """
 
-    y: Range
-    total: Range
+    y: Ends
+    total: Ends
 
 
 def long_run_bounds(shape: Shape, gains: Measures, inflow: Inflow, persists: bool) -> Bounds | None:
@@ -97,7 +98,7 @@ def long_run_bounds(shape: Shape, gains: Measures, inflow: Inflow, persists: boo
     return Bounds(y=y, total=(floor.total, ceiling.total))
 
 
-def _grid_over(y: Range, shape: Shape) -> np.ndarray:
+def _grid_over(y: Ends, shape: Shape) -> np.ndarray:
     """The values of y at which to look at f, in rising order."""
     least, greatest = y
     first = max(least, SAMPLES[0])

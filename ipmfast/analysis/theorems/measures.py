@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-Range = tuple[float, float]  # (low, high)
 Numbers = float | np.ndarray  # one value, or one for each of many cases
 
 

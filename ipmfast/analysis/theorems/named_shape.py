@@ -8,12 +8,13 @@ import numpy as np
 
 from ipmfast.analysis.algebra.spectra import below
 from ipmfast.analysis.theorems.condition import Condition
-from ipmfast.analysis.theorems.measures import Measures, Range
+from ipmfast.analysis.theorems.measures import Measures
 from ipmfast.analysis.theorems.plain_law import PlainLaw
 from ipmfast.analysis.theorems.sampled_shape import NO_Z, Envelope, Shape, Slopes
 from ipmfast.analysis.theorems.samples import HUGE, TINY
 from ipmfast.definition.laws import Law
 from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.forcing.reach import Ends
 from ipmfast.language.functions import Values
 
 
@@ -22,7 +23,7 @@ class NamedShape(Shape):
 
     exact = True
 
-    def __init__(self, law: Law, discrete: Discretisation, values: Values, u: Range, competes: bool) -> None:
+    def __init__(self, law: Law, discrete: Discretisation, values: Values, u: Ends, competes: bool) -> None:
         super().__init__(discrete, values, u, competes)
         self.law = law
         self.nominal = PlainLaw.of(law, values)
@@ -33,7 +34,7 @@ class NamedShape(Shape):
     def u_samples(self) -> list[float]:
         return list(self.u)
 
-    def envelope(self, y: np.ndarray, z: Range) -> Envelope:
+    def envelope(self, y: np.ndarray, z: Ends) -> Envelope:
         """f falls with z, and has at most one peak in u."""
         least_z, greatest_z = z if self.competes else NO_Z
         ends_of_u = np.array(self.u)[:, None]
@@ -60,7 +61,7 @@ class NamedShape(Shape):
     def greatest_g_infinity(self) -> float:
         return max(self.g_infinity(u) for u in self.u)
 
-    def g_range(self) -> Range:
+    def g_range(self) -> Ends:
         least = min(self.g_infinity(u) for u in self.u)
         greatest = max(self.g_zero(u) for u in self.u)
         return least, greatest

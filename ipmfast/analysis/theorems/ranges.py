@@ -9,8 +9,9 @@ import numpy as np
 
 from ipmfast.analysis.algebra.matrices import Matrices, nodes_for
 from ipmfast.analysis.theorems.equilibria import Balance
-from ipmfast.analysis.theorems.measures import Inflow, Range
+from ipmfast.analysis.theorems.measures import Inflow
 from ipmfast.errors import InputError, quoted
+from ipmfast.forcing.reach import Ends
 from ipmfast.support.validation import as_finite
 
 MOST_RANGES = 10  # every corner of the ranges is visited, and each range doubles their number
@@ -18,7 +19,7 @@ INNER_POINTS = 6  # random points within the ranges, at which the immigration is
 STEADINESS_SAMPLES = 33  # along one range, to see whether the immigration turns back
 
 
-def read_ranges(matrices: Matrices, given: Mapping[str, object]) -> dict[str, Range]:
+def read_ranges(matrices: Matrices, given: Mapping[str, object]) -> dict[str, Ends]:
     """The user's numbers and pairs as ranges. Raises InputError for those that the theorems cannot cover."""
     discrete = matrices.discrete
     discrete.definition.require_parameters(given)
@@ -58,7 +59,7 @@ def _names_that_must_stay_fixed(matrices: Matrices) -> set[str]:
     return names
 
 
-def over_ranges(matrices: Matrices, ranges: Mapping[str, Range]) -> Matrices:
+def over_ranges(matrices: Matrices, ranges: Mapping[str, Ends]) -> Matrices:
     """With each fixed value inside its range, and on nodes that also serve the immigration at the ends."""
     outside = {
         name: (low + high) / 2 for name, (low, high) in ranges.items() if not low <= matrices.values[name] <= high
@@ -80,7 +81,7 @@ def over_ranges(matrices: Matrices, ranges: Mapping[str, Range]) -> Matrices:
     return matrices
 
 
-def _points_within(ranges: Mapping[str, Range]) -> list[dict[str, float]]:
+def _points_within(ranges: Mapping[str, Ends]) -> list[dict[str, float]]:
     """All at their low ends; all at their high ends; and, if there are several ranges, some points between."""
     count = len(ranges)
     rows_of_shares = [[0.0] * count, [1.0] * count]
@@ -93,7 +94,7 @@ def _points_within(ranges: Mapping[str, Range]) -> list[dict[str, float]]:
     return points
 
 
-def _require_steady_immigration(matrices: Matrices, point: dict[str, float], name: str, ends: Range) -> None:
+def _require_steady_immigration(matrices: Matrices, point: dict[str, float], name: str, ends: Ends) -> None:
     """`inflow_over` looks only at the corners, so no cell's immigration may peak or dip within a range."""
     along_range = np.linspace(*ends, STEADINESS_SAMPLES)
     arrivals = [matrices.changed(point | {name: value}).immigrants() for value in along_range]
@@ -106,7 +107,7 @@ def _require_steady_immigration(matrices: Matrices, point: dict[str, float], nam
         )
 
 
-def inflow_over(balance: Balance, ranges: Mapping[str, Range]) -> Inflow:
+def inflow_over(balance: Balance, ranges: Mapping[str, Ends]) -> Inflow:
     """What immigration alone keeps up, if each cell gets the least, or the most, that it gets at any corner."""
     matrices = balance.matrices
     arrivals = np.array([matrices.changed(corner).immigrants() for corner in _corners(ranges)])
@@ -116,7 +117,7 @@ def inflow_over(balance: Balance, ranges: Mapping[str, Range]) -> Inflow:
     )
 
 
-def _corners(ranges: Mapping[str, Range]) -> list[dict[str, float]]:
+def _corners(ranges: Mapping[str, Ends]) -> list[dict[str, float]]:
     """Every combination of the ends."""
     distinct_ends = [set(ends) for ends in ranges.values()]
     return [dict(zip(ranges, corner, strict=True)) for corner in itertools.product(*distinct_ends)]

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.analysis.theorems.condition import Condition
-from ipmfast.analysis.theorems.measures import Measures, Numbers, Range
+from ipmfast.analysis.theorems.measures import Measures, Numbers
 from ipmfast.analysis.theorems.rounding import Rounding
 from ipmfast.analysis.theorems.samples import HUGE, SAMPLES, TINY, U_SAMPLES, greatest_over_grid, z_samples
 from ipmfast.definition.laws import Y, Z
 from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.forcing.reach import Ends
 from ipmfast.language.functions import Values, evaluate
 from ipmfast.language.graph import ONE, Expr, node, rewrite
 
@@ -76,7 +77,7 @@ class Shape:
 
     exact = False
 
-    def __init__(self, discrete: Discretisation, values: Values, u: Range, competes: bool) -> None:
+    def __init__(self, discrete: Discretisation, values: Values, u: Ends, competes: bool) -> None:
         assert discrete.definition.recruitment is not None
         self.discrete = discrete
         self.recruitment = discrete.definition.recruitment
@@ -131,7 +132,7 @@ class Shape:
         recruits = evaluate(self._formula, {**self.values, Y.value: y, Z.value: z, "u": u})
         return recruits + np.zeros(np.broadcast_shapes(np.shape(y), np.shape(z), np.shape(u)))
 
-    def envelope(self, y: np.ndarray, z: Range) -> Envelope:
+    def envelope(self, y: np.ndarray, z: Ends) -> Envelope:
         """The least and greatest f at each y, over the ranges of u and z. An extreme between samples is sought out."""
         us = np.array(self.u_samples())
         zs = z_samples(z) if self.competes else np.zeros(1)
@@ -191,7 +192,7 @@ class Shape:
         limits = [self.g_infinity(u) for u in self.u_samples()]
         return float(np.max([*limits, last_g if last_g > NEGLIGIBLE_G else 0.0]))
 
-    def g_range(self) -> Range:
+    def g_range(self) -> Ends:
         """The infimum and supremum of g over all y, z and u."""
         envelope = self.envelope(SAMPLES, ANY_Z)
         least_sampled = float(np.nanmin(envelope.low / SAMPLES))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ipmfast.analysis.theorems.measures import Range
+from ipmfast.forcing.reach import Ends
 
 # These stand for 0 and infinity. Their squares and cubes are still ordinary floats.
 TINY = 1e-100
@@ -19,7 +19,7 @@ U_SAMPLES = 33  # spread evenly over a range of u
 HALVINGS = 14  # of the step, in the search for an extreme between samples
 
 
-def z_samples(z: Range) -> np.ndarray:
+def z_samples(z: Ends) -> np.ndarray:
     """The ends of a range of z, some values spread evenly over it, and the powers of ten from 1e-6 to 1e12 in it."""
     low, high = z
     evenly = np.linspace(low, high, 9)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ipmfast.analysis.theorems.measures import Range
 from ipmfast.analysis.theorems.named_shape import NamedShape
 from ipmfast.analysis.theorems.sampled_shape import Shape
 from ipmfast.definition.laws import named_law
 from ipmfast.discrete.discretisation import Discretisation
+from ipmfast.forcing.reach import Ends
 from ipmfast.language.functions import Values
 
 
-def shape_of(discrete: Discretisation, values: Values, u: Range | None = None, competes: bool = True) -> Shape:
+def shape_of(discrete: Discretisation, values: Values, u: Ends | None = None, competes: bool = True) -> Shape:
     """The shape of a model's f, over a range of u or else at the u in `values`. Unless `competes`, z is 0."""
     recruitment = discrete.definition.recruitment
     assert recruitment is not None

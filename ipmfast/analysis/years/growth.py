@@ -194,9 +194,9 @@ def own_growth(discrete: Discretisation, forced: Collection[str], ranged: Collec
         raise InputError(f"the series of {', '.join(series)} comes to an end, so it gives no long-run rate.")
 
     trial = _sampled_path(discrete, signals, names, TRIAL_STEPS)
-    cost_of_step = products_in_a_step(trial.years, trial.kernels.mesh) * (
-        COST_OF_BUILDING if trial.years.firsts is None else 1
-    )
+    cost_of_step = products_in_a_step(trial.years, trial.kernels.mesh)
+    if trial.years.firsts is None:
+        cost_of_step *= COST_OF_BUILDING
     if trial.years.discrete.has_chains:
         cost_of_step += COST_OF_A_CHAIN * len(trial.years.terms)
     steps = min(REPORT_ENTRIES // cost_of_step, MOST_REPORT_STEPS)

@@ -69,7 +69,7 @@ class OfTypes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Change:
+class Perturbation:
     """A parameter goes to itself plus epsilon x `direction`, in every year."""
 
     parameter: str
@@ -78,7 +78,7 @@ class Change:
     may_jump: bool
 
 
-def _difference(at: Callable[[float], np.ndarray], change: Change) -> np.ndarray:
+def _difference(at: Callable[[float], np.ndarray], change: Perturbation) -> np.ndarray:
     """The derivative in epsilon: central, or one-sided where the function ends. It is NaN at a jump."""
     step = change.step
     above = at(step)
@@ -114,8 +114,8 @@ class Factors:
         self._axes = {"x": source, "x_next": target}
         self._values = {**years.fixed, **{name: column[:, None] for name, column in rows.swept.items()}}
         self._known: dict[str, dict[Expr, np.ndarray]] = {"x": {}, "x_next": {}}
-        self._slopes: dict[tuple[Expr, str, Change], np.ndarray] = {}
-        self._slopes_of_core: dict[Change, np.ndarray] = {}
+        self._slopes: dict[tuple[Expr, str, Perturbation], np.ndarray] = {}
+        self._slopes_of_core: dict[Perturbation, np.ndarray] = {}
         self.at_source = term.at_source * term.scalar
         self.by_source = self._along(self.at_source, "x", {}, self._known["x"])
         self.weights = target.weights
@@ -131,7 +131,7 @@ class Factors:
         values = np.atleast_2d(evaluate(expr, {**self._values, **changed, size: nodes}, known))
         return np.broadcast_to(values, (len(values), len(nodes)))
 
-    def slope_along(self, expr: Expr, size: str, change: Change) -> np.ndarray:
+    def slope_along(self, expr: Expr, size: str, change: Perturbation) -> np.ndarray:
         """The derivative of a function of one size."""
         name = change.parameter
         if (expr, size, change) not in self._slopes:
@@ -144,7 +144,7 @@ class Factors:
             self._slopes[expr, size, change] = _difference(at, change)
         return self._slopes[expr, size, change]
 
-    def slope_of_core(self, change: Change) -> np.ndarray:
+    def slope_of_core(self, change: Perturbation) -> np.ndarray:
         """It is as large as the core, so it is kept only if that is the same in all years."""
         if change in self._slopes_of_core:
             return self._slopes_of_core[change]
@@ -187,7 +187,7 @@ class Weighed:
         """The effect of scaling the term."""
         return np.vecdot(self._of_source, self._factors.by_source)
 
-    def effect_of(self, change: Change) -> np.ndarray:
+    def effect_of(self, change: Perturbation) -> np.ndarray:
         factors = self._factors
         term = factors.term
         effect = np.zeros(len(self._of_source))
@@ -204,7 +204,7 @@ class Weighed:
         factors = self._factors
         return self._influence.by_target(factors.core, factors.by_source) * factors.weights
 
-    def _through_core(self, change: Change) -> np.ndarray:
+    def _through_core(self, change: Perturbation) -> np.ndarray:
         """[year, source]. For a bell, a change in its centre or width needs only the influence's first two moments."""
         factors = self._factors
         core = factors.term.core

@@ -215,9 +215,8 @@ def nodes_to_try(years: Years, for_derivatives: bool = False) -> Iterator[Nodes]
 def _from_a_sample(years: Years, revealed: Values) -> Iterator[Nodes]:
     sample = years.at(np.linspace(0, years.steps - 1, SAMPLED_YEARS).astype(int))
     sample |= {name: np.full(SAMPLED_YEARS, value) for name, value in revealed.items() if not np.ndim(value)}
-    for mesh in meshes_for(
-        years.discrete, sample, years.steps, math.inf if years.discrete.has_chains else ALWAYS_DENSE
-    ):
+    most_nodes = math.inf if years.discrete.has_chains else ALWAYS_DENSE
+    for mesh in meshes_for(years.discrete, sample, years.steps, most_nodes):
         if mesh is not years.discrete.mesh and is_small(years, mesh):
             yield Nodes(mesh, are_proved=False)
 

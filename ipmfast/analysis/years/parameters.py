@@ -9,7 +9,7 @@ import numpy as np
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.demography.smoothness import THRESHOLDS, may_jump_in, moving_jumps, switches
 from ipmfast.analysis.sweeps.quantities import Columns, count_of
-from ipmfast.analysis.years.influence import Change
+from ipmfast.analysis.years.influence import Perturbation
 from ipmfast.analysis.years.periods import signals_behind
 from ipmfast.analysis.years.sequence import Years
 from ipmfast.discrete.mesh import Mesh
@@ -41,8 +41,8 @@ class Parameter:
         self._value = years.fixed[key]
         over_the_years: np.ndarray = years.columns.get(key, np.asarray(self._value))
         largest = float(np.abs(over_the_years).max())
-        self.shift = Change(key, 1.0, RELATIVE_STEP * largest or STEP_FROM_ZERO, may_jump)
-        self.scaling = Change(key, self._value, RELATIVE_STEP, may_jump)
+        self.shift = Perturbation(key, 1.0, RELATIVE_STEP * largest or STEP_FROM_ZERO, may_jump)
+        self.scaling = Perturbation(key, self._value, RELATIVE_STEP, may_jump)
         parts = dict.fromkeys(part for term in years.terms for part in term.expr.order)
         self._uses = [part for part in parts if name(key) in part.args]
         self.yearly: Expr | None = None
@@ -59,7 +59,7 @@ class Parameter:
     def _evaluated(self, expr: Expr, columns: Columns) -> np.ndarray:
         return np.broadcast_to(evaluate(expr, {**self._years.fixed, **columns}), count_of(columns))
 
-    def adding_the_mean(self, steps: slice) -> Change | None:
+    def adding_the_mean(self, steps: slice) -> Perturbation | None:
         """For a list such as A[year, x_next, x]: the change that adds its mean over the years of these steps.
 
         None if it has no plain axis of years.
@@ -83,7 +83,7 @@ class Parameter:
         length = self._value.shape[axis]
         drawn = self._evaluated(index, self._years.at(steps)).astype(int).clip(0, length - 1)
         mean = np.average(self._value, axis, np.bincount(drawn, minlength=length), keepdims=True)
-        return Change(self.name, mean, RELATIVE_STEP, self.shift.may_jump)
+        return Perturbation(self.name, mean, RELATIVE_STEP, self.shift.may_jump)
 
 
 def parameters_of(years: Years, mesh: Mesh, signals: Forcing) -> list[Parameter]:

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 
 from ipmfast.analysis.demography.surface import SurfaceCells
 from ipmfast.analysis.years.growth import STRETCHES, Path, follow, standard_error
-from ipmfast.analysis.years.influence import Change
+from ipmfast.analysis.years.influence import Perturbation
 from ipmfast.analysis.years.kernels import MOST_NODES, Nodes, as_matrix, is_small, nodes_to_try, too_large
 from ipmfast.analysis.years.parameters import Parameter, parameters_of
 from ipmfast.analysis.years.periods import period_of, require_no_trend
 from ipmfast.analysis.years.sequence import Years, steps_of_each
 from ipmfast.analysis.years.walking import blocks_in, walk
-from ipmfast.analysis.years.weighing import Steps, WeighedTerm, scales_for
+from ipmfast.analysis.years.weighing import Steps, WeighedTerm, weigher_for
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.errors import InputError
 from ipmfast.forcing.signals import Forcing
@@ -64,9 +64,8 @@ class Study:
         signals.require_length(period or burn_in + steps, replicates=1)
         self._burn_in = None if period else burn_in
         self._years = Years(discrete, signals, names, period or burn_in + steps)
-        self.path = follow(
-            self._years, map(self._if_small, nodes_to_try(self._years, for_derivatives=True)), self._burn_in
-        )
+        candidates = map(self._if_small, nodes_to_try(self._years, for_derivatives=True))
+        self.path = follow(self._years, candidates, self._burn_in)
         if self.path.growth.log_rate == -np.inf:
             raise InputError("some run of years leaves nobody, so the growth rate is 0 and has no sensitivities.")
         if self.path.cycle and self.path.cycle.is_repeated:
@@ -92,7 +91,7 @@ class Study:
         if path.kernels.mesh is not mesh:
             path = follow(self._years, [Nodes(mesh, are_proved=True)], self._burn_in)
         cells = SurfaceCells(self.discrete, mesh.size)
-        on_cells = np.zeros((3, mesh.size, mesh.size))
+        on_cells = np.zeros((3, mesh.size, mesh.size))  # the influence, the elasticity and the kernel
         sensitivity = np.zeros((cells.sizes.size, cells.sizes.size))
         for _, blocks in _backwards(path):
             for block, shares, values in blocks:
@@ -101,9 +100,8 @@ class Study:
                     kernel = as_matrix(block.kernels[steps[0]], mesh.size)
                     influence = values[steps].T @ shares[steps]
                     on_cells += (influence, influence * kernel, len(steps) * kernel)
-                    sensitivity += cells.averaged(values[steps], shares[steps] @ kernel.T).T @ cells.summed(
-                        shares[steps]
-                    )
+                    value_by_size = cells.averaged(values[steps], shares[steps] @ kernel.T)
+                    sensitivity += value_by_size.T @ cells.summed(shares[steps])
         count = self._years.steps - path.stretches[0].start
         influence, elasticity, mean_kernel = on_cells / count
         whole, to_mean = (cells.summed(cells.summed(each).T).T for each in (elasticity, influence * mean_kernel))
@@ -123,7 +121,7 @@ def _backwards(path: Path) -> Iterator[tuple[slice, Iterator[Steps]]]:
 
     def blocks_of(stretch: slice) -> Iterator[Steps]:
         nonlocal final_value
-        for steps in reversed(list(blocks_in(stretch, kernels))):
+        for steps in reversed(blocks_in(stretch, kernels)):
             block = kernels.block(steps)
             shares, growth = walk(block.kernels, path.starts[steps.start])
             values = walk([kernel.T for kernel in reversed(block.kernels)], final_value).shares[::-1]
@@ -180,9 +178,9 @@ class _Tally:
         counted = slice(path.stretches[0].start, path.years.steps)
         self._overall_means = self._adding_the_means(counted)
         self._overall = _Sums()
-        self._scales = scales_for(path.years, path.kernels)
+        self._weigher = weigher_for(path.years, path.kernels)
 
-    def _adding_the_means(self, steps: slice) -> dict[str, Change | None]:
+    def _adding_the_means(self, steps: slice) -> dict[str, Perturbation | None]:
         return {each.name: each.adding_the_mean(steps) for each in self._parameters if each.yearly is None}
 
     def enter(self, stretch: slice, blocks: Iterator[Steps]) -> Effects:
@@ -202,7 +200,7 @@ class _Tally:
 
     def _enter_terms(self, steps: Steps, sums: _Sums) -> list[WeighedTerm]:
         """Returns each term under the influence of these steps."""
-        terms = self._scales.weigh(steps)
+        terms = self._weigher.weigh(steps)
         for number, term in enumerate(terms):
             sums.add(_Sum.INFLUENCE, term.totals.influence, of=number)
             sums.add(_Sum.TERM, term.totals.entries, of=number)
@@ -210,11 +208,11 @@ class _Tally:
         return terms
 
     def _enter_parameters(
-        self, steps: Steps, terms: Sequence[WeighedTerm], stretch_means: dict[str, Change | None], sums: _Sums
+        self, steps: Steps, terms: Sequence[WeighedTerm], stretch_means: dict[str, Perturbation | None], sums: _Sums
     ) -> None:
         rows = steps.block.rows
 
-        def effect_of(change: Change | None) -> np.ndarray:
+        def effect_of(change: Perturbation | None) -> np.ndarray:
             """In each year."""
             if change is None or change.parameter in self._without_derivative:
                 return np.full(rows.count, np.nan)

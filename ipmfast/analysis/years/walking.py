@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ipmfast.analysis.years.chained import YearKernel
 from ipmfast.analysis.years.kernels import Kernels
 from ipmfast.errors import InputError
 from ipmfast.support.lazy import cached_property
+from ipmfast.support.slices import cut_up
 
 RESCALED_EVERY = 8  # steps, which leaves room for a change of 1e38-fold in each
 MOST_CYCLES = 1000  # within which a population must settle,
@@ -47,9 +48,8 @@ def walk(kernels: Sequence[Kernel | YearKernel], start: np.ndarray) -> Walk:
     return Walk(shares / totals_or_one[:, None], divisors * totals[1:] / totals_or_one[:-1])
 
 
-def blocks_in(steps: slice, kernels: Kernels) -> Iterator[slice]:
-    for start in range(steps.start, steps.stop, kernels.steps_at_once):
-        yield slice(start, min(start + kernels.steps_at_once, steps.stop))
+def blocks_in(steps: slice, kernels: Kernels) -> list[slice]:
+    return cut_up(steps, kernels.steps_at_once)
 
 
 class RepeatedCycle:
@@ -65,7 +65,7 @@ class RepeatedCycle:
 
     def __init__(self, kernels: Kernels, steps: slice) -> None:
         self._kernels = kernels
-        self._blocks = list(blocks_in(steps, kernels))
+        self._blocks = blocks_in(steps, kernels)
         self._most_cycles = max(min(MOST_CYCLES, MOST_STEPS // steps.stop), FEWEST_CYCLES)
         shares, _ = self._once_round(kernels.mesh.weights)
         _, log_growth = self._once_round(shares)

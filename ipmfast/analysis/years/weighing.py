@@ -9,7 +9,7 @@ import numpy as np
 
 from ipmfast.analysis.sweeps.flows import Rows
 from ipmfast.analysis.years.chained import OWN_YEARS, ChainedYears, TermChain, TermInYears, Which, of_steps, spread_out
-from ipmfast.analysis.years.influence import Change, Factors, Influence, OfSteps, OfTypes, Weighed
+from ipmfast.analysis.years.influence import Factors, Influence, OfSteps, OfTypes, Perturbation, Weighed
 from ipmfast.analysis.years.kernels import Block, EveryYearInChains, Kernels
 from ipmfast.analysis.years.sequence import Years, steps_of_each
 from ipmfast.discrete.entries import PIECE
@@ -61,17 +61,17 @@ class WeighedTerm(NamedTuple):
     def whole(self) -> np.ndarray:
         return self.parts[0].whole
 
-    def effect_of(self, change: Change) -> np.ndarray:
+    def effect_of(self, change: Perturbation) -> np.ndarray:
         """In each year."""
         return np.sum([part.effect_of(change) for part in self.parts], axis=0)
 
 
-class Scales(Protocol):
+class Weigher(Protocol):
     def weigh(self, steps: Steps) -> list[WeighedTerm]:
         """Each of the years' terms."""
 
 
-def scales_for(years: Years, kernels: Kernels) -> Scales:
+def weigher_for(years: Years, kernels: Kernels) -> Weigher:
     """Where the kernels are chains themselves, those are shared, so that no stage is built twice for a block."""
     if not years.discrete.has_chains:
         return _AsMatrices(years, kernels.mesh)
@@ -213,14 +213,14 @@ def _totals_of_stage(term: TermInYears, influences: Sequence[_OfStage], steps: S
 
 def _totals_of_merged(merged: TermChain, steps: Steps) -> Totals:
     """Years that all differ are taken a few at a time, since each has more entries than the block was cut for."""
-    pieces = [steps]
+    parts = [steps]
     if steps.block.types is None:
         at_once = MERGED_AT_ONCE // merged.varying[0].entries + 1
-        pieces = [steps.part(slice(first, first + at_once)) for first in range(0, len(steps.shares), at_once)]
+        parts = [steps.part(slice(first, first + at_once)) for first in range(0, len(steps.shares), at_once)]
     influence = entries = np.zeros(())
-    for piece in pieces:
-        term = merged.in_years(piece.block.rows)
-        own = _totals_of_stage(term, _influences(term, piece), piece)
+    for part in parts:
+        term = merged.in_years(part.block.rows)
+        own = _totals_of_stage(term, _influences(term, part), part)
         influence = influence + own.influence
         entries = entries + own.entries
     return Totals(influence, entries)

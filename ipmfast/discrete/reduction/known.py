@@ -11,7 +11,7 @@ import numpy as np
 
 from ipmfast.discrete.bands import Groups, may_exceed
 from ipmfast.discrete.entries import PIECE, block
-from ipmfast.discrete.mesh import Axis, Mesh, Piece, grid_of, spread
+from ipmfast.discrete.mesh import Axis, Mesh, Piece, grid_of, spread, unweighted
 from ipmfast.discrete.reduction.breaks import first_break
 from ipmfast.discrete.reduction.costs import SETTING_UP, Budget, seconds_to_evaluate
 from ipmfast.discrete.reduction.demands import (
@@ -125,10 +125,9 @@ class KnownFunction:
 
     def _block(self, expr: Expr, axis: Axis, partners: Axis) -> np.ndarray:
         """[partner, point of the axis], with the partners' weights where they are the targets."""
-        unweighted = Axis(axis.nodes, np.ones(len(axis)))
         if self.size == "x":
-            return block(expr, unweighted, partners, self.values).T
-        return block(expr, partners, unweighted, self.values)
+            return block(expr, unweighted(axis.nodes), partners, self.values).T
+        return block(expr, partners, unweighted(axis.nodes), self.values)
 
     def _magnitudes(self, rest: np.ndarray, axis: Axis, partners: Axis) -> np.ndarray:
         """Against which the errors of the factors that depend on a partner are measured."""
@@ -272,9 +271,8 @@ class JointFunction(KnownFunction):
             inverse_sd = part.args[2]
             used = keys_in(inverse_sd, OPPOSITE[self.size])
             points = partner_points(tuple(each for each in self._grid if each.key in used), mesh)
-            unweighted = Axis(points.nodes, np.ones(len(points)))
             parts = cells.parts(PIECE // len(points) + 1)
-            sharpest = max(np.abs(self._block(inverse_sd, some, unweighted)).max() for some in parts)
+            sharpest = max(np.abs(self._block(inverse_sd, some, unweighted(points.nodes))).max() for some in parts)
             if sharpest * mesh.full.axes[lines[at.key]].weights.mean() > SHARPEST_BELL:
                 return True
         return False

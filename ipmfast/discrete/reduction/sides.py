@@ -101,9 +101,8 @@ def sides_of(equations: Equations, mesh: Mesh) -> list[Side]:
                 sides += _along_each_line(weight, {"x": state}, places)
             else:
                 sides.append(Side(places[state, SIZE], "x", weight))
-    reducible = {place for place, line in enumerate(mesh.lines.values()) if line.spacing} - copied_lines(
-        equations, mesh
-    )
+    with_domains = {place for place, line in enumerate(mesh.lines.values()) if line.spacing}
+    reducible = with_domains - copied_lines(equations, mesh)
     return [side for side in dict.fromkeys(sides) if side.line in reducible and side.size in side.expr.names]
 
 
