@@ -164,7 +164,8 @@ def _plot_surface(assessment: Assessment, kind: str, state: int | None, ax: Axes
     scale = PowerNorm(1 / 4 if is_lopsided else 1, vmin=0)
     image = ax.pcolormesh(positions, positions, entries, cmap="Blues", norm=scale, rasterized=True)
     label = "kernel K, on a fourth-root scale" if is_lopsided else label
-    ax.figure.colorbar(image, ax=ax).set_label(label + over_traits(definition), parse_math=False)
+    drawn = definition.states if state is None else [definition.states[state]]
+    ax.figure.colorbar(image, ax=ax).set_label(label + over_traits(drawn), parse_math=False)
     return ax
 
 

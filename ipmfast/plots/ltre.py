@@ -56,7 +56,7 @@ def plot_entries(surface: Surface, definition: Definition, title: str, ax: Axes 
             label = f"{QUANTITY}, by area"
     reach = float(np.abs(entries).max()) or 1.0
     image = ax.pcolormesh(positions, positions, entries, cmap="RdBu", vmin=-reach, vmax=reach, rasterized=True)
-    ax.figure.colorbar(image, ax=ax).set_label(label + over_traits(definition), parse_math=False)
+    ax.figure.colorbar(image, ax=ax).set_label(label + over_traits(definition.states), parse_math=False)
     return ax
 
 

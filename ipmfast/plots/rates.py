@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ class _Panel(NamedTuple):
     state: int  # whose sizes or traits it is drawn over
     rate: Expr | None = None
     landing: Landing | None = None
+    origin: str = ""  # such as "transition 2", which tells apart panels of one name
 
 
 class _Curve(NamedTuple):
@@ -63,8 +65,11 @@ def plot_rates(matrices: Matrices, name: str | None, ax: Axes | None) -> Axes:
 
     ax = labelled(ax, "", "", definition.name)
     all_axes = subdivided(ax, len(panels), "name one rate to draw.")
+    alike = Counter((panel.name, panel.state) for panel in panels)
     for panel, own in zip(panels, all_axes, strict=True):
         _draw(matrices, panel, own)
+        if alike[panel.name, panel.state] > 1:
+            own.set_title(panel.origin, fontsize="small", parse_math=False)
     return all_axes[0]
 
 
@@ -72,24 +77,29 @@ def _panels(matrices: Matrices) -> Iterator[_Panel]:
     """The named rates, wherever they are used; the rates that have no name; and the size distributions."""
     definition = matrices.discrete.definition
     uses = [
-        (each.source, each.rate, f"{each.kind} to {definition.states[each.target].name}")
+        (each.source, each.rate, f"{each.kind} to {definition.states[each.target].name}", _origin(each))
         for each in definition.transitions
     ]
     if definition.recruitment:
-        uses += [(state, weight, "offspring") for state, weight in definition.recruitment.offspring.items()]
+        uses += [(state, weight, "offspring", "") for state, weight in definition.recruitment.offspring.items()]
     named = {expr: key for key, expr in definition.scope.rates.items() if not has_distribution(expr)}
     drawn = set()
-    for state, rate, label in uses:
+    for state, rate, label, origin in uses:
         if state is None or "x" not in rate.names:
             continue
         inner = [part for part in rate.order if part in named and "x" in part.names]
         for expr in inner or [rate]:
             if (state, expr) not in drawn:
                 drawn.add((state, expr))
-                yield _Panel(named.get(expr, label), state, rate=expr)
+                yield _Panel(named.get(expr, label), state, rate=expr, origin=origin)
     for transition in definition.transitions:
         if not transition.is_default_immigration:
             yield from _panels_of_landings(transition, definition.states[transition.target])
+
+
+def _origin(transition: Transition) -> str:
+    """Its label, without the kind and the states that follow in brackets."""
+    return transition.label.partition(" (")[0]
 
 
 def _panels_of_landings(transition: Transition, target: State) -> Iterator[_Panel]:
@@ -104,9 +114,9 @@ def _panels_of_landings(transition: Transition, target: State) -> Iterator[_Pane
         noun = target.label_of(landing.key)
         if transition.source is not None and "x" in landing.density.names:
             name = f"{noun} of {who}" if transition.kind == "reproduction" else f"next {noun}"
-            yield _Panel(name, transition.source, landing=landing)
+            yield _Panel(name, transition.source, landing=landing, origin=_origin(transition))
         else:
-            yield _Panel(f"{noun} of {who}", transition.target, landing=landing)
+            yield _Panel(f"{noun} of {who}", transition.target, landing=landing, origin=_origin(transition))
 
 
 def _draw(matrices: Matrices, panel: _Panel, ax: Axes) -> None:

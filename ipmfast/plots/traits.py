@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.axis import XAxis, YAxis
 from matplotlib.colors import PowerNorm
 
-from ipmfast.definition.definition import Definition
 from ipmfast.definition.states import trait_names
 from ipmfast.definition.structure import State
 from ipmfast.discrete.discretisation import Discretisation
@@ -35,9 +35,9 @@ class Drawn(NamedTuple):
         return tuple(place for place, key in enumerate(self.axis.lines) if key not in self.keys)
 
 
-def over_traits(definition: Definition) -> str:
-    """What the label of a surface adds, if anything."""
-    traits = trait_names(definition.states)
+def over_traits(states: Sequence[State]) -> str:
+    """What the label of a surface of these states adds, if anything."""
+    traits = trait_names(states)
     return f",\nover all values of {' and '.join(traits)}" if traits else ""
 
 
