@@ -135,8 +135,13 @@ class Model:
 
     @property
     def stages(self) -> dict[str, list[str]]:
-        """The names of the classes, for each state whose classes have names."""
-        return {state.name: list(state.stage_names) for state in self._definition.states if state.stage_names}
+        """The names of the classes, for each state and trait that has them. A trait's key is such as "deer_sex"."""
+        return {
+            state.mesh_name(key): list(dimension.stage_names)
+            for state in self._definition.states
+            for key, dimension in state.dimensions.items()
+            if dimension.stage_names
+        }
 
     @property
     def parts(self) -> dict[str, Any]:

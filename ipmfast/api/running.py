@@ -19,10 +19,11 @@ from ipmfast.analysis.sweeps.models import SweptModels
 from ipmfast.api.checked import Checked
 from ipmfast.api.drawing import Draws
 from ipmfast.definition.definition import RECRUITMENT_SERIES, Definition
+from ipmfast.definition.entries import list_of_entry
 from ipmfast.definition.parameter_table import Ignore
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.engine.interface import Scenario
-from ipmfast.errors import InputError, located, printable, warn
+from ipmfast.errors import InputError, located, printable, quoted, warn
 from ipmfast.forcing.signals import SHORT_SERIES, Forcing, read_sources
 from ipmfast.results.bifurcation import Bifurcation
 from ipmfast.results.run import Run
@@ -138,6 +139,9 @@ def bifurcation(
 def with_own_forcing(definition: Definition, forcing: Mapping[str, object] | None) -> dict[str, object]:
     """The model's own signals, with those of a run in their place. None turns a signal off."""
     signals: dict[str, object] = dict(definition.forcing)
+    for key in forcing if isinstance(forcing, Mapping) else ():
+        if list_of_entry(key, definition.parameters):
+            raise InputError(f"{quoted(key)} is an entry of a list; to force it, make it a parameter of its own.")
     if forcing is not None:
         signals.update(as_table("the forcing", forcing))
     return {key: signal for key, signal in signals.items() if signal is not None}

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from ipmfast.definition import laws
+from ipmfast.definition import laws, stages
 from ipmfast.definition.outcomes import keeps_size, read_outcomes, require_every_trait
 from ipmfast.definition.parts import Parts
 from ipmfast.definition.scope import FUNCTIONS, Scope, variable
 from ipmfast.definition.structure import Recruitment, State, Transition, Weights
-from ipmfast.errors import InputError, located
-from ipmfast.language.graph import ONE, ZERO, name, substitute
+from ipmfast.errors import InputError, located, quoted
+from ipmfast.language.graph import ONE, X_NEXT, ZERO, Expr, X, name, substitute
 from ipmfast.support.validation import MOST_PARTS, as_option, as_table
 
 # What a model file may say
@@ -64,9 +64,8 @@ class FlowReader:
                 rate = self._scope.read_along(origin, entries.get("rate", 1))
             density = ONE
             if density_key is not None:
-                both_sizes = origin.trial_sizes("x") | into.trial_sizes("x_next")
                 with located(density_key):
-                    density = self._scope.read(entries[density_key], list(both_sizes), both_sizes, traits=origin.traits)
+                    density = _read_next_size(density_key, entries[density_key], origin, into, self._scope)
             outcomes = read_outcomes(entries, origin, into, self._scope)
         return Transition(
             label=f"{what} ({kind}, {entries['from']} to {into.name})",
@@ -130,6 +129,28 @@ class FlowReader:
         competition = self.weights("competition", entries.get("competition", {}))
         competition = {index: weight for index, weight in competition.items() if weight is not ZERO}
         return Recruitment(offspring, competition, establishment, placement, f)
+
+
+def _read_next_size(key: str, value: object, origin: State, into: State, scope: Scope) -> Expr:
+    """A "size" or a "kernel". For named stages it may also be one name, or a table of shares by name."""
+    both_sizes = origin.trial_sizes("x") | into.trial_sizes("x_next")
+
+    def read(given: object) -> Expr:
+        return scope.read(given, list(both_sizes), both_sizes, traits=origin.traits)
+
+    if scope.is_class_name(value, into):
+        value = {value: 1}
+    if into.stage_names and isinstance(value, Mapping):
+        return stages.from_table(value, X_NEXT, into.stage_names, read)
+    density = read(value)
+    if key == "size" and density is X and (origin.traits or into.traits):  # as `becomes` copies a value
+        raise InputError('"x" is no distribution; to leave the size as it is, write keeps_size = true instead.')
+    if key == "size" and density.op == "number" and len(into.stage_names) > 1:
+        raise InputError(
+            f"{quoted(value)} would be the share that goes to every stage; name the next one, as in "
+            f"size = {quoted(into.stage_names[0])}."
+        )
+    return density
 
 
 def _density_key(entries: Parts, into: State) -> str | None:

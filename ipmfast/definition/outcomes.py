@@ -104,12 +104,13 @@ def _read_outcome(given: object, trait: Dimension, source: State, target: State,
 
 
 def _read_class(given: object, trait: Dimension, source: State, scope: Scope) -> Expr:
-    if isinstance(given, str) and given in trait.stage_names:
-        if given in scope.shapes:
-            raise InputError(f"{quoted(given)} names both a class and something else in the model; rename one.")
-        return lift(trait.stage_names.index(given))
-    expr = _read_at_source(given, source, scope, {})
-    if has_distribution(expr):
+    if scope.is_class_name(given, trait):
+        return lift(trait.stage_names.index(str(given)))
+    if trait.stage_names and isinstance(given, str) and given.isidentifier() and given not in scope.shapes:
+        raise unknown("class", given, trait.stage_names)
+    is_table_of_chances = isinstance(given, Mapping | list)
+    expr = None if is_table_of_chances else _read_at_source(given, source, scope, {})
+    if expr is None or has_distribution(expr):
         raise InputError(
             "a trait with classes takes the number of a class, not a distribution. If the class is a matter of chance, "
             "write a transition for each, with the chance in its rate."

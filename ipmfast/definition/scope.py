@@ -10,6 +10,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ipmfast.definition import stages
+from ipmfast.definition.class_numbers import ClassNumbers
 from ipmfast.definition.states import trait_names
 from ipmfast.definition.structure import Dimension, State
 from ipmfast.errors import InputError, located, quoted, unknown, warn
@@ -90,6 +91,7 @@ class Scope:
         self.rates: dict[str, Expr] = {}
         self.defaults: list[Default] = []
         self._parameters = parameters
+        self._classes = ClassNumbers(states)
         self._operations: set[Expr] = set()
         self._operations_in_use = 0
         domains = [state.trial_sizes("x") | _trial_traits(state.traits) for state in states]
@@ -150,6 +152,7 @@ class Scope:
         lacking = keys_in(expr, "x").difference([SIZE], own_traits)
         if lacking:
             raise InputError(f'{quoted(value)} uses the trait "{min(lacking)}", which individuals do not have here.')
+        self._classes.refuse_missing_classes(expr, [trait.name for trait in traits if trait.kind == "classes"])
         is_function_of_size = any(size in variables for size in SIZE_NAMES)
         if not (is_function_of_size or is_density) and has_distribution(expr):
             raise InputError(f"{quoted(value)} uses a size distribution, which has no meaning here.")
@@ -160,8 +163,9 @@ class Scope:
 
     def read_density(self, state: State, value: object, is_start: bool) -> Expr:
         """A density over a state that is written in x, as a function of x_next."""
-        density = self.read_along(state, value, is_start=is_start, feedback=not is_start)
-        return on_side(density, "x_next")
+        density = on_side(self.read_along(state, value, is_start=is_start, feedback=not is_start), "x_next")
+        _refuse_two_of_size(density, state)
+        return density
 
     def read_along(self, state: State, value: object, *, is_start: bool = False, feedback: bool = True) -> Expr:
         """A function of x. For classes it may also be a list with a number for each, or a table by their names."""
@@ -170,11 +174,14 @@ class Scope:
         def read(given: object) -> Expr:
             return self.read(given, list(sizes), sizes, traits=state.traits, is_start=is_start, feedback=feedback)
 
-        if state.kind == "classes" and isinstance(value, Mapping):
-            return stages.from_table(value, state.stage_names, read)
-        if state.kind == "classes" and isinstance(value, list):
-            return stages.from_list(value, state.cells)
-        return read(value)
+        return stages.by_class(value, state.dimensions, read)
+
+    def is_class_name(self, value: object, dimension: Dimension) -> bool:
+        """Whether a value that might be an expression is the name of one of these classes."""
+        is_name = isinstance(value, str) and value in dimension.stage_names
+        if is_name and value in self.shapes:
+            raise InputError(f"{quoted(value)} names both a class and something else in the model; rename one.")
+        return is_name
 
     def warn_of_defaults(self, first: int = 0) -> None:
         """Warn of each of the `defaults`, from this one on, that the user may have meant to be used."""
@@ -224,6 +231,7 @@ class Scope:
         self.has_functions = True
         self.defaults += matched.defaults
         parameters = {key: value for key, value in self._parameters.items() if key not in variables}
+        self._classes.refuse_tests_of_text(matched, parameters, domains)
         return from_function(matched, parameters, domains, is_start)
 
     def _parse(self, value: object, variables: Sequence[str], functions: Arities) -> Expr:
@@ -233,6 +241,7 @@ class Scope:
         elif isinstance(value, numbers.Real):
             expr = lift(as_finite("the value", value))
         elif isinstance(value, str):
+            self._classes.refuse_quoted_names(value)
             expr = parse(value, functions)
         else:
             raise InputError(f"{quoted(value)} should be a number or an expression in quotes.")
@@ -243,6 +252,7 @@ class Scope:
             return expr
         if min(undefined) == "t":
             raise InputError('a rate cannot use the time t; give it a parameter, and force that with "t".')
+        self._classes.refuse_names(undefined)
         raise unknown("name", min(undefined), [*self.shapes, *variables])
 
     def _with_curves(self, expr: Expr, shapes: Shapes) -> Expr:
@@ -303,6 +313,17 @@ class Scope:
 def _trial_traits(traits: Sequence[Dimension]) -> dict[str, np.ndarray]:
     """Each in another order than the sizes, so that a function is not only tried along one diagonal."""
     return {trait.name: np.roll(trait.trial_values(), 3 * place) for place, trait in enumerate(traits, start=1)}
+
+
+def _refuse_two_of_size(density: Expr, state: State) -> None:
+    """In normal(1, 0.4) * normal(0, 0.5), both are densities over the size, though one is surely meant for a trait."""
+    unset = [each.name for each in state.traits if each.kind == "continuous"]
+    unset = [key for key in unset if key not in keys_in(density, "x_next")]
+    if unset and any(part.op == "*" and all(map(has_distribution, part.args)) for part in density.order):
+        raise InputError(
+            "two distributions are multiplied, and both are over the size; for the trait, write "
+            f'"density({unset[0]}, normal(mean, sd))".'
+        )
 
 
 def _require_distinct(names_by_kind: Mapping[str, Collection[str]]) -> None:

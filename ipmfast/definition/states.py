@@ -56,7 +56,10 @@ def _read_state(key: str, table: object) -> State:
 def _read_trait(key: str, table: object) -> Dimension:
     with located(f"trait {quoted(key)}"):
         if not isinstance(table, dict) or not table.keys() & {"domain", "classes"}:
-            raise InputError(f"write it as {key} = {{ classes = 10 }}, or {key} = {{ domain = [0, 1], mesh = 50 }}.")
+            raise InputError(
+                f'write it as {key} = {{ classes = 10 }}, {key} = {{ classes = ["first", "second"] }}, or '
+                f"{key} = {{ domain = [0, 1], mesh = 50 }}."
+            )
         trait = _read_dimension(key, as_table("the trait", table, TRAIT_ENTRIES), "a trait")
         if trait.kind == "classes" and trait.cells > MOST_CLASSES_OF_A_TRAIT:
             raise InputError(

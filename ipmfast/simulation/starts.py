@@ -71,8 +71,9 @@ def _by_state(discrete: Discretisation, start: Any) -> Mapping[str, object]:
         raise unknown("start", start, ["equilibrium"])
     states = discrete.definition.states
     if isinstance(start, Mapping):
-        is_by_stage = len(states) == 1 and states[0].stage_names and states[0].name not in start
-        return {states[0].name: start} if is_by_stage else start
+        has_names = any(dimension.stage_names for dimension in states[0].dimensions.values())
+        is_by_class = len(states) == 1 and has_names and states[0].name not in start
+        return {states[0].name: start} if is_by_class else start
     mesh = discrete.mesh
     if len(states) == 1:
         return {states[0].name: start}

@@ -98,7 +98,7 @@ def as_finite(what: str, value: Any, dimensions: Collection[int] = (0, 1, 2)) ->
         first_gap = np.argwhere(np.ma.getmaskarray(value))[0].tolist()
         raise InputError(f"{what} has a masked value at {first_gap}; fill the gap.")
     if isinstance(value, Mapping):  # TOML reads a.b = 1 as a table
-        raise InputError(f"{what} is a table. A name cannot hold a dot; write an underscore.")
+        raise InputError(f"{what} is a table, not a number or a list. A name cannot hold a dot; write an underscore.")
     array = _numeric_array(value)
     if array is None or array.ndim not in dimensions or array.size == 0:
         wanted = " or ".join(_SHAPE_IN_WORDS[count] for count in dimensions)
