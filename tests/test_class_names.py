@@ -106,7 +106,8 @@ def test_plots_tell_like_transitions_apart_and_name_only_the_traits_drawn():
         {**births, "size": "normal(3, 0.4)"},
         {**parts["transitions"][0], "from": "fawns", "becomes": {"sex": "female"}},
     ]
-    analysis = ipmfast.Model(**parts).discretize().analyze()
+    with pytest.warns(ipmfast.ModelWarning, match='no birth ever leads to deer of sex "male"'):
+        analysis = ipmfast.Model(**parts).discretize().analyze()
     panels = analysis.plot("rates", "size of offspring").figure.axes
     assert [panel.get_title() for panel in panels] == ["transition 2", "transition 3"]
     assert analysis.plot("elasticity", "fawns").figure.axes[-1].get_ylabel() == "elasticity of lambda"

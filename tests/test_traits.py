@@ -227,3 +227,13 @@ def test_meshes_by_name():
         LAST_SIZE.discretize({"plants": 20, "last": 21})
     with pytest.raises(InputError, match='unknown state or trait with a domain "age"'):
         SOAY.discretize({"age": 5})
+
+
+@pytest.mark.parametrize("initial", ["normal(2.5, 0.2) * (age == 0)", "normal(2.5, 0.2)"])
+def test_survivors_who_never_age_are_warned_of(initial):
+    model = changed(changed(SOAY, 0, becomes=None), state="sheep", initial=initial)
+    model = changed(model, 1, rate="0.2")
+    with pytest.warns(
+        ipmfast.ModelWarning, match="no birth ever leads to sheep of age 1 to 21. Survivors keep their age"
+    ):
+        model.discretize().analyze()

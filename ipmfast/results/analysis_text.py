@@ -73,8 +73,10 @@ def _title(assessment: ForcedAssessment) -> str:
     settings = []
     if discrete.cells:
         states = zip(discrete.definition.states, discrete.mesh.axes, strict=True)
-        cells = ", ".join(_cells_of(state, axis) for state, axis in states if state.traits or axis.spacing)
-        settings.append(f"{cells} cells, {discrete.rule.kind}")
+        cells = {state.name: _cells_of(state, axis) for state, axis in states if state.traits or axis.spacing}
+        needs_names = discrete.mesh.has_traits and len(cells) > 1
+        listed = ", ".join(f"{name}: {count}" if needs_names else count for name, count in cells.items())
+        settings.append(f"{listed} cells, {discrete.rule.kind}")
     forced = ["u", "v"] if assessment.is_lure else []
     forced += [name for name in assessment.ranges if name not in forced]
     settings += [_setting(assessment, name) for name in forced]

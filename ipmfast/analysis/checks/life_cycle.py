@@ -44,14 +44,33 @@ def _worth_telling(classes: np.ndarray, pattern: Pattern, definition: Definition
 
 def _unreached(pattern: Pattern, definition: Definition, states_with_immigration: Collection[int]) -> Iterator[Flaw]:
     """A warning if nothing leads to a whole state, and a note if only to a part of one."""
-    entries = pattern.start | pattern.arrivals | pattern.births.any(axis=1)
+    entries = pattern.arrivals | pattern.births.any(axis=1)
     for state in states_with_immigration:
         entries[pattern.mesh.slices[state]] = True
-    unreached = _worth_telling(~reached(pattern.edges, entries), pattern, definition)
+    if entries.any() and any(state.traits for state in definition.states):
+        yield from _unreached_classes(pattern, definition, ~reached(pattern.edges, entries))
+    unreached = _worth_telling(~reached(pattern.edges, entries | pattern.start), pattern, definition)
     if unreached.any():
         whole_state = any(unreached[classes].all() for classes in pattern.mesh.slices)
         message = f"nothing leads to {pattern.describe(unreached)}; is a transition missing?"
         yield Flaw("unreached", TOPIC, message, serious=whole_state)
+
+
+def _unreached_classes(pattern: Pattern, definition: Definition, unreached: np.ndarray) -> Iterator[Flaw]:
+    """A warning for a trait with classes that no newborn ever comes to, as when survivors are not told to age."""
+    for state, axis, own in zip(definition.states, pattern.mesh.axes, pattern.mesh.slices, strict=True):
+        on_grid = unreached[own].reshape(axis.shape)
+        for place, trait in enumerate(state.traits):
+            others = tuple(other for other in range(on_grid.ndim) if other != place)
+            is_empty = on_grid.all(axis=others, keepdims=True)
+            if trait.kind == "classes" and is_empty.any() and not is_empty.all():
+                classes = np.zeros_like(unreached)
+                classes[own] = np.broadcast_to(is_empty, axis.shape).ravel()
+                message = (
+                    f"no birth ever leads to {pattern.describe(classes)}. Survivors keep their {trait.name} unless "
+                    f"becomes = {{ {trait.name} = ... }} changes it; is that missing?"
+                )
+                yield Flaw("unreached class", TOPIC, message, subject=state.name_of(trait.name), noun="trait")
 
 
 def _barren(pattern: Pattern, definition: Definition, has_immigration: bool) -> Iterator[Flaw]:

@@ -25,6 +25,7 @@ from ipmfast.language.points import SIZE, coordinate, in_words, keys_in
 from ipmfast.support.validation import as_finite
 
 MOST_CHANCE = 1.001  # chances may sum to this by the mesh's error, or by the rounding of a published matrix
+VARIANCE_DECIMALS = 20  # that are shown. Where all have one class, rounding leaves a variance of about 1e-32
 TO_INTERPOLATE = 2  # times the nodes: a polynomial through so many has the degree to which the nodes' sums are exact
 
 
@@ -67,7 +68,8 @@ class Event:
         if self.mean_size is not None:
             parts.append(f"mean size {self.mean_size:.6g} (variance {self.size_variance:.6g})")
         for trait, mean in self.trait_means.items():
-            parts.append(f"trait {trait} {mean:.6g} (variance {self.trait_variances[trait]:.6g})")
+            variance = round(self.trait_variances[trait], VARIANCE_DECIMALS)
+            parts.append(f"trait {trait} has mean {mean:.6g} (variance {variance:.6g})")
         return f"<Event: {', '.join(parts)}>"
 
 
