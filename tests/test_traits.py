@@ -13,6 +13,7 @@ from ipmfast import InputError
 from ipmfast.api.system import discretisation_of
 from ipmfast.discrete.chains import chain_of
 from ipmfast.discrete.operators import Operator
+from ipmfast.discrete.reduction.search import nodes_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::ipmfast.ModelWarning")
 
@@ -98,6 +99,13 @@ def test_random_models_on_nodes(seed):
 def test_each_axis_has_its_own_nodes():
     forcing = {"growth_intercept": "normal(1, 0.1)", "persistence": "uniform(0.3, 0.6)"}
     assert assert_auto_agrees(QUALITY, {"plants": 140, "q": 100}, forcing).route == "gauss"
+
+
+def test_a_jump_that_slants_along_a_size_and_a_trait_needs_no_search(monkeypatch):
+    monkeypatch.setattr("ipmfast.discrete.reduction.search.Trial", None)
+    model = changed(QUALITY, 0, size="uniform(0.5 + q + 0.7 * x, 1.5 + q + 0.7 * x)")
+    discrete = discretisation_of(model.discretize({"plants": 300, "q": 200}))
+    assert nodes_at(discrete.equations(), discrete.mesh, [discrete.values], np.inf) is discrete.mesh
 
 
 def test_a_chain_costs_the_sum_of_its_axes_and_not_their_product():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.discrete.mesh import Axis, Mesh
+from ipmfast.discrete.mesh import Axis, Mesh, grid_of
 from ipmfast.discrete.reduction.breaks import (
     Sample,
     breaks_of,
@@ -142,18 +142,20 @@ class Survey:
         for case in self._in_each_class(side):
             for switch in switches_in(case.expr, case.size):
                 self._add_breaks(case, switch, values)
-            self.needs[case.line].demands.append(self._demand_of(case, values))
+            if case.size == "x_next":
+                self._keep_whole_where_slanting(case, values)
+            self.needs[case.line].demands.append(_demand_of(case, values))
 
-    def _demand_of(self, side: Side, values: Values) -> Demand:
-        partner = side.plain_partner
-        if side.partners and partner is None:
-            return JointFunction(side, values)
-        if partner is not None and side.size == "x_next":
-            source = self._mesh.axes[partner]
-            if source.spacing and has_slanting_break(side.expr, source, self._mesh.axes[side.line], values):
-                self._keep_whole(partner)
+    def _keep_whole_where_slanting(self, side: Side, values: Values) -> None:
+        """Of what arrives. Each partner is looked along in turn, with the others at their middle cells."""
+        lines = {each.key: self._mesh.axes[each.line] for each in side.partners}
+        middles = {key: line.part(np.array([len(line) // 2])) for key, line in lines.items()}
+        for partner in side.partners:
+            line = lines[partner.key]
+            source = grid_of(middles | {partner.key: line})
+            if line.spacing and has_slanting_break(side.expr, source, self._mesh.axes[side.line], values):
+                self._keep_whole(partner.line)
                 self._keep_whole(side.line)
-        return KnownFunction(side.expr, side.size, partner, values, side.only_from)
 
     def add_known(self, values: Values, unknown: Collection[str] = ()) -> None:
         """The nodes must serve at these values, for all the factors that are free of the `unknown` names."""
@@ -191,6 +193,12 @@ class Survey:
                 for switch in switches_in(case.expr, side.size):
                     if not switch.names.isdisjoint(sample) and switch.names.isdisjoint(unsampled):
                         yield side, switch
+
+
+def _demand_of(side: Side, values: Values) -> Demand:
+    if side.partners and side.plain_partner is None:
+        return JointFunction(side, values)
+    return KnownFunction(side.expr, side.size, side.plain_partner, values, side.only_from)
 
 
 def _fixed_leaves(factor: Expr, size: str, unknown: Collection[str]) -> list[Expr]:
