@@ -316,3 +316,18 @@ def test_a_whole_state_with_traits_that_nothing_leads_to_is_a_warning():
     parts["states"]["rams"] = {"traits": {"age": {"classes": 3}}}
     (message,) = warned(ipmfast.Model(**parts).discretize(30).analyze)
     assert "nothing leads to rams;" in message
+
+
+def test_a_forced_class_ends_what_would_be_immortality_in_one_year():
+    """Seeds die only in wet soil."""
+    flows = [
+        {"kind": "survival", "rate": "1 - 0.5 * soil", "becomes": {"soil": "wet"}},
+        {"kind": "reproduction", "rate": "0.2 * soil", "becomes": {"soil": 0}},
+    ]
+    parts = {
+        "parameters": {"wet": 0},
+        "states": {"seeds": {"traits": {"soil": {"classes": 2}}, "initial": 1}},
+        "transitions": [{"from": "seeds", "to": "seeds", **flow} for flow in flows],
+    }
+    assert "lasts for ever" in str(ipmfast.Model(**parts).discretize().check())
+    assert ipmfast.Model(**parts, forcing={"wet": "choice([0, 1])"}).discretize().check().ok

@@ -125,6 +125,11 @@ class Transition:
     outcomes: tuple[Outcome, ...] = ()
 
     @property
+    def names(self) -> frozenset[str]:
+        """All those that its rate, its density and its outcomes use."""
+        return self.rate.names.union(self.density.names, *(outcome.expr.names for outcome in self.outcomes))
+
+    @property
     def landings(self) -> list[Landing]:
         """Its size, unless that is kept, and each trait that is drawn from a distribution."""
         of_size = [] if self.keeps_size else [Landing(self, SIZE, self.density)]

@@ -22,7 +22,7 @@ IMPLAUSIBLE_GROWTH = 100  # fold in one step, which suggests a mistake in the un
 
 def _names_in(context: Context, *kinds: str) -> frozenset[str]:
     transitions = [each for each in context.definition.transitions if each.kind in kinds]
-    return frozenset().union(*(each.rate.names | each.density.names for each in transitions))
+    return frozenset().union(*(each.names for each in transitions))
 
 
 def _clearly_dies_out(A: Kernel) -> bool:

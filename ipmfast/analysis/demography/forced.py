@@ -37,12 +37,10 @@ def _kernels(discrete: Discretisation, unknown: Collection[str], *kinds: str) ->
     changing = discrete.observed.union(unknown)
     kernels = []
     for transition in discrete.definition.transitions:
-        outcomes = [outcome.expr for outcome in transition.outcomes]
-        names = transition.rate.names.union(transition.density.names, *(expr.names for expr in outcomes))
-        if transition.kind in kinds and not changing.isdisjoint(names):
+        if transition.kind in kinds and not changing.isdisjoint(transition.names):
             at_points = partial(discrete.rule.pointwise, source=transition.source)
             # An outcome enters as a test, since a class of 0 is no factor of 0.
-            of_traits = product(node("==", X_NEXT, at_points(expr, at=X_NEXT)) for expr in outcomes)
+            of_traits = product(node("==", X_NEXT, at_points(each.expr, at=X_NEXT)) for each in transition.outcomes)
             kernels.append(at_points(transition.rate) * at_points(transition.density, at=X_NEXT) * of_traits)
     return kernels
 
