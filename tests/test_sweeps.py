@@ -252,6 +252,10 @@ def test_a_stack_is_the_sum_of_its_flows_and_a_proved_radius_is_right(size, fill
         flows.append(Flow(by_source, core, by_target, first_source, first_target))
         expected[:, first_target:, first_source:] += (by_source[..., None] * entries * by_target[:, None]).mT
     stack = Stack(flows, 4, size)
+    leaving = np.zeros((4, size))
+    for flow, passage in zip(flows, stack.passages(), strict=True):
+        leaving[:, flow.first_source :] += passage.whole
+    np.testing.assert_allclose(leaving, expected.sum(axis=1), rtol=1e-12)
     ((_, built),) = stack.in_parts(np.ones(4, dtype=bool))
     np.testing.assert_allclose(built, expected, rtol=1e-13)
     radii = np.abs(np.linalg.eigvals(expected)).max(axis=1)

@@ -258,7 +258,7 @@ def trees():
 
 
 def test_narrow_growth_stays_a_band(monkeypatch):
-    monkeypatch.setattr(stages, "PIECE", 10_000)
+    monkeypatch.setattr(stages, "ENTRIES_AT_ONCE", 10_000)
     kernel, matrix = kernel_and_twin(trees())
     assert kernel.stored_entries < 2 * 300**2 / 4
     np.testing.assert_allclose(as_array(as_band(kernel)), matrix, rtol=1e-10, atol=1e-55)

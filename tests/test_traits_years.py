@@ -131,7 +131,7 @@ def test_a_mean_that_would_be_a_joint_matrix_is_found_for_year_types_and_else_is
         )
 
     expected = survival()
-    monkeypatch.setattr("ipmfast.analysis.years.weighing.PIECE", 0)
+    monkeypatch.setattr("ipmfast.analysis.years.weighing.ENTRIES_AT_ONCE", 0)
     assert survival().to_mean == pytest.approx(expected.to_mean, rel=1e-12)
     monkeypatch.setattr("ipmfast.analysis.years.sequence.MOST_TYPES", 1)
     assert survival().whole == pytest.approx(expected.whole, rel=1e-12)

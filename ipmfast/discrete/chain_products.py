@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.discrete.chains import Spread, chain_of
-from ipmfast.discrete.entries import PIECE, Block, kernel_fault
+from ipmfast.discrete.entries import ENTRIES_AT_ONCE, Block, kernel_fault
 from ipmfast.discrete.mesh import Axis
 from ipmfast.discrete.moves import move_at
 from ipmfast.discrete.terms import Term
@@ -38,8 +38,8 @@ class ComputedSpread(NamedTuple):
         """All its entries. Each slab has several whole matrices, or a part of one."""
         spread = self.spread
         shape = spread.shape
-        targets_at_once = min(shape.targets, PIECE // min(shape.sources, 64))
-        sources_at_once = max(1, PIECE // targets_at_once)
+        targets_at_once = min(shape.targets, ENTRIES_AT_ONCE // min(shape.sources, 64))
+        sources_at_once = max(1, ENTRIES_AT_ONCE // targets_at_once)
         for matrices in cut_up(shape.matrices, max(1, sources_at_once // shape.sources)):
             for sources in cut_up(shape.sources, sources_at_once):
                 first = matrices.start * shape.sources + sources.start

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ipmfast.definition.structure import Transition
-from ipmfast.discrete.entries import PIECE, block
+from ipmfast.discrete.entries import ENTRIES_AT_ONCE, block
 from ipmfast.discrete.mesh import Axis, Mesh, unweighted
 from ipmfast.discrete.reduction.search import nodes_at
 from ipmfast.discrete.terms import Equations, Term
@@ -73,7 +73,7 @@ class ColumnSums:
         sources = unweighted(sizes)
         points = self._points(setting)
         sums = np.zeros(len(sizes))
-        for part in points.parts(PIECE // len(sizes) + 1):
+        for part in points.parts(ENTRIES_AT_ONCE // len(sizes) + 1):
             sums += block(self._term.expr, sources, part, self._values(setting)).sum(axis=1)
         return np.minimum(sums, self._most)
 

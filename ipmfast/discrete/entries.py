@@ -19,8 +19,8 @@ from ipmfast.language.functions import Values, evaluate, evaluate_along
 from ipmfast.language.graph import Expr
 from ipmfast.language.points import in_words
 
-PIECE = 2**20  # entries built at a time
-PYTHON_PIECE = 2**16  # entries in one call of a Python kernel, whose arrays then stay in the processor's cache
+ENTRIES_AT_ONCE = 2**20  # that are built at a time
+PYTHON_ENTRIES_AT_ONCE = 2**16  # in one call of a Python kernel, whose arrays then stay in the cache
 SMALL_BLOCK = 2**14  # entries up to which NumPy builds a block sooner than a program for it is assembled
 SMALLEST_NORMAL = sys.float_info.min
 
@@ -64,7 +64,7 @@ class Block(NamedTuple):
         width = padded(len(self.target))
         steps = (strides.across * out.itemsize, strides.down * out.itemsize, out.itemsize)
         places = np.lib.stride_tricks.as_strided(out, (len(self.source), width // 8, 8), steps)
-        at_once = PYTHON_PIECE // width + 1
+        at_once = PYTHON_ENTRIES_AT_ONCE // width + 1
         all_valid = True
         for first in range(0, len(self.source), at_once):
             sources = slice(first, first + at_once)

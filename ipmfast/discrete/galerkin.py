@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.definition.structure import Transition
-from ipmfast.discrete.mesh import Mesh, spread
+from ipmfast.discrete.mesh import Mesh, evenly_picked
 from ipmfast.discrete.terms import Term
 from ipmfast.language import distributions
 from ipmfast.language.distributions import FAMILIES, cell_average, densities_at
@@ -151,4 +151,4 @@ class CellMeans:
         return orders[-1]
 
     def _sample(self, state: int | None, count: int) -> np.ndarray:
-        return np.zeros(1) if state is None else spread(self._mesh.axes[state], count).nodes
+        return np.zeros(1) if state is None else evenly_picked(self._mesh.axes[state], count).nodes

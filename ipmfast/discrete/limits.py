@@ -11,7 +11,7 @@ import numpy as np
 
 from ipmfast.definition.laws import named_law
 from ipmfast.definition.structure import Landing, Outcome, Recruitment, Transition
-from ipmfast.discrete.mesh import spread
+from ipmfast.discrete.mesh import evenly_picked
 from ipmfast.discrete.rule import Rule
 from ipmfast.discrete.terms import SIZES
 from ipmfast.errors import InputError, quoted
@@ -184,7 +184,7 @@ def breach(limit: Limit, rule: Rule, values: Values) -> str | None:
         grid = {size: axes[size].nodes}
         limited = evaluate_along(limit.expr, values, size, grid[size])
     else:
-        points = np.meshgrid(*(spread(axes[size], SAMPLED_SIZES).nodes for size in sizes))
+        points = np.meshgrid(*(evenly_picked(axes[size], SAMPLED_SIZES).nodes for size in sizes))
         grid = {size: point.ravel() for size, point in zip(sizes, points, strict=True)}
         limited = np.atleast_1d(evaluate(limit.expr, {**values, **grid}))
     if limit.holds(limited.min()) and limit.holds(limited.max()):

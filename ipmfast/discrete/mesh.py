@@ -54,6 +54,7 @@ class Piece(NamedTuple):
 
 
 Pieces = tuple[Piece, ...]  # of one axis, in order
+LineKey = tuple[int, str]  # a state's index, and the key of one of its coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,22 +223,22 @@ def axis_for(dimension: Dimension, cells: int, rule: str) -> Axis:
     return Axis(lower + (np.arange(cells) + 0.5) * width, np.full(cells, width), "even")
 
 
-def spread(axis: Axis, count: int) -> Axis:
+def evenly_picked(axis: Axis, count: int) -> Axis:
     """At most `count` of the cells, evenly picked, with both ends; each weighs for those left out."""
     if isinstance(axis, Grid):
-        return axis if count >= len(axis) else _spread_grid(axis, count)
+        return axis if count >= len(axis) else _picked_from_grid(axis, count)
     if count >= len(axis):
         return Axis(axis.nodes, axis.weights)
     picks = np.linspace(0, len(axis) - 1, count).round().astype(int)
     return Axis(axis.nodes[picks], axis.weights[picks] * (len(axis) / len(picks)))
 
 
-def _spread_grid(grid: Grid, count: int) -> Axis:
+def _picked_from_grid(grid: Grid, count: int) -> Axis:
     """The lines have equal shares. What a short one does not need goes to the others."""
     picked: dict[str, Axis] = {}
     for key in sorted(grid.lines, key=lambda key: len(grid.lines[key])):
         share = int(count ** (1 / (len(grid.lines) - len(picked))))
-        picked[key] = spread(grid.lines[key], share)
+        picked[key] = evenly_picked(grid.lines[key], share)
         count //= len(picked[key])
     return grid_of({key: picked[key] for key in grid.lines})
 
@@ -259,8 +260,8 @@ class Mesh:
         return self._full or self
 
     @cached_property
-    def lines(self) -> dict[tuple[int, str], Axis]:
-        """Of all the states in order, by the state's index and the coordinate's key."""
+    def lines(self) -> dict[LineKey, Axis]:
+        """Of all the states in order."""
         return {(state, key): line for state, axis in enumerate(self.axes) for key, line in axis.lines.items()}
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 from ipmfast.discrete.bands import NEGLIGIBLE, Groups, may_exceed
 from ipmfast.discrete.chain_products import ChainProduct
 from ipmfast.discrete.chains import joins_grids
-from ipmfast.discrete.entries import PIECE, Block, kernel_fault
+from ipmfast.discrete.entries import ENTRIES_AT_ONCE, Block, kernel_fault
 from ipmfast.discrete.mesh import Axis, Mesh, padded
 from ipmfast.discrete.terms import Term
 from ipmfast.discrete.workspace import aligned
@@ -138,8 +138,8 @@ class Operator:
         return InputError(f"the kernel of {overlap.terms[0].transition.label} overflows.")
 
     def row_slices(self) -> list[slice]:
-        """Whole panels of rows, with about PIECE entries each."""
-        return cut_up(self.target.size, padded(PIECE // self.source.size + 1))
+        """Whole panels of rows, with about ENTRIES_AT_ONCE entries each."""
+        return cut_up(self.target.size, padded(ENTRIES_AT_ONCE // self.source.size + 1))
 
     def _extents(self, floor: float) -> tuple[np.ndarray, np.ndarray]:
         """For each panel: the first column in which the kernel may pass `floor`, and the column after the last."""
@@ -164,15 +164,15 @@ class Operator:
             if first[top] < stop[top]:
                 rows = slice(8 * top, min(8 * bottom, self.target.size))
                 columns = slice(int(first[top]), int(stop[top]))
-                height = max(least_rows, padded(PIECE // (columns.stop - columns.start) + 1))
+                height = max(least_rows, padded(ENTRIES_AT_ONCE // (columns.stop - columns.start) + 1))
                 for part in cut_up(rows, height):
                     _append_or_join(strips, Strip(part, columns))
         return strips
 
     def _parts(self, floor: float = 0.0) -> Iterator[Strip]:
-        """The strips, cut into parts of about PIECE entries."""
+        """The strips, cut into parts of about ENTRIES_AT_ONCE entries."""
         for rows, columns in self.strips(floor, least_rows=TALL):
-            for part in cut_up(columns, PIECE // (rows.stop - rows.start) + 1):
+            for part in cut_up(columns, ENTRIES_AT_ONCE // (rows.stop - rows.start) + 1):
                 yield Strip(rows, part)
 
     def weigh(self, weights: np.ndarray) -> np.ndarray:
@@ -252,7 +252,7 @@ def _append_or_join(strips: list[Strip], strip: Strip) -> None:
         joined = Strip(slice(above.rows.start, strip.rows.stop), columns)
         narrower = min(each.columns.stop - each.columns.start for each in (above, strip))
         is_mostly_full = columns.stop - columns.start <= 1.5 * narrower
-        if joined.entries <= SMALL_STRIP or (joined.entries <= PIECE and is_mostly_full):
+        if joined.entries <= SMALL_STRIP or (joined.entries <= ENTRIES_AT_ONCE and is_mostly_full):
             strips[-1] = joined
             return
     strips.append(strip)

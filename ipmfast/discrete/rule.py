@@ -15,7 +15,7 @@ from ipmfast.definition.definition import Definition
 from ipmfast.definition.structure import Landing, Outcome, Transition
 from ipmfast.discrete.eviction import Corrections
 from ipmfast.discrete.galerkin import CellMeans, Setting
-from ipmfast.discrete.mesh import Mesh
+from ipmfast.discrete.mesh import LineKey, Mesh
 from ipmfast.discrete.terms import SIZES, Term
 from ipmfast.errors import InputError
 from ipmfast.language.distributions import densities_at
@@ -53,7 +53,7 @@ class Rule:
         self._corrections = Corrections(definition, mesh, self._means)
         self._integrals: dict[tuple[Expr, int], Expr] = {}
         self._integrated_names: set[str] = set()
-        self._heights: dict[tuple[int, str], Expr] = {}
+        self._heights: dict[LineKey, Expr] = {}
 
     @property
     def fixed_lists(self) -> set[str]:

@@ -14,7 +14,7 @@ from matplotlib.colors import to_rgb
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.definition.structure import Dimension, Landing, State, Transition
 from ipmfast.discrete.entries import block
-from ipmfast.discrete.mesh import Axis, axis_for, grid_of, spread
+from ipmfast.discrete.mesh import Axis, axis_for, evenly_picked, grid_of
 from ipmfast.errors import InputError, unknown
 from ipmfast.language.distributions import has_distribution
 from ipmfast.language.functions import evaluate_along
@@ -144,7 +144,7 @@ def _draw_rate(matrices: Matrices, panel: _Panel, rate: Expr, ax: Axes) -> None:
 def _draw_density(matrices: Matrices, panel: _Panel, landing: Landing, ax: Axes) -> None:
     """Of a distribution that is the same from any source. That of recruits is summed over the other dimensions."""
     lines = matrices.discrete.mesh.axes[landing.transition.target].lines
-    line = spread(lines[landing.key], SOURCE_POINTS)
+    line = evenly_picked(lines[landing.key], SOURCE_POINTS)
     points = line
     if landing.transition.source is None:
         others = {key: other for key, other in lines.items() if key != landing.key}
@@ -183,11 +183,12 @@ def _curves(state: State, axis: Axis, keys: Collection[str], count: int) -> tupl
     anywhere = {key: line.part(slice(1)) for key, line in axis.lines.items()}
     values_of_each = count if len(others) == 1 else VALUES_OF_TWO_TRAITS
     picks = [_some_values(state.dimensions[key], values_of_each).parts(1) for key in others]
+    along = evenly_picked(axis.lines[across], SOURCE_POINTS)
     curves = []
     for cells in itertools.product(*picks):
         held = dict(zip(others, cells, strict=True))
         label = ", ".join(_in_words(state.dimensions[key], cell.nodes[0]) for key, cell in held.items())
-        curves.append(_Curve(grid_of(anywhere | held | {across: spread(axis.lines[across], SOURCE_POINTS)}), label))
+        curves.append(_Curve(grid_of(anywhere | held | {across: along}), label))
     return across, curves
 
 
@@ -195,7 +196,7 @@ def _some_values(trait: Dimension, count: int) -> Axis:
     """Classes from the first to the last, or the middles of equal parts of a domain."""
     if trait.kind == "continuous":
         return axis_for(trait, count, "midpoint")
-    return spread(axis_for(trait, trait.cells, "midpoint"), count)
+    return evenly_picked(axis_for(trait, trait.cells, "midpoint"), count)
 
 
 def _in_words(trait: Dimension, value: float) -> str:

@@ -19,7 +19,7 @@ from ipmfast.definition.definition import Definition
 from ipmfast.definition.laws import Y, Z
 from ipmfast.definition.library import from_text
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.discrete.mesh import spread
+from ipmfast.discrete.mesh import evenly_picked
 from ipmfast.errors import InputError
 from ipmfast.forcing.draws import Window
 from ipmfast.forcing.signals import Forcing, GivenSignals, Signal, read_sources
@@ -95,8 +95,8 @@ def _sample_model(discrete: Discretisation, values: Mapping[str, float | np.ndar
     """Each expression that has limits over some sizes, and the recruitment over some densities."""
     axes = discrete.mesh.axes
     for limit in discrete.limits:
-        x = spread(axes[limit.source or 0], _SIZES_SAMPLED).nodes
-        x_next = spread(axes[limit.target or 0], _SIZES_SAMPLED).nodes
+        x = evenly_picked(axes[limit.source or 0], _SIZES_SAMPLED).nodes
+        x_next = evenly_picked(axes[limit.target or 0], _SIZES_SAMPLED).nodes
         yield _Sample(evaluate(limit.expr, {**values, "x": x[:, None], "x_next": x_next}), (len(x), len(x_next)))
     recruitment = discrete.definition.recruitment
     if recruitment:

@@ -14,7 +14,7 @@ from ipmfast.columns.reference import as_reference
 from ipmfast.definition.stages import by_label
 from ipmfast.definition.structure import State
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.discrete.mesh import Axis, axis_for, grid_of, spread
+from ipmfast.discrete.mesh import Axis, axis_for, evenly_picked, grid_of
 from ipmfast.errors import InputError, and_others, located, printable, unknown, warn
 from ipmfast.language.functions import evaluate_along
 from ipmfast.language.graph import X_NEXT, Expr
@@ -223,5 +223,5 @@ def _lines_across(axis: Axis, counts: np.ndarray, key: str) -> dict[str, Axis]:
             for (other, line), cell in zip(axis.lines.items(), fullest, strict=True)
         }
     else:
-        others = dict(spread(axis.spanned_by(axis.lines.keys() - {key}), _CELLS_SEARCHED).lines)
+        others = dict(evenly_picked(axis.spanned_by(axis.lines.keys() - {key}), _CELLS_SEARCHED).lines)
     return {other: line if other == key else others[other] for other, line in axis.lines.items()}

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ipmfast.analysis.algebra.stages import Core
-from ipmfast.discrete.entries import PIECE
+from ipmfast.discrete.entries import ENTRIES_AT_ONCE
 from ipmfast.support.lazy import cached_property
 from ipmfast.support.memory import require_memory
+from ipmfast.support.slices import cut_up
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -176,8 +177,7 @@ class ChainedKernel:
         return min(0.0, *(float(self._strip(rows).min()) for rows in self._strips()))
 
     def _strips(self) -> list[slice]:
-        height = PIECE // (self.size + 1) + 1
-        return [slice(top, min(top + height, self.size)) for top in range(0, self.size, height)]
+        return cut_up(self.size, ENTRIES_AT_ONCE // (self.size + 1) + 1)
 
     def _strip(self, wanted: slice) -> np.ndarray:
         """Some rows of the joint matrix."""

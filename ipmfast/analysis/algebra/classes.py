@@ -12,7 +12,7 @@ import numpy as np
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.definition.structure import Dimension, State
 from ipmfast.discrete.chains import links_of
-from ipmfast.discrete.mesh import Axis, Mesh, grid_of
+from ipmfast.discrete.mesh import Axis, LineKey, Mesh, grid_of, unweighted
 from ipmfast.discrete.terms import Term
 from ipmfast.errors import quoted
 from ipmfast.language.functions import Values, evaluate_along
@@ -24,8 +24,6 @@ MOST_STATES_NAMED = 6
 MOST_CLASSES_NAMED = 10
 
 COPIED_PARTS = 3  # of a class: enough for the size and two traits to differ
-
-Line = tuple[int, str]  # the index of a state, and the key of one of its coordinates
 
 
 def values_on(axis: Axis, expr: Expr, values: Values) -> np.ndarray:
@@ -87,7 +85,7 @@ class Classes:
                 by_row = kinds.ravel()[np.cumsum(begins_run) - 1]
                 self._labels[state, key] = _labels_of(self._labels[state, key], by_row)
 
-    def _split_by_rules(self, flows: Sequence[Term]) -> list[tuple[Line, Line]]:
+    def _split_by_rules(self, flows: Sequence[Term]) -> list[tuple[LineKey, LineKey]]:
         """Part the cells that a rule leads to different classes. Returns the lines between which values are copied."""
         copies = []
         for term in flows:
@@ -109,7 +107,7 @@ class Classes:
         lines = {}
         for key, line in self._cells.axes[state].lines.items():
             middles = [cells[len(cells) // 2] for cells in self._members[state, key]]
-            lines[key] = Axis(line.nodes[middles], np.ones(len(middles)))
+            lines[key] = unweighted(line.nodes[middles])
         return grid_of(lines)
 
     def describe(self, classes: np.ndarray) -> str:

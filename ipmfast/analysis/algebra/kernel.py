@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ipmfast.analysis.algebra.chained import ChainedKernel
-from ipmfast.discrete.entries import PIECE
+from ipmfast.discrete.entries import ENTRIES_AT_ONCE
 from ipmfast.support.lazy import cached_property
 from ipmfast.support.memory import require_memory
+from ipmfast.support.slices import cut_up
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array, sparray
@@ -64,12 +65,15 @@ class SparseKernel:
         return (self.T @ weights.T).T
 
     def __add__(self, other: Kernel) -> Kernel:
-        from scipy import sparse
-
         if isinstance(other, np.ndarray):
             return other + as_array(self)
-        if not isinstance(other, SparseKernel):
-            return NotImplemented
+        return self.plus(other) if isinstance(other, SparseKernel) else NotImplemented
+
+    __radd__ = __add__
+
+    def plus(self, other: SparseKernel) -> SparseKernel:
+        from scipy import sparse
+
         if self.band.nnz and other.band.nnz:
             band = self.band + other.band
         else:  # share the one band, which may be large
@@ -77,8 +81,6 @@ class SparseKernel:
         arrivals = sparse.hstack([self.arrivals, other.arrivals], format="csc")
         departures = sparse.vstack([self.departures, other.departures], format="csr")
         return SparseKernel(band, arrivals, departures)
-
-    __radd__ = __add__
 
     def __mul__(self, factors: float | np.ndarray) -> SparseKernel:
         """Times a number, or with each column times its own."""
@@ -103,8 +105,7 @@ class SparseKernel:
             return 0.0
         band = self.band.tocsr()
         arrivals = self.arrivals.tocsr()
-        height = PIECE // len(self) + 1
-        strips = [slice(top, top + height) for top in range(0, len(self), height)]
+        strips = cut_up(len(self), ENTRIES_AT_ONCE // len(self) + 1)
         return min(0.0, *(float((band[rows] + arrivals[rows] @ self.departures).min()) for rows in strips))
 
     def bordered(self) -> csr_array:
@@ -193,9 +194,8 @@ def plus_outer(kernel: Kernel, arrivals: np.ndarray, departures: np.ndarray) -> 
     from scipy.sparse import csc_array, csr_array
 
     no_band = csr_array(kernel.band.shape)
-    return kernel + SparseKernel(
-        no_band, csc_array(arrivals[:, None], dtype=float), csr_array(departures[None, :], dtype=float)
-    )
+    pool = (csc_array(arrivals[:, None], dtype=float), csr_array(departures[None, :], dtype=float))
+    return kernel.plus(SparseKernel(no_band, *pool))
 
 
 def among(kernel: Kernel, nodes: np.ndarray) -> Kernel:

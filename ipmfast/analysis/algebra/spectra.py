@@ -48,7 +48,7 @@ def perron(kernel: Kernel) -> Eigenpair:
     return Eigenpair(spectrum.radius, spectrum.right)
 
 
-class Group(NamedTuple):
+class NodeGroup(NamedTuple):
     """Nodes that all lead to one another, and the spectral radius of the flows among them."""
 
     nodes: np.ndarray
@@ -127,12 +127,12 @@ class Spectrum:
         return vector
 
     @cached_property
-    def groups(self) -> list[Group]:
+    def groups(self) -> list[NodeGroup]:
         """In falling order of their radii. Of the nodes that are a group by themselves, only the first two."""
         single, larger = groups_of(self.kernel)
         staying = np.abs(self.kernel.diagonal()[single])
-        groups = [Group(single[[best]], float(staying[best])) for best in np.argsort(-staying)[:2]]
-        groups += [Group(nodes, self._radius_among(nodes)) for nodes in larger]
+        groups = [NodeGroup(single[[best]], float(staying[best])) for best in np.argsort(-staying)[:2]]
+        groups += [NodeGroup(nodes, self._radius_among(nodes)) for nodes in larger]
         # A radius that could not be found comes first, since it may be the largest.
         return sorted(groups, key=lambda group: np.nan_to_num(group.radius, nan=np.inf), reverse=True)
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmfast.discrete.assembler import aligned
 from ipmfast.discrete.mesh import padded
+from ipmfast.discrete.workspace import aligned
 from ipmfast.kernels import stacks
 
 BYTES_AT_ONCE = 2**19  # of the matrices that are handed to LAPACK together, which should stay in the cache
@@ -66,6 +66,7 @@ class Stack:
         self._edges = [0, *itertools.accumulate(flow.by_source.shape[1] for flow in flows)]
         notes = np.empty((count, stacks.NOTED, self._edges[-1]))
         self._packed = stacks.Packed(*_pack(flows), size, notes)
+        self._has_notes = False  # they are written as the matrices are built
         self._scratch = aligned(stacks.scratch_size(size, self._width), np.empty)
 
     @classmethod
@@ -80,10 +81,15 @@ class Stack:
         radii = np.empty((len(precisions), self.count))
         shares = aligned(radii.size * self._width, np.empty).reshape(*radii.shape, self._width)
         stacks.leading_pairs(self._packed, np.array(precisions), radii, shares, self._scratch)
+        self._has_notes = True
         return [Pairs(own, vectors[:, : self.size]) for own, vectors in zip(radii, shares, strict=True)]
 
     def passages(self) -> list[Passage]:
-        """Of each flow. They are noted as the leading pairs are found."""
+        """Of each flow. They cost nothing once the leading pairs have been found."""
+        if not self._has_notes:
+            for _ in self.in_parts(np.ones(self.count, dtype=bool)):
+                pass
+            self._has_notes = True
         notes = self._packed.notes.transpose(1, 0, 2)
         return [Passage(*notes[:, :, start:stop]) for start, stop in itertools.pairwise(self._edges)]
 

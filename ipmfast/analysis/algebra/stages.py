@@ -13,8 +13,8 @@ from ipmfast.analysis.algebra.shifted import ShiftedSpread, shifts_of
 from ipmfast.discrete.bands import NEGLIGIBLE
 from ipmfast.discrete.chain_products import ComputedSpread
 from ipmfast.discrete.chains import Spread, SpreadShape
-from ipmfast.discrete.entries import PIECE, block
-from ipmfast.discrete.mesh import Axis, spread
+from ipmfast.discrete.entries import ENTRIES_AT_ONCE, block
+from ipmfast.discrete.mesh import Axis, evenly_picked
 from ipmfast.discrete.moves import Rearrangement, Relocation
 from ipmfast.discrete.operators import Operator
 from ipmfast.discrete.terms import Term
@@ -32,18 +32,18 @@ SAMPLED_COLUMNS = 32  # of a block, from which its entries are counted
 
 def sampled_entries(expr: Expr, sources: Axis, targets: Axis, values: Values) -> float:
     """About how many entries of a block are not NEGLIGIBLE."""
-    sample = spread(sources, SAMPLED_COLUMNS)
-    parts = targets.parts(PIECE // SAMPLED_COLUMNS)
+    sample = evenly_picked(sources, SAMPLED_COLUMNS)
+    parts = targets.parts(ENTRIES_AT_ONCE // SAMPLED_COLUMNS)
     found = sum(np.count_nonzero(np.abs(block(expr, sample, part, values)) > NEGLIGIBLE) for part in parts)
     return found * len(sources) / len(sample)
 
 
-def _band_entries(stage: Spread, values: Values) -> int | None:
+def _band_entries(spread: Spread, values: Values) -> int | None:
     """About how many entries a spread's matrices have as bands. None if they are best kept as an array."""
-    if stage.shape.entries <= PIECE:
+    if spread.shape.entries <= ENTRIES_AT_ONCE:
         return None
-    entries = sampled_entries(stage.expr, stage.source, stage.target, values)
-    return round(entries) if entries <= WELL_FILLED * stage.shape.entries else None
+    entries = sampled_entries(spread.expr, spread.source, spread.target, values)
+    return round(entries) if entries <= WELL_FILLED * spread.shape.entries else None
 
 
 class FullSpread(NamedTuple):
@@ -114,11 +114,11 @@ class BandSpread(NamedTuple):
 StoredSpread = FullSpread | BandSpread | ShiftedSpread
 
 
-def stored_size(stage: Spread, values: Values) -> int:
+def stored_size(spread: Spread, values: Values) -> int:
     """About how many entries `stored` would keep; or how many would take as long to multiply by, if that is more."""
-    if shifts_of(stage, values) is not None:
-        return stage.shape.entries // SHARED_SPEED
-    return _band_entries(stage, values) or stage.shape.entries
+    if shifts_of(spread, values) is not None:
+        return spread.shape.entries // SHARED_SPEED
+    return _band_entries(spread, values) or spread.shape.entries
 
 
 def stored(computed: ComputedSpread) -> StoredSpread:
@@ -143,10 +143,11 @@ def stored(computed: ComputedSpread) -> StoredSpread:
 def _bands_of(computed: ComputedSpread) -> csr_array:
     from scipy.sparse import block_diag
 
-    term, stage, values, signed = computed
-    alone = [Term(term.transition, core=stage.expr)]
-    sources = map(stage.source_of, range(stage.shape.matrices))
-    return block_diag([Operator.between(alone, each, stage.target, values, signed).sparse() for each in sources], "csr")
+    term, spread, values, signed = computed
+    alone = [Term(term.transition, core=spread.expr)]
+    sources = map(spread.source_of, range(spread.shape.matrices))
+    bands = [Operator.between(alone, each, spread.target, values, signed).sparse() for each in sources]
+    return block_diag(bands, "csr")
 
 
 class Pooling(NamedTuple):

@@ -81,7 +81,7 @@ def _band_if_sparse(kernel: ChainedKernel) -> SparseKernel | None:
             return None
         products = [reduce(lambda before, stage: stage @ before, half).tocsr() for half in halves]
         parts = (no_band, *products) if len(halves) == 2 else (*products, *no_pools)
-        joined = SparseKernel(*(joined + SparseKernel(*parts)).parts)  # type: ignore[union-attr]
+        joined = joined.plus(SparseKernel(*parts))
     return joined if _envelope(joined) <= min(MOST_FILLED, size**2 / 2) else None
 
 

@@ -25,7 +25,7 @@ from ipmfast.analysis.checks.landings import (
 )
 from ipmfast.definition.structure import Landing, Weights
 from ipmfast.discrete.discretisation import Discretisation
-from ipmfast.discrete.entries import PIECE, block
+from ipmfast.discrete.entries import ENTRIES_AT_ONCE, block
 from ipmfast.discrete.mesh import Axis, Mesh, axis_for
 from ipmfast.discrete.terms import Term
 from ipmfast.errors import InputError
@@ -93,6 +93,11 @@ class Context:
         if len(self.years) == 1:
             return [self]
         return [Context(self.discrete, [Year(year.changes)], self.varying) for year in self.years]
+
+    @property
+    def first_changes(self) -> Mapping[str, float]:
+        """Those of the first year, which is mostly the only one."""
+        return self.years[0].changes
 
     @cached_property
     def landings(self) -> list[Landing]:
@@ -166,8 +171,8 @@ class Context:
     def summed(self, landing: Landing, sources: Axis, targets: Axis, values: Values) -> np.ndarray:
         """For each source, the plain quadrature of the density over the targets, which lie along one line."""
         density = self.discrete.rule.pointwise(landing.density, landing.transition.source, X_NEXT)
-        pieces = targets.parts(PIECE // len(sources) + 1)
-        return np.sum([block(density, sources, piece, values).sum(axis=1) for piece in pieces], axis=0)
+        parts = targets.parts(ENTRIES_AT_ONCE // len(sources) + 1)
+        return np.sum([block(density, sources, part, values).sum(axis=1) for part in parts], axis=0)
 
     @property
     def own_matrices(self) -> Matrices:
@@ -243,7 +248,7 @@ class Context:
         """At low density where the model is defined there, unless the years give the densities."""
         base: Values = low_density(discrete)
         try:
-            discrete.enforce({**base, **self.years[0].changes}, discrete.observed)
+            discrete.enforce({**base, **self.first_changes}, discrete.observed)
         except InputError:
             base = discrete.values
         cases = [{**base, **year.changes} for year in self.years]
@@ -262,7 +267,7 @@ class Context:
     @cached_property
     def _differing(self) -> frozenset[str]:
         """The names whose values are not the same in all the years."""
-        first = self.years[0].changes
+        first = self.first_changes
         return frozenset(name for year in self.years for name, value in year.changes.items() if value != first[name])
 
     def _mean_terms(self, terms: Sequence[Term]) -> list[Term]:

@@ -171,9 +171,8 @@ def _study(discrete: Discretisation, tolerance: float, evicts: bool) -> Converge
     on_doubled_mesh = _on_mesh(discrete, doubled_cells, quantity)
     domain_widened = relative_change(value, _on_wider_domain(discrete, quantity))
     domain_fails = evicts and not domain_widened <= tolerance
-    suggested_mesh = (
-        None if domain_fails else suggest_mesh(discrete, partial(_on_mesh, discrete, quantity=quantity), tolerance)
-    )
+    result_on = partial(_on_mesh, discrete, quantity=quantity)
+    suggested_mesh = None if domain_fails else suggest_mesh(discrete, result_on, tolerance)
     return Convergence(
         quantity=quantity,
         value=value,

@@ -15,12 +15,12 @@ import numpy as np
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.checks.context import SERIOUS_MISCOUNT, Context, Year
 from ipmfast.analysis.checks.flaws import Flaw
-from ipmfast.analysis.checks.fringe import Fringe, Line, Worths, expected, other_lines
+from ipmfast.analysis.checks.fringe import Fringe, Worths, expected, other_lines
 from ipmfast.analysis.checks.landings import dimension_of, is_distribution, is_named, source_in_words, sources_of
 from ipmfast.analysis.checks.shares import BINS, SIDE, Shares, between, masses_of, shares_along
 from ipmfast.analysis.checks.stakes import Stake, stakes_in
 from ipmfast.definition.structure import Landing
-from ipmfast.discrete.mesh import Axis, Mesh, spread
+from ipmfast.discrete.mesh import Axis, LineKey, Mesh, evenly_picked
 from ipmfast.language.functions import evaluate_along
 from ipmfast.language.points import SIZE, read_coordinate
 from ipmfast.support.lazy import cached_property
@@ -50,7 +50,7 @@ class _Leak:
         self.landing = landing
         self.year = year
         self.transition = transition = landing.transition
-        self.line: Line = (transition.target, landing.key)
+        self.line: LineKey = (transition.target, landing.key)
         self._context = context
         self._mesh = context.matrices.mesh
         self._values = {**context.matrices.values, **year.changes}
@@ -61,7 +61,7 @@ class _Leak:
         if transition.source is None:
             rates *= self.points.weights
         elif landing.key != SIZE and not transition.is_distribution:  # the kernel of the size holds a part of the rate
-            rates *= self._shares_along(SIZE, spread(self._mesh.axes[transition.target].sizes, 1)).masses.whole
+            rates *= self._shares_along(SIZE, evenly_picked(self._mesh.axes[transition.target].sizes, 1)).masses.whole
         masses = masses_of(context, landing, self.points, self._values)
         self.flow = rates * masses.whole
         self._rates = rates
@@ -105,7 +105,7 @@ class _Leak:
             if self.transition.source is None:
                 shares.append(between(read_coordinate(self.points.nodes, key), few.nodes))
             else:
-                nodes = spread(self._mesh.lines[self.transition.target, key], LANDING_NODES)
+                nodes = evenly_picked(self._mesh.lines[self.transition.target, key], LANDING_NODES)
                 shares.append(self._shares_along(key, nodes).on_nodes @ between(nodes.nodes, few.nodes))
         return shares
 
@@ -162,10 +162,14 @@ def evictions(context: Context, notes: bool) -> Iterator[Flaw]:
         return
     judged = [(stake, _effects(stake, leaks, partial(_Leak.worth_lost, worths=worths))) for stake, worths in followed]
     stake, effects = max(judged, key=lambda pair: pair[1].sum())
+    if notes or effects.sum() >= SERIOUS_EFFECT:
+        yield from _worth_telling(context, stake, leaks, effects)
+
+
+def _worth_telling(context: Context, stake: Stake, leaks: Sequence[_Leak], effects: np.ndarray) -> Iterator[Flaw]:
+    """The chief causes, if the effects matter; and otherwise the losses that are large."""
     total = float(effects.sum())
     matters = total >= SERIOUS_EFFECT
-    if not (matters or notes):
-        return
     intended = "eviction" in context.definition.allow
     if intended:
         advice = "The model declares this as intended."

@@ -16,7 +16,7 @@ from ipmfast.analysis.checks.context import Context
 from ipmfast.analysis.checks.shares import BINS, CENTRES, SIDE, between, beyond, or_zero, shares_along
 from ipmfast.analysis.checks.stakes import Stake
 from ipmfast.definition.structure import Transition
-from ipmfast.discrete.mesh import Axis, Mesh, grid_of
+from ipmfast.discrete.mesh import Axis, LineKey, Mesh, grid_of, unweighted
 from ipmfast.errors import InputError
 from ipmfast.language.functions import Values, evaluate, evaluate_along
 from ipmfast.language.points import keys_in
@@ -26,11 +26,10 @@ SETTLED = 1e-3  # a step that changes their worth by less than this share is the
 NEGLIGIBLE_STAY = SETTLED / 100  # individuals that one of the evicted brings to a face in a step
 CLASSES_OF_A_FACE = 24  # at most; the others are interpolated
 
-Line = tuple[int, str]  # a state's index, and a coordinate's key
-Worths = dict[Line, np.ndarray]  # on the face of each line, with the bins changing fastest
+Worths = dict[LineKey, np.ndarray]  # on the face of each line, with the bins changing fastest
 
 
-def other_lines(context: Context, mesh: Mesh, line: Line) -> Mapping[str, Axis]:
+def other_lines(context: Context, mesh: Mesh, line: LineKey) -> Mapping[str, Axis]:
     """The few values of a state's other coordinates that a face has."""
     state, own_key = line
     others = {key: each for key, each in mesh.axes[state].lines.items() if key != own_key}
@@ -49,7 +48,7 @@ def expected(shares: Sequence[np.ndarray], worth: np.ndarray) -> np.ndarray:
 class _Return(NamedTuple):
     """What one transition brings from the points of a face to the nodes of a state."""
 
-    source: Line
+    source: LineKey
     target: int
     amounts: np.ndarray
     shares: list[np.ndarray]
@@ -58,8 +57,8 @@ class _Return(NamedTuple):
 class _Stay(NamedTuple):
     """What it brings to the points of a face."""
 
-    source: Line
-    target: Line
+    source: LineKey
+    target: LineKey
     amounts: np.ndarray
     shares: list[np.ndarray]
 
@@ -85,7 +84,7 @@ class Fringe:
             for line in self._others:
                 self._add_face(line, values, year.share)
 
-    def _add_face(self, line: Line, values: Values, share: float) -> None:
+    def _add_face(self, line: LineKey, values: Values, share: float) -> None:
         context = self._context
         state, _ = line
         face = self._face_at(line, self._valid_values(line, values))
@@ -103,11 +102,11 @@ class Fringe:
             if state in weights:
                 table[line] += share * evaluate_along(rule.pointwise(weights[state], state), values, "x", face.nodes)
 
-    def _face_at(self, line: Line, bins: np.ndarray) -> Axis:
+    def _face_at(self, line: LineKey, bins: np.ndarray) -> Axis:
         _, key = line
-        return grid_of({**self._others[line], key: Axis(bins, np.ones(BINS))})
+        return grid_of({**self._others[line], key: unweighted(bins)})
 
-    def _valid_values(self, line: Line, values: Values) -> np.ndarray:
+    def _valid_values(self, line: LineKey, values: Values) -> np.ndarray:
         """The centre of each bin; or, beyond where the rates are valid, the last value at which they are."""
         discrete = self._context.discrete
         state, key = line
@@ -129,7 +128,7 @@ class Fringe:
             bins[first + count : first + SIDE] = bins[first + count - 1] if count else last_valid
         return bins
 
-    def _add_moves(self, line: Line, face: Axis, transition: Transition, rates: np.ndarray, values: Values) -> None:
+    def _add_moves(self, line: LineKey, face: Axis, transition: Transition, rates: np.ndarray, values: Values) -> None:
         """Whoever lands outside two domains is counted on one face only: if possible, the one that they come from."""
         target = transition.target
         lines = self._mesh.axes[target].lines
@@ -147,7 +146,7 @@ class Fringe:
         amounts = rates * np.prod(list(masses.values()), axis=0)
         self._returns.append(_Return(line, target, or_zero(amounts), list(on_nodes.values())))
 
-    def _on_other_lines(self, line: Line, on_nodes: Mapping[str, np.ndarray]) -> Iterator[np.ndarray]:
+    def _on_other_lines(self, line: LineKey, on_nodes: Mapping[str, np.ndarray]) -> Iterator[np.ndarray]:
         state, _ = line
         for key, few in self._others[line].items():
             yield on_nodes[key] @ between(self._mesh.lines[state, key].nodes, few.nodes)

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 
 from ipmfast.analysis.algebra.kernel import Kernel
 from ipmfast.analysis.algebra.masses import immortal_nodes
-from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.algebra.spectra import below, radius
 from ipmfast.analysis.checks.context import Context
 from ipmfast.analysis.checks.flaws import Flaw
@@ -79,12 +78,8 @@ def explosion(context: Context) -> Iterator[Flaw]:
         return
     if average.flows.sum(axis=0).max() <= IMPLAUSIBLE_GROWTH:
         return
-    rates = [radius(_in_year(average, year).flows) for year in context.each_year]
+    rates = [radius(average.changed(year.first_changes).flows) for year in context.each_year]
     if min(rates) > IMPLAUSIBLE_GROWTH:
         at_least = "at least " if len(rates) > 1 else ""
         message = f"the population grows {at_least}{min(rates):,.0f}-fold at each step; check the units of the rates."
         yield Flaw("explosion", "growth", message, names=names)
-
-
-def _in_year(average: Matrices, year: Context) -> Matrices:
-    return average.changed(year.years[0].changes)

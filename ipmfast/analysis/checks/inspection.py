@@ -67,7 +67,7 @@ class Inspection:
         flaws = []
         with np.errstate(all="ignore"):
             for year in context.each_year:
-                flaws += [flaw.at(year.years[0].changes) for flaw in _flaws_of_a_year(year, notes)]
+                flaws += [flaw.at(year.first_changes) for flaw in _flaws_of_a_year(year, notes)]
             flaws += _flaws_of_the_long_run(context, notes)
         return [flaw for flaw in flaws if notes or flaw.serious]
 
@@ -106,7 +106,7 @@ def _flaws_of_the_long_run(context: Context, notes: bool) -> list[Flaw]:
     except InputError as error:
         return [_unchecked("eviction and the life cycle", error)]
 
-    steady = {name: value for name, value in context.years[0].changes.items() if name not in context.varying}
+    steady = {name: value for name, value in context.first_changes.items() if name not in context.varying}
     checks = {
         "eviction": evictions(context, notes),
         "survival": (flaw.at(steady) for flaw in immortality(context, thorough=notes)),

@@ -11,7 +11,7 @@ from typing import Any
 
 from ipmfast.definition.definition import Definition
 from ipmfast.definition.structure import Dimension, Landing, State, Transition
-from ipmfast.discrete.mesh import Axis, Mesh, grid_of, spread
+from ipmfast.discrete.mesh import Axis, Mesh, evenly_picked, grid_of
 from ipmfast.language.distributions import FAMILIES, densities_at
 from ipmfast.language.graph import X_NEXT, Expr, remembered
 from ipmfast.language.points import (
@@ -95,6 +95,6 @@ def sample_of(state: State, lines: Mapping[str, Axis], count: int, most_classes:
     dimensions = state.dimensions
     continuous = {key: line for key, line in lines.items() if dimensions[key].kind == "continuous"}
     classes = {key: line for key, line in lines.items() if key not in continuous}
-    of_classes = spread(grid_of(classes), most_classes)
-    of_others = spread(grid_of(continuous), max(count // len(of_classes), FEWEST_SAMPLED ** len(continuous)))
+    of_classes = evenly_picked(grid_of(classes), most_classes)
+    of_others = evenly_picked(grid_of(continuous), max(count // len(of_classes), FEWEST_SAMPLED ** len(continuous)))
     return grid_of({key: (of_others if key in continuous else of_classes).lines[key] for key in lines})

@@ -11,9 +11,9 @@ from ipmfast.analysis.checks.context import Context
 from ipmfast.analysis.checks.flaws import Flaw
 from ipmfast.analysis.checks.landings import FEWEST_SAMPLED
 from ipmfast.discrete.chains import links_of
-from ipmfast.discrete.entries import PIECE, block
+from ipmfast.discrete.entries import ENTRIES_AT_ONCE, block
 from ipmfast.discrete.limits import CERTAIN_AS_PRINTED, breach, survival_limits
-from ipmfast.discrete.mesh import Axis, grid_of, spread
+from ipmfast.discrete.mesh import Axis, evenly_picked, grid_of
 from ipmfast.discrete.terms import Term, of_kind
 from ipmfast.language.distributions import FAMILIES, has_distribution
 from ipmfast.language.functions import Values, evaluate_along
@@ -87,7 +87,7 @@ def _excess_survival(context: Context, source: int, terms: Sequence[Term], names
         if very_fine:
             if transition.is_distribution:  # only the mesh's error could take it above its rate
                 continue
-            lines |= {landing.key: spread(lines[landing.key], FINE_MESH) for landing in transition.landings}
+            lines |= {landing.key: evenly_picked(lines[landing.key], FINE_MESH) for landing in transition.landings}
         sums += _summed_over(term, sources, lines, context.values)
 
     if sums.max() > SERIOUS_SURVIVAL:
@@ -112,8 +112,8 @@ def _summed_over(term: Term, sources: Axis, lines: Mapping[str, Axis], values: V
     unused = dict(lines)
     for link in links_of(term.core * term.at_target):
         targets = grid_of({each.key: unused.pop(each.key) for each in sorted(link.new)})
-        pieces = targets.parts(PIECE // len(sources) + 1)
-        sums *= sum(block(link.expr, sources, piece, values).sum(axis=1) for piece in pieces)
+        parts = targets.parts(ENTRIES_AT_ONCE // len(sources) + 1)
+        sums *= sum(block(link.expr, sources, part, values).sum(axis=1) for part in parts)
     return sums * grid_of(unused).weights.sum()
 
 
@@ -150,7 +150,8 @@ def _suspect_density(context: Context, rate: Expr, source: int) -> Expr | None:
     links = [part for part in rate.order if part.op in LINK_FUNCTIONS]
     inside_a_link = {inner for link in links for inner in link.order}
     lines = context.discrete.mesh.axes[source].lines
-    cells = grid_of({key: spread(line, FINE_MESH if key == SIZE else FEWEST_SAMPLED) for key, line in lines.items()})
+    picked = {key: evenly_picked(line, FINE_MESH if key == SIZE else FEWEST_SAMPLED) for key, line in lines.items()}
+    cells = grid_of(picked)
     for part in rate.order:
         if part.op not in FAMILIES:
             continue

@@ -198,8 +198,7 @@ def shares_along(
         return _shares_by_rule(context, transition, key, sources, nodes, values)
 
     def work() -> Shares:
-        is_continuous = dimension_of(context.definition, landing).kind == "continuous"
-        if not is_continuous:
+        if dimension_of(context.definition, landing).kind != "continuous":
             return _shares_of_classes(context, landing, sources, nodes, values)
         on_nodes = _shape_on(context, landing, sources, nodes, values)
         if transition.eviction != "lost":
@@ -244,9 +243,8 @@ def _shares_by_rule(
 ) -> Shares:
     """Of a class, or of a copy. A value that is copied from the fringe stays in it."""
     outcome = next(each for each in transition.outcomes if each.key == key)
-    reached = evaluate_along(
-        context.discrete.rule.pointwise(outcome.expr, transition.source), values, "x", sources.nodes
-    )
+    next_value = context.discrete.rule.pointwise(outcome.expr, transition.source)
+    reached = evaluate_along(next_value, values, "x", sources.nodes)
     whole = np.ones(len(sources))
     outside = np.zeros((len(sources), BINS))
     if outcome.kind == "copy":

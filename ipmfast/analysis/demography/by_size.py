@@ -13,7 +13,7 @@ from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.demography.low_density import establishment_at_low_density, kernel_on
 from ipmfast.analysis.demography.surface import SurfaceCells
 from ipmfast.discrete.chains import Link, links_of
-from ipmfast.discrete.entries import PIECE, block
+from ipmfast.discrete.entries import ENTRIES_AT_ONCE, block
 from ipmfast.discrete.mesh import Axis, grid_of, unweighted
 from ipmfast.discrete.terms import Term
 from ipmfast.language.functions import Values, evaluate_along
@@ -81,7 +81,7 @@ def _term_by_size(term: Term, source: _Weighted, target: _Weighted, values: Valu
     lengths = {Coordinate("x", key): len(line) for key, line in source.axis.lines.items() if key != SIZE}
     lengths |= {Coordinate("x_next", key): len(line) for key, line in target.axis.lines.items()}
     per_size = [math.prod(lengths.get(each, 1) for each in link.old | link.new) for link in by_size]
-    at_once = PIECE // max([ahead.values.size, *per_size]) + 1
+    at_once = ENTRIES_AT_ONCE // max([ahead.values.size, *per_size]) + 1
     entries = np.empty((len(target.axis.sizes), len(sizes)))
     for first in range(0, len(sizes), at_once):
         cut = slice(first, first + at_once)

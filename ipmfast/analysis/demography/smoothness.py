@@ -10,7 +10,7 @@ import numpy as np
 from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.demography.hidden_jumps import movers_of_jumps
 from ipmfast.discrete.chains import links_of
-from ipmfast.discrete.mesh import Axis, spread
+from ipmfast.discrete.mesh import Axis, evenly_picked
 from ipmfast.discrete.reduction.breaks import live_parts
 from ipmfast.discrete.terms import SIZES, Term
 from ipmfast.errors import InputError
@@ -150,7 +150,7 @@ def _jumps_at(threshold: Expr, function: _Function, matrices: Matrices) -> bool:
     axes = matrices.discrete.mesh.axes
     source = axes[function.source].spanned_by(keys_in(function.expr, "x"))
     target = axes[function.target].spanned_by(keys_in(function.expr, "x_next"))
-    next_sizes = spread(target, MANY_SIZES).nodes[:, None]  # all that narrow growth may reach
+    next_sizes = evenly_picked(target, MANY_SIZES).nodes[:, None]  # all that narrow growth may reach
 
     def value_at(x: np.ndarray) -> np.ndarray:
         return evaluate(function.expr, {**matrices.values, "x": x, "x_next": next_sizes})
@@ -159,7 +159,7 @@ def _jumps_at(threshold: Expr, function: _Function, matrices: Matrices) -> bool:
         just_below, just_above = _sides_of(threshold, _rows_along(source, key), key, matrices.values)
         if len(just_below):
             jumps = np.abs(value_at(just_below) - value_at(just_above))
-            scale = np.abs(value_at(spread(source, FEW_SIZES).nodes)).max()
+            scale = np.abs(value_at(evenly_picked(source, FEW_SIZES).nodes)).max()
             if not (jumps <= NO_JUMP * scale).all():
                 return True
     return False
@@ -168,11 +168,11 @@ def _jumps_at(threshold: Expr, function: _Function, matrices: Matrices) -> bool:
 def _rows_along(axis: Axis, key: str) -> np.ndarray:
     """points[row, place]: each row runs along one coordinate, at some values of the others."""
     line = axis.lines[key]
-    places = spread(line, MANY_SIZES).nodes
+    places = evenly_picked(line, MANY_SIZES).nodes
     if line.spacing:
         places = np.linspace(places[0], places[-1], MANY_SIZES)  # a slot may lie between a coarse mesh's points
     other_keys = axis.lines.keys() - {key}
-    others = spread(axis.spanned_by(other_keys), MANY_ROWS).nodes[:, None]
+    others = evenly_picked(axis.spanned_by(other_keys), MANY_ROWS).nodes[:, None]
     return as_points({key: places[None], **{other: read_coordinate(others, other) for other in other_keys}})
 
 

@@ -10,7 +10,7 @@ from ipmfast.analysis.algebra.matrices import low_density
 from ipmfast.analysis.sweeps.quantities import Columns, count_of
 from ipmfast.discrete.discretisation import Discretisation
 from ipmfast.discrete.limits import Limit
-from ipmfast.discrete.mesh import Mesh, spread
+from ipmfast.discrete.mesh import Mesh, evenly_picked
 from ipmfast.discrete.terms import SIZES
 from ipmfast.language.functions import POINTS_AT_ONCE, Values, evaluate, evaluate_along
 from ipmfast.language.graph import Expr, parts
@@ -75,7 +75,7 @@ def rows_at_the_same_start(discrete: Discretisation, swept: Columns) -> np.ndarr
     weights = [weight for name in discrete.observed for weight in definition.observables[name].values()]
     is_undefined = np.zeros(count_of(swept), dtype=bool)
     if all(part.names.isdisjoint(swept) for part in [*weights, *(state.initial for state in definition.states)]):
-        some_cells = Mesh([spread(axis, CELLS_TRIED) for axis in discrete.mesh.axes])
+        some_cells = Mesh([evenly_picked(axis, CELLS_TRIED) for axis in discrete.mesh.axes])
         for limit in discrete.limits:
             if not limit.expr.names.isdisjoint(discrete.observed) and not limit.expr.names >= SIZES:
                 is_undefined |= ~rows_within(limit, some_cells, low_density(discrete), swept)

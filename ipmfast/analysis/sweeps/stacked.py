@@ -276,7 +276,6 @@ class _Algebra:
         terms = rows.terms("survival")
         P = self._stack(terms)
         F = self._stack(rows.terms("reproduction"), self._recruiting)
-        P.leading_pairs(ROUGH)  # only for the passages, which are noted on the way
         passages = [(term.transition, passage) for term, passage in zip(terms, P.passages(), strict=True)]
         # Lives without end, and a growth rate of 1, have formulas of their own.
         self.is_sound &= (self._immortality(passages, ["survival"]) == DIES_OUT) & rows.is_valid

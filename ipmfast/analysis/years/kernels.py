@@ -18,7 +18,7 @@ from ipmfast.analysis.sweeps.flows import Blueprint, Rows
 from ipmfast.analysis.sweeps.nodes import RowTests, meshes_for
 from ipmfast.analysis.years.chained import ChainedYears, YearKernel
 from ipmfast.analysis.years.sequence import Years
-from ipmfast.discrete.mesh import Mesh, spread
+from ipmfast.discrete.mesh import Mesh, evenly_picked
 from ipmfast.discrete.terms import SIZES
 from ipmfast.errors import InputError, located
 from ipmfast.language.functions import Values, evaluate
@@ -141,7 +141,7 @@ class EveryYear:
 
     def _checked_points(self, state: int, keys: Collection[str]) -> np.ndarray:
         nodes, cells = (mesh.axes[state].spanned_by(keys) for mesh in (self.mesh, self.mesh.full))
-        return np.concatenate([nodes.nodes, spread(cells, CHECKED_SIZES ** len(keys)).nodes])
+        return np.concatenate([nodes.nodes, evenly_picked(cells, CHECKED_SIZES ** len(keys)).nodes])
 
     def serve(self, block: Block, counts: np.ndarray) -> bool:
         return self._tests is None or bool(self._tests.passed(block.rows, counts).all())

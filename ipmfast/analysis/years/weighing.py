@@ -12,7 +12,7 @@ from ipmfast.analysis.years.chained import OWN_YEARS, ChainedYears, TermChain, T
 from ipmfast.analysis.years.influence import Factors, Influence, OfSteps, OfTypes, Perturbation, Weighed
 from ipmfast.analysis.years.kernels import Block, EveryYearInChains, Kernels
 from ipmfast.analysis.years.sequence import Years, steps_of_each
-from ipmfast.discrete.entries import PIECE
+from ipmfast.discrete.entries import ENTRIES_AT_ONCE
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.language.graph import ZERO, node
 from ipmfast.support.memory import require_memory
@@ -202,7 +202,7 @@ def _with_one_varying_stage(years: Years, mesh: Mesh, chain: TermChain) -> TermC
         return None
     fixed, varying = chain.term.split(years.columns)
     merged = TermChain(years, mesh, fixed.times(node("+", varying.expr, ZERO)))  # a sum is never split into factors
-    return merged if merged.chain.entries <= max(PIECE, 2 * chain.chain.entries) else None
+    return merged if merged.chain.entries <= max(ENTRIES_AT_ONCE, 2 * chain.chain.entries) else None
 
 
 def _totals_of_stage(term: TermInYears, influences: Sequence[_OfStage], steps: Steps) -> Totals:

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from ipmfast.discrete.mesh import Axis, Piece, spread
+from ipmfast.discrete.mesh import Axis, Piece, evenly_picked
 from ipmfast.discrete.reduction.strain import is_switch
 from ipmfast.discrete.terms import SIZES
 from ipmfast.language.functions import Values, evaluate, evaluate_along
@@ -63,7 +63,10 @@ def has_slanting_break(kernel: Expr, source: Axis, target: Axis, values: Values)
     switches = [part for part in live_parts(kernel, "x") if is_switch(part) and part.names >= SIZES]
     if not switches:
         return False
-    sizes = {"x": spread(source, SWEEP_POINTS // 8).nodes[:, None], "x_next": spread(target, SWEEP_POINTS).nodes}
+    sizes = {
+        "x": evenly_picked(source, SWEEP_POINTS // 8).nodes[:, None],
+        "x_next": evenly_picked(target, SWEEP_POINTS).nodes,
+    }
     given = {**values, **sizes}
     heights = np.abs(evaluate(kernel, given))
     is_thick = heights > THICK * heights.max(axis=1, keepdims=True)

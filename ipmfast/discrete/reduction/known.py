@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipmfast.discrete.bands import Groups, may_exceed
-from ipmfast.discrete.entries import PIECE, block
-from ipmfast.discrete.mesh import Axis, Mesh, Piece, grid_of, spread, unweighted
+from ipmfast.discrete.entries import ENTRIES_AT_ONCE, block
+from ipmfast.discrete.mesh import Axis, Mesh, Piece, evenly_picked, grid_of, unweighted
 from ipmfast.discrete.reduction.breaks import first_break
 from ipmfast.discrete.reduction.costs import SETTING_UP, Budget, seconds_to_evaluate
 from ipmfast.discrete.reduction.demands import (
@@ -146,7 +146,7 @@ class KnownFunction:
             return np.zeros((1, 1))
         axes = tuple(mesh.axes[line] for line in self.partners)
         if axes not in self._looks:
-            sample = spread(cells, REFERENCE_NODES)
+            sample = evenly_picked(cells, REFERENCE_NODES)
             self._looks[axes] = self._sums(sample, sample.weights[:, None], partners, budget.spend).sizes
             self._note(self._looks[axes])
         return self._looks[axes]
@@ -190,7 +190,7 @@ class KnownFunction:
         partners = self._partner_points(cells, mesh, every=OVERLAPPING)
         if partners is not None and not len(partners):
             return True
-        length = POINTS_AT_ONCE if partners is None else min(POINTS_AT_ONCE, PIECE // len(partners) + 1)
+        length = POINTS_AT_ONCE if partners is None else min(POINTS_AT_ONCE, ENTRIES_AT_ONCE // len(partners) + 1)
         parts = (
             self._sums(part, trial.gentle_probes(part), partners, budget.spend_on_the_mesh)
             for part in cells.parts(length)
@@ -271,7 +271,7 @@ class JointFunction(KnownFunction):
             inverse_sd = part.args[2]
             used = keys_in(inverse_sd, OPPOSITE[self.size])
             points = partner_points(tuple(each for each in self._grid if each.key in used), mesh)
-            parts = cells.parts(PIECE // len(points) + 1)
+            parts = cells.parts(ENTRIES_AT_ONCE // len(points) + 1)
             sharpest = max(np.abs(self._block(inverse_sd, some, unweighted(points.nodes))).max() for some in parts)
             if sharpest * mesh.full.axes[lines[at.key]].weights.mean() > SHARPEST_BELL:
                 return True

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ipmfast.discrete.chains import joins_grids
-from ipmfast.discrete.mesh import Grid, Mesh
+from ipmfast.discrete.mesh import Grid, LineKey, Mesh
 from ipmfast.discrete.terms import Equations, Term
 from ipmfast.language.graph import ONE, Expr, factors, lift, name, product
 from ipmfast.language.points import SIZE, Coordinate, coordinate, coordinates_in, keys_in, with_coordinates
@@ -106,11 +106,11 @@ def sides_of(equations: Equations, mesh: Mesh) -> list[Side]:
     return [side for side in dict.fromkeys(sides) if side.line in reducible and side.size in side.expr.names]
 
 
-def _places_of_lines(mesh: Mesh) -> dict[tuple[int, str], int]:
+def _places_of_lines(mesh: Mesh) -> dict[LineKey, int]:
     return {line: place for place, line in enumerate(mesh.lines)}
 
 
-def _of_plain_term(term: Term, places: dict[tuple[int, str], int]) -> Sequence[Side]:
+def _of_plain_term(term: Term, places: dict[LineKey, int]) -> Sequence[Side]:
     target = places[term.transition.target, SIZE]
     if term.transition.source is None:
         return [Side(target, "x_next", term.at_target)]
@@ -125,7 +125,7 @@ def _of_plain_term(term: Term, places: dict[tuple[int, str], int]) -> Sequence[S
     ]
 
 
-def _along_each_line(expr: Expr, states: dict[str, int], places: dict[tuple[int, str], int]) -> Iterator[Side]:
+def _along_each_line(expr: Expr, states: dict[str, int], places: dict[LineKey, int]) -> Iterator[Side]:
     """`states` has the state on each side. Along a line, only the factors that change along it matter."""
     for own in sorted(coordinates_in(expr)):
         along = product(factor for factor in factors(expr) if own in coordinates_in(factor))
