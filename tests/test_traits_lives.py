@@ -250,7 +250,7 @@ def test_the_report_tells_of_the_traits():
     analysis, _ = case("meadow")
     means = analysis.demography.stable_means
     text = " ".join(repr(analysis).split())
-    assert "(plants: 2 site x 3 q x 9 size, seeds: 3 q cells, midpoint" in text
+    assert "(plants: 2 site x 3 q x 9 size, bank: 3 q cells, midpoint" in text
     assert f"mean q of bank {means['bank']['q']:.9g}" in text
     assert f"{100 * means['plants']['site']:.3g}% sun" in text
     assert json.loads(json.dumps(analysis.to_dict(sensitivity=True), allow_nan=False))["stable_means"] == means
