@@ -146,7 +146,7 @@ class Scatter(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    """KERNEL: a function of both sizes, which is evaluated a piece at a time and never held whole.
+    """KERNEL: a function of both sizes, which is evaluated a few entries at a time and never held whole.
 
     The rows that follow belong to it: its source INPUTs, its target INPUTs, and the Arithmetic of its body. The body
     turns the inputs into `entries`, for SOURCES_AT_ONCE sources by eight targets.
@@ -169,7 +169,7 @@ class Kernel(NamedTuple):
 
 
 class Input(NamedTuple):
-    """INPUT: before a kernel's body is run, the current piece of `values`, a function of one size, is put in place."""
+    """INPUT: before a kernel's body is run, the current part of `values`, a function of one size, is put in place."""
 
     op: int
     register: int

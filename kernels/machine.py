@@ -69,7 +69,7 @@ def _set_sources(machine: Machine, row: int, first: int, count: int) -> None:
 
 
 @inlined
-def _evaluate_piece(machine: Machine, row: int, source_count: int, first_target: int) -> int:
+def _evaluate_entries(machine: Machine, row: int, source_count: int, first_target: int) -> int:
     """Find the entries of the kernel in `row`, from the sources that are set to eight targets. Returns a status."""
     header = decode(Kernel, machine.code, row)
     first_input = row + 1 + header.source_inputs
@@ -92,7 +92,7 @@ def _apply_kernel(machine: Machine, row: int) -> int:
         amounts = advance(machine.memory, header.by_source + first)
         _set_sources(machine, row, first, count)
         for target in range(0, header.target_count, 8):
-            if _evaluate_piece(machine, row, count, target):
+            if _evaluate_entries(machine, row, count, target):
                 return ops.CALL_FAILED
             if header.if_negative != ops.OK:
                 for j in range(count):
@@ -118,7 +118,7 @@ def fill_matrix(program: Program, matrix: np.ndarray, strides: Strides) -> int:
         column_scales = advance(machine.memory, header.by_source + first)
         _set_sources(machine, 0, first, count)
         for target in range(0, header.target_count, 8):
-            if _evaluate_piece(machine, 0, count, target):
+            if _evaluate_entries(machine, 0, count, target):
                 set_float_mode(mode)
                 return ops.CALL_FAILED
             row_scales = load(machine.memory, header.by_target + target)

@@ -62,7 +62,10 @@ GROWTH = LANES + 1  # of the memory
 
 
 def can_widen(instructions: list[Instruction]) -> bool:
-    """Not with a kernel of each step's own, traits, or Python. CELL_BELL would choose one formula for all lanes."""
+    """Not if lanes could differ in their matrix or kernel, nor with a SCATTER or a call of Python.
+
+    CELL_BELL would choose one formula for all the lanes.
+    """
     row = 0
     while row < len(instructions):
         instruction = instructions[row]

@@ -50,7 +50,7 @@ def test_lanes_change_no_bit(case, outcomes, replicates, steps, burn_in, state_e
     system.simulate(steps, forcing, output="lanes.h5", overwrite=True, **options)
     assert outcomes and all(outcomes)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(blocks, "FEWEST_LANES", 100)
+        patch.setattr(blocks, "FEWEST_REPLICATES", 100)
         system.simulate(steps, forcing, output="turns.h5", overwrite=True, **options)
     assert differences("lanes.h5", "turns.h5") == []
 
@@ -69,7 +69,7 @@ def test_lanes_agree_with_the_twin(case, outcomes):
 def test_a_fault_in_one_lane_is_placed_as_it_is_in_turn(f, message, outcomes, monkeypatch):
     system, found = ipmfast.lure([[0, 0], [0.5, 0.6]], [1, 0], [1, 2], f).discretize(), []
     for fewest in (5, 100):
-        monkeypatch.setattr(blocks, "FEWEST_LANES", fewest)
+        monkeypatch.setattr(blocks, "FEWEST_REPLICATES", fewest)
         with pytest.raises(ipmfast.InputError, match=message) as caught:
             system.simulate(5000, U, replicates=11, threads=1, seed=1)
         found.append(str(caught.value))

@@ -245,3 +245,18 @@ def test_survivors_who_never_age_are_warned_of(initial):
         ipmfast.ModelWarning, match="no birth ever leads to sheep of age 1 to 21. Survivors keep their age"
     ):
         model.discretize().analyze()
+
+
+@pytest.mark.parametrize("size", [{}, {"domain": [0, 1], "mesh": 6}])
+def test_recruits_are_truncated_along_their_traits(size):
+    of_size = " * normal(0.5, 1)" if size else ""
+    model = ipmfast.Model(
+        states={"seeds": {**size, "traits": {"q": {"domain": [0, 1], "mesh": 8}}}},
+        recruitment={
+            "offspring": {"seeds": 1},
+            "recruits": {"seeds": f"density(q, normal(0, 1)){of_size}"},
+            "f": "y",
+            "eviction": "truncate",
+        },
+    )
+    assert model.discretize().b.sum() == pytest.approx(1, rel=1e-12)

@@ -58,7 +58,7 @@ class FlowReader:
             origin = self._states[source]
             into = self._states[target]
             density_key = _density_key(entries, into)
-            if eviction != "lost" and all(each.kind != "continuous" for each in into.dimensions.values()):
+            if eviction != "lost" and not into.has_domain:
                 raise InputError(f"{into.name} has no domain, so nothing is evicted from it.")
             with located("rate"):
                 rate = self._scope.read_along(origin, entries.get("rate", 1))
@@ -96,7 +96,7 @@ class FlowReader:
                 target=target,
                 rate=ONE,
                 density=density,
-                eviction=eviction if state.kind == "continuous" else "lost",
+                eviction=eviction if state.has_domain else "lost",
                 is_distribution=kind == "recruits",
             )
             arrivals.append(arrival)

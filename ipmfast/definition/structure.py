@@ -61,6 +61,11 @@ class State(Dimension):
         """The keys of its traits, and that of its size unless it is a single number."""
         return [key for key, dimension in self.dimensions.items() if dimension.kind != "number"]
 
+    @property
+    def has_domain(self) -> bool:
+        """Whether its size or any trait has one, from which individuals could be evicted."""
+        return any(each.kind == "continuous" for each in self.dimensions.values())
+
     def mesh_name(self, key: str) -> str:
         """By which a dimension's count of cells is set: "sheep" for the size, and "sheep_age" for a trait."""
         return self.name if key == SIZE else f"{self.name}_{key}"

@@ -12,14 +12,7 @@ from ipmfast.discrete.mesh import Mesh
 from ipmfast.errors import InputError
 from ipmfast.language import distributions
 from ipmfast.language.distributions import FAMILIES
-from ipmfast.language.graph import (
-    ONE,
-    X_NEXT,
-    Expr,
-    X,
-    lift,
-    node,
-)
+from ipmfast.language.graph import ONE, X_NEXT, Expr, X, lift, node
 from ipmfast.language.points import SIZE, coordinate
 
 
@@ -44,7 +37,8 @@ class Corrections:
         transition = landing.transition
         density = landing.density
         line = self._mesh.lines[transition.target, landing.key]
-        if transition.eviction == "lost" or not line.spacing or (landing.key == SIZE and transition.keeps_size):
+        has_ends = bool(line.spacing) or transition.source is None  # the density of recruits is over their traits too
+        if transition.eviction == "lost" or not has_ends or (landing.key == SIZE and transition.keeps_size):
             return [rate * density]
         if transition.eviction == "truncate":
             return [rate * density * (ONE / self._mass_inside(landing))]
@@ -67,7 +61,8 @@ class Corrections:
         """The masses below the domain and above it."""
         density = landing.density
         if density.op not in FAMILIES:
-            raise InputError(f'{landing.label}: eviction = "ends" needs one named distribution; try "nearest_end".')
+            other = "truncate" if landing.transition.source is None else "nearest_end"
+            raise InputError(f'{landing.label}: eviction = "ends" needs one named distribution; try "{other}".')
         lower, upper = self._domain_of(landing)
         return distributions.forms(density, lift(lower)).below, distributions.forms(density, lift(upper)).above
 

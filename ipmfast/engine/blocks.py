@@ -32,7 +32,7 @@ from ipmfast.kernels.tally import extremes
 from ipmfast.language.functions import evaluate
 
 # From these on, replicates are faster side by side than in turn.
-FEWEST_LANES = 5
+FEWEST_REPLICATES = 5
 FEWEST_ROWS = 16
 
 _LAWS = {
@@ -197,7 +197,7 @@ class BlockEngine:
         stop = int(chunk.keep[0]) if len(chunk.keep) else chunk.forced.shape[2]
         stop -= stop % 8
         possible = self._has_feedback and not self._recurrence.linear and not workspace.calls_python
-        if not possible or chunk.time % 8 or len(chunk.carry) < FEWEST_LANES or stop < FEWEST_ROWS:
+        if not possible or chunk.time % 8 or len(chunk.carry) < FEWEST_REPLICATES or stop < FEWEST_ROWS:
             return 0
         return stop
 
