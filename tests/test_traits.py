@@ -260,3 +260,10 @@ def test_recruits_are_truncated_along_their_traits(size):
         },
     )
     assert model.discretize().b.sum() == pytest.approx(1, rel=1e-12)
+
+
+def test_a_state_that_could_not_be_stored_is_refused_before_the_run(monkeypatch):
+    monkeypatch.setattr("ipmfast.engine.chained.MOST_KERNELS", 250)  # the nodes need fewer, and the 300 sizes more
+    monkeypatch.setattr("ipmfast.simulation.driver.Driver.run", lambda _: pytest.fail("the run began"))
+    with pytest.raises(InputError, match="would build 300 matrices"):
+        QUALITY.discretize({"plants": 300, "q": 30}).simulate(20, {"persistence": "uniform(0.4, 0.6)"}, engine="auto")

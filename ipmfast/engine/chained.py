@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
 from ipmfast.definition.structure import Transition
 from ipmfast.discrete.assembler import Assembler
 from ipmfast.discrete.chain_products import end_factors
-from ipmfast.discrete.chains import Chain, Move, Spread, chain_of
+from ipmfast.discrete.chains import Chain, Move, Spread, chain_of, is_chained
 from ipmfast.discrete.limits import LARGEST
-from ipmfast.discrete.mesh import Axis, grid_of
+from ipmfast.discrete.mesh import Axis, Mesh, grid_of
 from ipmfast.discrete.operators import Operator
-from ipmfast.discrete.terms import Term
+from ipmfast.discrete.terms import Equations, Term
 from ipmfast.discrete.tiling import TILE_BYTES, tile_estimate
 from ipmfast.discrete.workspace import Slot
 from ipmfast.engine.rebuilt import MOST_REBUILT, add_kernel
@@ -26,7 +26,7 @@ from ipmfast.language.points import coordinate, with_coordinates
 from ipmfast.support.memory import require_memory
 
 BYTES_PER_COUNT = 400  # between two stages, with all that is made to move it on
-MOST_ROWS = 50_000  # of one spread. Each has instructions of its own, and so many take up to a minute to write
+MOST_KERNELS = 50_000  # of one spread, each stored or rebuilt by itself. So many take up to a minute to set up
 
 
 class ChainWriter:
@@ -49,7 +49,7 @@ class ChainWriter:
         if rate is not ONE:
             counts = program.compute(ops.MUL, counts, program.place(rate, {"x": source}))
         chain = chain_of(term.core, source, target, program.varying)
-        _require_within_limits(term, chain)
+        _require_within_limits(term, chain, program.varying)
         stages = chain.stages
         factors: np.ndarray | None = departures  # until a stage has applied them
         last_move = stages.pop() if stages and isinstance(stages[-1], Move) else None
@@ -152,15 +152,24 @@ class ChainWriter:
                 add_kernel(self._program, spread.expr, axes, before, after, signed, is_plain=self._stored.route.direct)
 
 
-def _require_within_limits(term: Term, chain: Chain) -> None:
+def require_chains_within_limits(equations: Equations, source: Mesh, target: Mesh) -> None:
+    """Those of a step between two meshes, before its program is written."""
+    for term in equations.flows:
+        if is_chained(term, source):
+            ends = (source.axes[term.transition.source or 0], target.axes[term.transition.target])
+            _require_within_limits(term, chain_of(term.core, *ends, equations.varying), equations.varying)
+
+
+def _require_within_limits(term: Term, chain: Chain, varying: Collection[str]) -> None:
     what = f"a step of {term.transition.label}"
     for spread in chain.spreads:
         matrices, rows, sources, targets = spread.shape
         require_memory(BYTES_PER_COUNT * matrices * rows * targets, what, "use a coarser mesh.")
-        if sources > 1 and matrices * rows > MOST_ROWS:
+        kernels = matrices if spread.expr.names.isdisjoint(varying) else matrices * rows
+        if sources > 1 and kernels > MOST_KERNELS:
             raise InputError(
-                f"{what} would take {matrices * rows:,} separate products, one for each value of the other traits or "
-                f"the size, and the limit is {MOST_ROWS:,}; use a coarser mesh, or fewer classes."
+                f"{what} would build {kernels:,} matrices, one for each value of the other traits or the size, and the "
+                f"limit is {MOST_KERNELS:,}; use a coarser mesh, or fewer classes."
             )
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmfast.discrete.mesh import Mesh, padded
+from ipmfast.engine.chained import require_chains_within_limits
 from ipmfast.engine.faults import bad_recruits, overflow
 from ipmfast.engine.interface import Scenario, StepError, batches, unscaled
 from ipmfast.engine.levels import Levels
@@ -80,7 +81,10 @@ class StepEngine:
         self.kept_size = self._levels.kept_size
         self.carry_size = self._levels.carry_size
         nodes = self._levels.meshes[0]
-        self._levels.program(nodes, nodes)  # so that any fault in it shows at once
+        # Any fault should show at once, and not when the first state is to be stored.
+        require_chains_within_limits(scenario.equations, self._full, nodes)
+        require_chains_within_limits(scenario.equations, nodes, self._full)
+        self._levels.program(nodes, nodes)
 
     def seconds_per_step(self) -> float:
         return 10 * _seconds_on(self._levels.meshes[0])  # its kernel may have to be rebuilt

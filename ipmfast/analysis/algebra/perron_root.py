@@ -60,16 +60,26 @@ def is_proved(matrix: np.ndarray, pair: Eigenpair) -> bool:
 
 def by_plain_steps(step: Product, size: int, most_steps: int) -> Eigenpair | None:
     """Let a population settle. None if it does not, as in a periodic or a slow life cycle."""
-    shares = np.full(size, 1 / size)
-    for _ in range(most_steps):
+    reached = _after_plain_steps(step, np.full(size, 1 / size), most_steps, until_smooth=False)
+    return reached if isinstance(reached, Eigenpair) else None
+
+
+def _after_plain_steps(
+    step: Product, shares: np.ndarray, most: int, until_smooth: bool
+) -> Eigenpair | np.ndarray | None:
+    """The pair, if the steps prove it; and otherwise the last shares, or None if they overflow."""
+    for steps in range(1, most + 1):
         image = step(shares)
         growth = float(image.sum())
         if not math.isfinite(growth):
             return None
         if _has_settled(step, shares, image):
             return Eigenpair(growth, image / growth if growth else shares)
+        may_stop = until_smooth and steps >= LEAST_STEPS and is_level(shares, image)
         shares = image / growth
-    return None
+        if may_stop:
+            break
+    return shares
 
 
 def _has_settled(step: Product, shares: np.ndarray, image: np.ndarray) -> bool:
@@ -89,21 +99,13 @@ def by_iteration(step: Product, size: int, rounds: Sequence[int]) -> Eigenpair |
     """Plain steps, with a leap by Arnoldi's method in each round. None if they prove nothing."""
     shares = np.full(size, 1 / size)
     with np.errstate(all="ignore"):
-        for place, most in enumerate([*rounds, rounds[-1]]):
-            for steps in range(1, most + 1):
-                image = step(shares)
-                growth = float(image.sum())
-                if not math.isfinite(growth):
-                    return None
-                if _has_settled(step, shares, image):
-                    return Eigenpair(growth, image / growth if growth else shares)
-                is_smooth = steps >= LEAST_STEPS and is_level(shares, image)
-                shares = image / growth
-                if is_smooth:
-                    break
-            if place < len(rounds):
-                shares = nearer_eigenvector(step, shares, most)
-    return None
+        for most in rounds:
+            reached = _after_plain_steps(step, shares, most, until_smooth=True)
+            if not isinstance(reached, np.ndarray):
+                return reached
+            shares = nearer_eigenvector(step, reached, most)
+        reached = _after_plain_steps(step, shares, rounds[-1], until_smooth=True)
+    return reached if isinstance(reached, Eigenpair) else None
 
 
 def by_bisection(kernel: Kernel) -> float:
