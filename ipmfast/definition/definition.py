@@ -14,7 +14,7 @@ from ipmfast.definition.outcomes import tied_meshes, with_tied_cells
 from ipmfast.definition.parts import Parts, copied
 from ipmfast.definition.scope import Scope
 from ipmfast.definition.states import read_states
-from ipmfast.definition.structure import Recruitment, State
+from ipmfast.definition.structure import Dimension, Landing, Recruitment, State
 from ipmfast.errors import InputError, located, quoted, unknown
 from ipmfast.language.graph import Expr
 from ipmfast.language.parser import MOST_INDICES
@@ -173,6 +173,10 @@ class Definition:
         if not isinstance(key, str) or key not in self._state_indices:
             raise unknown("state", key, self._state_indices)
         return self._state_indices[key]
+
+    def dimension_of(self, landing: Landing) -> Dimension:
+        """The size or the trait along which individuals land."""
+        return self.states[landing.transition.target].dimensions[landing.key]
 
     def read_start(self, state: State, value: object) -> Expr:
         """The density that a run is told to start from, as a function of x_next."""

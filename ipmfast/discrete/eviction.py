@@ -47,13 +47,10 @@ class Corrections:
         last_cell = node("end_cell", X_NEXT, line.nodes[-1], 1 / line.weights[-1])
         return [rate * density, rate * to_first * first_cell, rate * to_last * last_cell]
 
-    def _domain_of(self, landing: Landing) -> tuple[float, float]:
-        return self._definition.states[landing.transition.target].dimensions[landing.key].domain
-
     def _mass_inside(self, landing: Landing) -> Expr:
         if landing.density.op not in FAMILIES:
             return self._column_mass(landing)
-        lower, upper = self._domain_of(landing)
+        lower, upper = self._definition.dimension_of(landing).domain
         mass, _ = distributions.mass_between(landing.density, lift(lower), lift(upper))
         return mass
 
@@ -63,7 +60,7 @@ class Corrections:
         if density.op not in FAMILIES:
             other = "truncate" if landing.transition.source is None else "nearest_end"
             raise InputError(f'{landing.label}: eviction = "ends" needs one named distribution; try "{other}".')
-        lower, upper = self._domain_of(landing)
+        lower, upper = self._definition.dimension_of(landing).domain
         return distributions.forms(density, lift(lower)).below, distributions.forms(density, lift(upper)).above
 
     def _shortfall(self, landing: Landing) -> tuple[Expr, Expr]:

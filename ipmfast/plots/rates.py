@@ -156,11 +156,11 @@ def _draw_density(matrices: Matrices, panel: _Panel, landing: Landing, ax: Axes)
 
 def _draw_quantiles(matrices: Matrices, panel: _Panel, landing: Landing, ax: Axes) -> None:
     """The median of where individuals land, in a band that holds most of them."""
-    states = matrices.discrete.definition.states
-    state = states[panel.state]
+    definition = matrices.discrete.definition
+    state = definition.states[panel.state]
     axis = matrices.discrete.mesh.axes[panel.state]
     across, curves = _curves(state, axis, keys_in(landing.density, "x"), VALUES_WITH_BANDS)
-    targets = axis_for(states[landing.transition.target].dimensions[landing.key], TARGET_POINTS, "midpoint")
+    targets = axis_for(definition.dimension_of(landing), TARGET_POINTS, "midpoint")
     sources = curves[0].points.lines[across].nodes
     medians = []
     for curve in curves:

@@ -21,8 +21,8 @@ def mass_within(discrete: Discretisation, landing: Landing, whole_line: bool = F
 
     None unless the density is a named distribution or a mixture of them.
     """
-    transition, key, density = landing
-    dimension = discrete.definition.states[transition.target].dimensions[key]
+    transition, _, density = landing
+    dimension = discrete.definition.dimension_of(landing)
     is_named = "x_next" not in density.names and has_distribution(density)
     if dimension.kind != "continuous" or not is_named:
         return None

@@ -16,7 +16,6 @@ from ipmfast.analysis.algebra.masses import mass_within
 from ipmfast.analysis.algebra.matrices import Matrices, low_density, nodes_for
 from ipmfast.analysis.algebra.pattern import Pattern
 from ipmfast.analysis.checks.landings import (
-    dimension_of,
     is_distribution,
     is_integrated_by_galerkin,
     landings_of,
@@ -160,7 +159,7 @@ class Context:
     def _counted_and_true_mass(
         self, landing: Landing, sources: Axis, cells: int, rule: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        dimension = dimension_of(self.definition, landing)
+        dimension = self.definition.dimension_of(landing)
         counted = self.summed(landing, sources, axis_for(dimension, cells, rule), self.values)
         exact_mass = mass_within(self.discrete, landing)
         if exact_mass is None:

@@ -16,7 +16,7 @@ from ipmfast.analysis.algebra.matrices import Matrices
 from ipmfast.analysis.checks.context import SERIOUS_MISCOUNT, Context, Year
 from ipmfast.analysis.checks.flaws import Flaw
 from ipmfast.analysis.checks.fringe import Fringe, Worths, expected, other_lines
-from ipmfast.analysis.checks.landings import dimension_of, is_distribution, is_named, source_in_words, sources_of
+from ipmfast.analysis.checks.landings import is_distribution, is_named, source_in_words, sources_of
 from ipmfast.analysis.checks.shares import BINS, SIDE, Shares, between, masses_of, shares_along
 from ipmfast.analysis.checks.stakes import Stake, stakes_in
 from ipmfast.definition.structure import Landing
@@ -239,7 +239,7 @@ def _share_in_its_year(context: Context, leak: _Leak) -> float | None:
 
 def _loss_in_words(context: Context, leak: _Leak, share: float) -> str:
     transition = leak.transition
-    lower, upper = dimension_of(context.definition, leak.landing).domain
+    lower, upper = context.definition.dimension_of(leak.landing).domain
     domain = f"[{lower:g}, {upper:g}]"
     if context.definition.states[transition.target].traits:
         domain = f"the domain of {leak.landing.key}, {domain},"

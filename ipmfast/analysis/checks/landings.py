@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ipmfast.definition.definition import Definition
-from ipmfast.definition.structure import Dimension, Landing, State, Transition
+from ipmfast.definition.structure import Landing, State, Transition
 from ipmfast.discrete.mesh import Axis, Mesh, evenly_picked, grid_of
 from ipmfast.language.distributions import FAMILIES, densities_at
 from ipmfast.language.graph import X_NEXT, Expr, remembered
@@ -43,10 +43,6 @@ def _along(density: Expr, key: str) -> Expr:
         density = densities_at(density, X_NEXT)
     others = {each: coordinate("x", each.key) for each in coordinates_in(density)}
     return with_coordinates(density, {**others, Coordinate("x_next", key): X_NEXT})
-
-
-def dimension_of(definition: Definition, landing: Landing) -> Dimension:
-    return definition.states[landing.transition.target].dimensions[landing.key]
 
 
 def is_distribution(landing: Landing) -> bool:

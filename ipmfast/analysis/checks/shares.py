@@ -10,7 +10,7 @@ import numpy as np
 
 from ipmfast.analysis.algebra.masses import mass_within
 from ipmfast.analysis.checks.context import NEGLIGIBLE_MISCOUNT, Context
-from ipmfast.analysis.checks.landings import dimension_of, is_distribution
+from ipmfast.analysis.checks.landings import is_distribution
 from ipmfast.definition.structure import Dimension, Landing, Transition
 from ipmfast.discrete.mesh import Axis
 from ipmfast.errors import InputError
@@ -107,7 +107,7 @@ def _named_masses(context: Context, landing: Landing, points: np.ndarray, values
         return None
 
     rule = context.discrete.rule
-    edges = beyond(dimension_of(context.definition, landing), EDGES).reshape(2, -1)
+    edges = beyond(context.definition.dimension_of(landing), EDGES).reshape(2, -1)
     wholes = evaluate_along(whole, values, "x", points)
     inside = wholes.copy()
     outside = np.zeros((len(points), 2, SIDE))
@@ -132,7 +132,7 @@ def _tails(density: Expr) -> tuple[Expr, Expr]:
 
 def _formula_masses(context: Context, landing: Landing, sources: Axis, values: Values) -> Masses:
     """By quadrature. What that finds neither inside nor outside is put just beyond the nearer end."""
-    dimension = dimension_of(context.definition, landing)
+    dimension = context.definition.dimension_of(landing)
     lower, upper = dimension.domain
     inside, whole = _inside_and_whole(context, landing, sources, values)
 
@@ -166,7 +166,7 @@ def _inside_and_whole(
     The whole mass of a distribution is 1. For any other density it is found on a domain three times as wide, if the
     formula dies away there; if not, as with a constant, the formula is taken to end with the domain.
     """
-    lower, upper = dimension_of(context.definition, landing).domain
+    lower, upper = context.definition.dimension_of(landing).domain
     width = (upper - lower) / DOMAIN_CELLS
 
     def mass_in(cells: np.ndarray) -> np.ndarray:
@@ -198,7 +198,7 @@ def shares_along(
         return _shares_by_rule(context, transition, key, sources, nodes, values)
 
     def work() -> Shares:
-        if dimension_of(context.definition, landing).kind != "continuous":
+        if context.definition.dimension_of(landing).kind != "continuous":
             return _shares_of_classes(context, landing, sources, nodes, values)
         on_nodes = _shape_on(context, landing, sources, nodes, values)
         if transition.eviction != "lost":
