@@ -18,6 +18,7 @@ from ipmfast.kernels.machine import Strides, fill_matrix
 from ipmfast.language.functions import Values, evaluate, evaluate_along
 from ipmfast.language.graph import Expr
 from ipmfast.language.points import in_words
+from ipmfast.support.slices import cut_up
 
 ENTRIES_AT_ONCE = 2**20  # that are built at a time
 PYTHON_ENTRIES_AT_ONCE = 2**16  # in one call of a Python kernel, whose arrays then stay in the cache
@@ -66,8 +67,7 @@ class Block(NamedTuple):
         places = np.lib.stride_tricks.as_strided(out, (len(self.source), width // 8, 8), steps)
         at_once = PYTHON_ENTRIES_AT_ONCE // width + 1
         all_valid = True
-        for first in range(0, len(self.source), at_once):
-            sources = slice(first, first + at_once)
+        for sources in cut_up(len(self.source), at_once):
             entries, valid = self._from_numpy(self.source.nodes[sources])
             entries = np.pad(entries, ((0, 0), (0, width - len(self.target))))
             places[sources] = entries.reshape(len(entries), -1, 8)

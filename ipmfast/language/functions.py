@@ -16,6 +16,7 @@ from ipmfast.errors import InputError
 from ipmfast.language.curves import coefficient_of, piece_of
 from ipmfast.language.graph import ONE, X_NEXT, ZERO, Expr, X, factors, lift, node, rewrite
 from ipmfast.language.points import SIZE, read_coordinate
+from ipmfast.support.slices import cut_up
 
 Numbers = float | np.ndarray
 Values = Mapping[str, Any]  # the number or array that each name stands for
@@ -245,8 +246,7 @@ def evaluate_along(root: Expr, values: Values, variable: str, points: np.ndarray
     if len(points) <= POINTS_AT_ONCE or any(getattr(part.value, "takes_all_points", False) for part in root.order):
         result[:] = evaluate(root, {**values, variable: points}) if len(points) else 0
         return result
-    for start in range(0, len(points), POINTS_AT_ONCE):
-        piece = slice(start, start + POINTS_AT_ONCE)
+    for piece in cut_up(len(points), POINTS_AT_ONCE):
         result[piece] = evaluate(root, {**values, variable: points[piece]})
     return result
 

@@ -24,6 +24,7 @@ from ipmfast.errors import InputError
 from ipmfast.results.analysis_text import describe
 from ipmfast.results.strict_json import strict_table
 from ipmfast.support.lazy import cached_property
+from ipmfast.support.slices import cut_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -308,8 +309,7 @@ class Analysis:
         rows_per_read = NUMBERS_PER_READ // (mesh.size * replicates) + 1
         distances = np.zeros((snapshots, replicates))
         for name, axis, cells in zip(run.states, mesh.axes, mesh.slices, strict=True):
-            for start in range(0, snapshots, rows_per_read):
-                rows = slice(start, min(start + rows_per_read, snapshots))
+            for rows in cut_up(snapshots, rows_per_read):
                 counts = run.read(name, rows).reshape(-1, replicates, len(axis)) * axis.weights
                 distances[rows] += np.abs(counts - target[cells]).sum(axis=2)
         return distances

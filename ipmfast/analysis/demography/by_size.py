@@ -18,6 +18,7 @@ from ipmfast.discrete.mesh import Axis, grid_of, unweighted
 from ipmfast.discrete.terms import Term
 from ipmfast.language.functions import Values, evaluate_along
 from ipmfast.language.points import SIZE, Coordinate
+from ipmfast.support.slices import cut_up
 
 SIZE_NOW = Coordinate("x", SIZE)
 NEXT_SIZE = Coordinate("x_next", SIZE)
@@ -83,8 +84,7 @@ def _term_by_size(term: Term, source: _Weighted, target: _Weighted, values: Valu
     per_size = [math.prod(lengths.get(each, 1) for each in link.old | link.new) for link in by_size]
     at_once = ENTRIES_AT_ONCE // max([ahead.values.size, *per_size]) + 1
     entries = np.empty((len(target.axis.sizes), len(sizes)))
-    for first in range(0, len(sizes), at_once):
-        cut = slice(first, first + at_once)
+    for cut in cut_up(len(sizes), at_once):
         part = grid_of({**source.axis.lines, SIZE: sizes.part(cut)})
         factors = [_Factor(departures[..., cut], _axes_of("x", part)), ahead]
         factors += [_factor_of(link, part, target.axis, values) for link in by_size]

@@ -26,6 +26,7 @@ from ipmfast.discrete.mesh import Mesh
 from ipmfast.errors import InputError
 from ipmfast.language.functions import evaluate
 from ipmfast.language.intervals import Range
+from ipmfast.support.slices import cut_up
 
 PRECISION = 1e-12  # relative, to which a growth rate is proved; Newton's method takes differences of them
 POINTS_AT_ONCE = 256  # whose numbers then stay in the processor's cache
@@ -138,7 +139,7 @@ class _Responder:
         return np.stack([rows.weights(series) for series in self._series], axis=1)
 
     def __call__(self, models: np.ndarray, points: np.ndarray) -> Response:
-        parts = [slice(start, start + POINTS_AT_ONCE) for start in range(0, len(models), POINTS_AT_ONCE)]
+        parts = cut_up(len(models), POINTS_AT_ONCE)
         responses = [self._response(Points(models[part], points[part])) for part in parts]
         return Response(*map(np.concatenate, zip(*responses, strict=True)))
 

@@ -16,6 +16,7 @@ from ipmfast.discrete.entries import ENTRIES_AT_ONCE
 from ipmfast.discrete.mesh import Mesh
 from ipmfast.language.graph import ZERO, node
 from ipmfast.support.memory import require_memory
+from ipmfast.support.slices import cut_up
 
 COPIES_OF_TYPES = 4  # arrays with each year type's entries that are held at once, besides each term's own
 MERGED_AT_ONCE = 2**22  # entries of a stage that holds all that varies in a term, over some years
@@ -216,7 +217,7 @@ def _totals_of_merged(merged: TermChain, steps: Steps) -> Totals:
     parts = [steps]
     if steps.block.types is None:
         at_once = MERGED_AT_ONCE // merged.varying[0].entries + 1
-        parts = [steps.part(slice(first, first + at_once)) for first in range(0, len(steps.shares), at_once)]
+        parts = [steps.part(cut) for cut in cut_up(len(steps.shares), at_once)]
     influence = entries = np.zeros(())
     for part in parts:
         term = merged.in_years(part.block.rows)
