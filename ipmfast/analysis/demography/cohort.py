@@ -239,5 +239,9 @@ class Cohort:
     def _offspring(self) -> AgeSums | None:
         return self._sums_of(self._offspring_by_node)
 
+    @cached_property
+    def _immortal(self) -> np.ndarray:
+        return immortal_nodes(self._matrices)
+
     def _sums_of(self, weights: np.ndarray) -> AgeSums | None:
-        return sums_over_ages(self._matrices.survival, self._at_age_one, weights, immortal_nodes(self._matrices))
+        return sums_over_ages(self._matrices.survival, self._at_age_one, weights, self._immortal)
