@@ -1,5 +1,6 @@
 """Small models and shortcuts that several test files use."""
 
+import os
 import subprocess
 import sys
 
@@ -79,3 +80,9 @@ def command(capsys, *arguments):
 def spawn(*arguments, **options):
     line = [sys.executable, "-m", "ipmfast", *map(str, arguments)]
     return subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+
+
+def python(code, **environment):
+    """Run some code in a new process, with these variables added to its environment."""
+    environment = {**os.environ, **environment}
+    return subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, timeout=600)
